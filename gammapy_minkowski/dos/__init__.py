@@ -1,0 +1,1 @@
+"""The density of states: its table, its files and the ways to make one."""

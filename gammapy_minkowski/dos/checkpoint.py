@@ -1,0 +1,121 @@
+"""A folder of named records from which a long run resumes.
+
+A record is an uncompressed ``.npz`` file without pickles, whose CRCs reveal damage.
+The record ``run`` holds the format version and the settings of the run.
+"""
+
+import errno
+import json
+import os
+import shutil
+import zipfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..exceptions import FileFormatError
+from ..files import PathLike, atomic_write, expand_path
+
+FORMAT_VERSION = 1
+_SPARE_BYTES = 2**20
+
+Record = dict[str, NDArray[Any]]
+
+
+class Checkpoint:
+    """The folder of one run; that of a run with other ``settings`` is refused."""
+
+    def __init__(self, folder: PathLike, settings: Mapping[str, Any]) -> None:
+        self.folder = expand_path(folder)
+        if self.folder.is_file():
+            raise NotADirectoryError(f"checkpoint {self.folder} must be a folder")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        wanted = json.loads(json.dumps({"format": FORMAT_VERSION, **settings}))
+        if self.has("run"):
+            self._check_settings(wanted)
+        elif any(self.folder.glob("[!.]*.npz")):
+            raise FileFormatError(
+                f"checkpoint {self.folder} holds .npz files but no run.npz; "
+                "give an empty folder"
+            )
+        else:
+            self.save("run", {"settings": np.array(json.dumps(wanted))})
+        for leftover in self.folder.glob(".partial-*.npz"):
+            leftover.unlink()
+
+    def _check_settings(self, wanted: Mapping[str, Any]) -> None:
+        found = json.loads(str(self.load("run", ["settings"])["settings"]))
+        if found["format"] > FORMAT_VERSION:
+            raise FileFormatError(
+                f"checkpoint {self.folder} has the newer format {found['format']}; "
+                "upgrade gammapy-minkowski"
+            )
+        for key, value in wanted.items():
+            if found.get(key) != value:
+                raise FileFormatError(
+                    f"checkpoint {self.folder} is of a run with {key}="
+                    f"{found.get(key)!r}, not {value!r}; give another folder"
+                )
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"{name}.npz"
+
+    def has(self, name: str) -> bool:
+        """Tell whether the record exists."""
+        return self._path(name).exists()
+
+    def n_bytes(self) -> int:
+        """Return the size of all records."""
+        return sum(path.stat().st_size for path in self.folder.glob("*.npz"))
+
+    def require_space(self, n_bytes: float) -> None:
+        """Raise `OSError` unless the disk has room for ``n_bytes`` more."""
+        free = shutil.disk_usage(self.folder).free
+        if free < n_bytes + _SPARE_BYTES:
+            raise OSError(
+                errno.ENOSPC,
+                f"{self.folder} needs {(n_bytes + _SPARE_BYTES) / 1e9:.3g} GB more, "
+                f"and the disk has {free / 1e9:.3g} GB free; make room and run "
+                "again with the same checkpoint, which keeps the finished work",
+            )
+
+    def save(self, name: str, record: Mapping[str, NDArray[Any]]) -> None:
+        """Write or replace a record, atomically."""
+        self.require_space(sum(array.nbytes for array in record.values()))
+        with atomic_write(self._path(name), overwrite=True) as partial:
+            np.savez(partial, **record)  # type: ignore[arg-type]
+        _drop_from_page_cache(self._path(name))
+
+    def load(self, name: str, keys: Iterable[str] | None = None) -> Record:
+        """Read a record, or only its ``keys``."""
+        path = self._path(name)
+        try:
+            with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as archive:
+                record = {key: archive[key] for key in keys or archive.files}
+        except (
+            zipfile.BadZipFile,
+            FileNotFoundError,
+            EOFError,
+            KeyError,
+            ValueError,
+        ) as error:
+            raise FileFormatError(
+                f"checkpoint file {path} is missing, cut short or altered ({error}); "
+                "restore it, or start again in an empty folder"
+            ) from error
+        _drop_from_page_cache(path)
+        return record
+
+    def delete(self, name: str) -> None:
+        """Remove a record, if it exists."""
+        self._path(name).unlink(missing_ok=True)
+
+
+def _drop_from_page_cache(path: Path) -> None:
+    """Keep gigabytes of records from counting against a job's memory limit."""
+    if hasattr(os, "posix_fadvise"):
+        with path.open("rb") as stream:
+            os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

@@ -1,0 +1,1 @@
+"""Exact counting with a transfer matrix."""

@@ -1,0 +1,95 @@
+"""Run tasks on threads or on Ray, and hand their results back in order."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
+from typing import Any, TypeVar
+
+from .checks import check_choice
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
+
+
+def check_backend(backend: Any) -> str | None:
+    """Return ``"ray"``, or `None` for threads."""
+    if backend is None:
+        return None
+    check_choice("parallel_backend (None is threads)", backend, ("ray",))
+    _import_ray()
+    return "ray"
+
+
+def run_tasks(
+    function: Callable[..., _R],
+    tasks: Iterable[Any],
+    *,
+    shared: tuple[Any, ...] = (),
+    n_jobs: int = 1,
+    backend: str | None = None,
+) -> Iterator[_R]:
+    """Yield ``function(task, *shared)`` for each task, in order.
+
+    Only a few tasks are under way at a time, which bounds the memory and makes
+    Ctrl-C prompt. On Ray, ``shared`` is sent once, the arrays in it arrive
+    read-only, and ``n_jobs`` only sizes a cluster that has to be started.
+    """
+    if backend == "ray":
+        yield from _run_on_ray(function, tasks, shared, n_jobs)
+    elif n_jobs == 1:
+        yield from (function(task, *shared) for task in tasks)
+    else:
+        pool = ThreadPoolExecutor(n_jobs)
+        try:
+            futures = (pool.submit(function, task, *shared) for task in tasks)
+            yield from (future.result() for future in _ahead(futures, 2 * n_jobs))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _ahead(items: Iterable[_T], depth: int) -> Iterator[_T]:
+    """Yield ``items``, having drawn ``depth`` more of them already."""
+    queue: deque[_T] = deque()
+    for item in items:
+        queue.append(item)
+        if len(queue) > depth:
+            yield queue.popleft()
+    yield from queue
+
+
+def _import_ray() -> ModuleType:
+    try:
+        import ray
+    except ImportError as error:
+        raise ImportError(
+            "parallel_backend='ray' needs Ray: run pip install ray, or install "
+            "gammapy-minkowski with its extra [ray]"
+        ) from error
+    return ray
+
+
+def _run_on_ray(
+    function: Callable[..., _R],
+    tasks: Iterable[Any],
+    shared: tuple[Any, ...],
+    n_jobs: int,
+) -> Iterator[_R]:
+    ray = _import_ray()
+    if not ray.is_initialized():
+        if os.environ.get("RAY_ADDRESS", "local") != "local":
+            ray.init()
+        else:
+            os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+            ray.init(
+                address="local",
+                num_cpus=n_jobs,
+                include_dashboard=False,
+                _node_ip_address="127.0.0.1",
+            )
+    remote = ray.remote(function)
+    handles = [ray.put(item) for item in shared]
+    depth = 4 * max(1, int(ray.cluster_resources().get("CPU", 1)))
+    references = (remote.remote(task, *handles) for task in tasks)
+    yield from (ray.get(reference) for reference in _ahead(references, depth))

@@ -1,0 +1,1 @@
+"""The method on sky maps: the only layer that imports Gammapy."""
