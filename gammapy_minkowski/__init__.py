@@ -1,0 +1,30 @@
+"""Morphometric source detection for Gammapy, after Klatt & Mecke.
+
+The public names load on first use, since Gammapy takes seconds to import.
+"""
+
+import importlib
+import importlib.metadata
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .dos.table import DensityOfStates
+
+__all__ = [
+    "DensityOfStates",
+]
+__version__ = importlib.metadata.version("gammapy-minkowski")
+
+_MODULES = {
+    "DensityOfStates": "dos.table",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

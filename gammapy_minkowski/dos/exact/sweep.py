@@ -166,7 +166,9 @@ class Sweep:
             spans = np.tile(np.array([buffer.shape[1], 0]), (len(buffer), 1))
             for (group, block), (e, k) in zip(sources, old_cells, strict=True):
                 for rows in (group.rows, group.mirrors):
-                    _load(buffer, spans, rows, e * stride + k + origin, block.ways, last)
+                    _load(
+                        buffer, spans, rows, e * stride + k + origin, block.ways, last
+                    )
             self._do_all_steps(buffer, spans, last, stride)
             for group, ways in zip(self._groups, totals, strict=True):
                 _collect(buffer, spans, group.rows, places, ways)

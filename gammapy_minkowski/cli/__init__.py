@@ -1,0 +1,26 @@
+"""The command ``gammapy-minkowski``.
+
+Each subcommand imports what it needs when it runs, so ``--help`` is quick.
+"""
+
+from typing import Any
+
+import click
+
+from .. import __version__
+
+
+class _Commands(click.Group):
+    """Reports bad input as one message on stderr, without a traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (ImportError, OSError, TypeError, ValueError) as error:
+            raise click.ClickException(str(error)) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="gammapy-minkowski")
+def main() -> None:
+    """Search gamma-ray counts maps for structure, with Minkowski functionals."""
