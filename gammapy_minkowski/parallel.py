@@ -1,9 +1,10 @@
 """Run tasks on threads or on Ray, and hand their results back in order."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from .checks import check_choice
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
+_worker = threading.local()
 
 
 def check_backend(backend: Any) -> str | None:
@@ -41,12 +43,22 @@ def run_tasks(
     elif n_jobs == 1:
         yield from (function(task, *shared) for task in tasks)
     else:
-        pool = ThreadPoolExecutor(n_jobs)
+        abandoned = threading.Event()
+        pool = ThreadPoolExecutor(
+            n_jobs, initializer=setattr, initargs=(_worker, "abandoned", abandoned)
+        )
         try:
             futures = (pool.submit(function, task, *shared) for task in tasks)
             yield from (future.result() for future in _ahead(futures, 2 * n_jobs))
         finally:
+            abandoned.set()
             pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """End a long task early, if Ctrl-C or an error has ended the run of its thread."""
+    if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
+        raise CancelledError
 
 
 def _ahead(items: Iterable[_T], depth: int) -> Iterator[_T]:
