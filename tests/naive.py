@@ -93,6 +93,6 @@ def corrected(value, n):
     """Return -log10(1 - (1 - alpha)^n)."""
     if value > 100:
         return value - math.log10(n)
-    if value == 0:
+    if value < 1e-15:
         return 0.0
     return -math.log10(-math.expm1(n * math.log1p(-(10.0**-value))))
