@@ -9,14 +9,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .dos.table import DensityOfStates
+    from .stats.arrays import correct_counts, deviation_strength, minkowski_functionals
 
 __all__ = [
     "DensityOfStates",
+    "correct_counts",
+    "deviation_strength",
+    "minkowski_functionals",
 ]
 __version__ = importlib.metadata.version("gammapy-minkowski")
 
 _MODULES = {
     "DensityOfStates": "dos.table",
+    "correct_counts": "stats.arrays",
+    "deviation_strength": "stats.arrays",
+    "minkowski_functionals": "stats.arrays",
 }
 
 
