@@ -9,18 +9,33 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .dos.table import DensityOfStates
+    from .sky.estimator import MinkowskiMapEstimator
+    from .sky.fitted import PointSourceFit
+    from .sky.point_sources import fit_point_sources
+    from .sky.result import MinkowskiMaps
+    from .sky.source_table import SourceTable
     from .stats.arrays import correct_counts, deviation_strength, minkowski_functionals
 
 __all__ = [
     "DensityOfStates",
+    "MinkowskiMapEstimator",
+    "MinkowskiMaps",
+    "PointSourceFit",
+    "SourceTable",
     "correct_counts",
     "deviation_strength",
+    "fit_point_sources",
     "minkowski_functionals",
 ]
 __version__ = importlib.metadata.version("gammapy-minkowski")
 
 _MODULES = {
     "DensityOfStates": "dos.table",
+    "MinkowskiMapEstimator": "sky.estimator",
+    "MinkowskiMaps": "sky.result",
+    "PointSourceFit": "sky.fitted",
+    "SourceTable": "sky.source_table",
+    "fit_point_sources": "sky.point_sources",
     "correct_counts": "stats.arrays",
     "deviation_strength": "stats.arrays",
     "minkowski_functionals": "stats.arrays",

@@ -2,7 +2,12 @@
 
 from astropy.utils.exceptions import AstropyUserWarning
 
-__all__ = ["FileFormatError", "LostEventsWarning", "MissingMacrostateWarning"]
+__all__ = [
+    "FileFormatError",
+    "LostEventsWarning",
+    "MissingMacrostateWarning",
+    "NoisyBackgroundWarning",
+]
 
 
 class FileFormatError(ValueError):
@@ -15,3 +20,7 @@ class LostEventsWarning(AstropyUserWarning):
 
 class MissingMacrostateWarning(AstropyUserWarning):
     """A shape was seen that a sampled table lacks; it counted as unique."""
+
+
+class NoisyBackgroundWarning(AstropyUserWarning):
+    """An On/Off dataset has so few Off counts that their noise may pass for sources."""
