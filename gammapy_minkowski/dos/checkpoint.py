@@ -9,7 +9,7 @@ import json
 import os
 import shutil
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +21,36 @@ from ..files import PathLike, atomic_write, expand_path
 
 FORMAT_VERSION = 1
 _SPARE_BYTES = 2**20
+_ADVICE = "restore it, or start again in an empty folder"
 
 Record = dict[str, NDArray[Any]]
 
 
 class Checkpoint:
-    """The folder of one run; that of a run with other ``settings`` is refused."""
+    """The folder of one run; that of a run with other ``settings`` is refused.
 
-    def __init__(self, folder: PathLike, settings: Mapping[str, Any]) -> None:
+    Settings named in ``unchecked`` may differ, and the attribute ``settings`` has the
+    stored ones. ``advice`` says what to do about a damaged record.
+    """
+
+    def __init__(
+        self,
+        folder: PathLike,
+        settings: Mapping[str, Any],
+        *,
+        unchecked: Container[str] = (),
+        advice: str = _ADVICE,
+    ) -> None:
+        self._advice = _ADVICE
         self.folder = expand_path(folder)
         if self.folder.is_file():
             raise NotADirectoryError(f"checkpoint {self.folder} must be a folder")
         self.folder.mkdir(parents=True, exist_ok=True)
         wanted = json.loads(json.dumps({"format": FORMAT_VERSION, **settings}))
+        self.settings: dict[str, Any] = wanted
         if self.has("run"):
-            self._check_settings(wanted)
+            self.settings = json.loads(str(self.load("run", ["settings"])["settings"]))
+            self._check_settings({k: wanted[k] for k in wanted if k not in unchecked})
         elif any(self.folder.glob("[!.]*.npz")):
             raise FileFormatError(
                 f"checkpoint {self.folder} holds .npz files but no run.npz; "
@@ -45,9 +60,10 @@ class Checkpoint:
             self.save("run", {"settings": np.array(json.dumps(wanted))})
         for leftover in self.folder.glob(".partial-*.npz"):
             leftover.unlink()
+        self._advice = advice
 
     def _check_settings(self, wanted: Mapping[str, Any]) -> None:
-        found = json.loads(str(self.load("run", ["settings"])["settings"]))
+        found = self.settings
         if found["format"] > FORMAT_VERSION:
             raise FileFormatError(
                 f"checkpoint {self.folder} has the newer format {found['format']}; "
@@ -104,7 +120,7 @@ class Checkpoint:
         ) as error:
             raise FileFormatError(
                 f"checkpoint file {path} is missing, cut short or altered ({error}); "
-                "restore it, or start again in an empty folder"
+                f"{self._advice}"
             ) from error
         _drop_from_page_cache(path)
         return record

@@ -1,7 +1,6 @@
 """The table of a window's macrostates."""
 
 import functools
-import hashlib
 from collections.abc import Mapping
 from importlib import resources
 from types import MappingProxyType
@@ -11,16 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..checks import check_choice, check_integer
-from ..exceptions import FileFormatError
 from ..files import PathLike, expand_path
-from . import table_file
-from .closed_forms import binomials
+from . import minkmaps, table_file
+from .columns import check_sums, fingerprint, sorted_columns
 
 __all__ = ["DensityOfStates"]
 
 MIN_WINDOW, MAX_WINDOW = 2, 20
 METHODS = ("exact", "wang-landau", "minkmaps")
-_SUM_TOLERANCE = 1e-4  # tables from text files keep about six digits
 
 
 class DensityOfStates:
@@ -28,7 +25,7 @@ class DensityOfStates:
 
     A macrostate is a triple of area, perimeter and Euler characteristic. The arrays
     hold one entry a macrostate, sorted by that triple, and are read-only. Get a table
-    from `bundled`, `exact` or `read`.
+    from `bundled`, `exact`, `wang_landau`, `read` or `read_minkmaps`.
 
     Parameters
     ----------
@@ -70,22 +67,10 @@ class DensityOfStates:
         self._meta = dict(meta or {})
         if relative_error is None:
             relative_error = np.zeros(np.shape(n_microstates))
-        self._columns = _sorted_columns(
+        self._columns = sorted_columns(
             self._window, area, perimeter, euler, n_microstates, relative_error
         )
-        self._check_sums()
-
-    def _check_sums(self) -> None:
-        expected = binomials(self.window)
-        sums = np.bincount(self.area, self.n_microstates, len(expected))
-        wrong = np.flatnonzero(np.abs(sums / expected - 1) > _SUM_TOLERANCE)
-        if wrong.size:
-            area = wrong[0]
-            raise ValueError(
-                f"a {self.window} x {self.window} window has {expected[area]:.6g} "
-                f"images of area {area}, but the table has {sums[area]:.6g} "
-                f"({wrong.size} of {len(sums)} areas are missing or wrong)"
-            )
+        check_sums(self._window, self._columns, range(self._window**2 + 1))
 
     @property
     def window(self) -> int:
@@ -130,12 +115,7 @@ class DensityOfStates:
     @functools.cached_property
     def fingerprint(self) -> str:
         """The SHA-256 of the table's numbers, which identifies it in results."""
-        digest = hashlib.sha256()
-        for column in self._columns.values():
-            digest.update(
-                column.astype(column.dtype.newbyteorder("<"), copy=False).data
-            )
-        return digest.hexdigest()
+        return fingerprint(self._columns)
 
     def __len__(self) -> int:
         """Return the number of macrostates."""
@@ -216,6 +196,94 @@ class DensityOfStates:
         return cls(window, *columns, method="exact")
 
     @classmethod
+    def wang_landau(
+        cls,
+        window: int,
+        *,
+        precision: float = 0.01,
+        n_runs: int = 8,
+        random_state: Any = 0,
+        schedule: str = "transition-matrix",
+        n_jobs: int = 1,
+        parallel_backend: str | None = None,
+        checkpoint: PathLike | None = None,
+        progress: bool = False,
+    ) -> "DensityOfStates":
+        """Estimate a table from random walks at fixed areas.
+
+        Areas with up to three pixels of the rarer colour are counted exactly. To
+        share the areas among the jobs of a cluster, use `sample_dos_part`.
+
+        Parameters
+        ----------
+        window : int
+            The window's side in pixels, from 2 to 20.
+        precision : float
+            The largest median of `relative_error` in any area, from 1e-4.
+        n_runs : int
+            The number of independent runs whose scatter gives the errors, from 3 to
+            100. The paper's schedule adds runs until the precision is reached.
+        random_state : int, str, None, or a NumPy generator
+            The seed, in any form that Gammapy takes; `meta` records it. Where that
+            form asks for a fresh seed, a resumed run keeps that of its checkpoint.
+        schedule : {"transition-matrix", "paper"}
+            How to walk and estimate. The paper's is far slower.
+        n_jobs : int
+            The number of threads. It changes no result.
+        parallel_backend : {None, "ray"}
+            Whether threads or Ray do the work.
+        checkpoint : str or pathlib.Path, optional
+            A folder from which a killed run resumes, with the same result.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        DensityOfStates
+            The table.
+
+        Examples
+        --------
+        >>> from gammapy_minkowski import DensityOfStates
+        >>> DensityOfStates.wang_landau(4, precision=0.05)
+        <DensityOfStates 4 x 4, wang-landau, 257 macrostates>
+        """
+        from .sampling.run import check_settings, sample_areas
+
+        settings = check_settings(window, schedule, precision, n_runs, random_state)
+        columns, settings = sample_areas(
+            settings,
+            range(settings.window**2 + 1),
+            checkpoint=checkpoint,
+            any_seed=random_state is None or isinstance(random_state, str),
+            n_jobs=n_jobs,
+            parallel_backend=parallel_backend,
+            progress=progress,
+        )
+        return cls(window, **columns, method="wang-landau", meta=settings.meta)
+
+    @classmethod
+    def read_minkmaps(cls, folder: PathLike) -> "DensityOfStates":
+        """Read a table of minkmaps, the program of the paper's authors.
+
+        Its files hold no errors, so sampled areas get the paper's typical 1e-3.
+
+        Parameters
+        ----------
+        folder : str or pathlib.Path
+            A folder such as ``structure_9x9``, with one text file for each area.
+
+        Returns
+        -------
+        DensityOfStates
+            The table.
+        """
+        folder = expand_path(folder)
+        window, columns = minkmaps.read_folder(folder)
+        with table_file.as_damage(folder):
+            return cls(window, **columns, method="minkmaps", meta={})
+
+    @classmethod
     def read(cls, path: PathLike) -> "DensityOfStates":
         """Read a table that `write` has stored.
 
@@ -231,14 +299,11 @@ class DensityOfStates:
         """
         path = expand_path(path)
         stored = table_file.read(path)
-        try:
+        with table_file.as_damage(path):
             table = cls(
                 stored.window, **stored.columns, method=stored.method, meta=stored.meta
             )
-        except (TypeError, ValueError) as error:
-            raise FileFormatError(f"table {path} is damaged: {error}") from error
-        if table.fingerprint != stored.fingerprint:
-            raise FileFormatError(f"table {path} was altered: its checksum is wrong")
+            stored.check_fingerprint(table.fingerprint)
         return table
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -257,38 +322,6 @@ class DensityOfStates:
         table_file.write(path, stored, overwrite=overwrite)
 
 
-def _sorted_columns(window: int, *values: ArrayLike) -> dict[str, NDArray[Any]]:
-    """Check the five columns, and return read-only copies sorted by macrostate."""
-    columns = dict(zip(table_file.COLUMNS, map(np.asarray, values), strict=True))
-    if len({column.shape for column in columns.values()}) > 1 or (
-        columns["area"].ndim != 1
-    ):
-        raise ValueError(f"{', '.join(columns)} must be 1D and of one length")
-    size = window**2
-    limits = {"area": (0, size), "perimeter": (0, 4 * size), "euler": (-size, size)}
-    key = np.zeros(len(columns["area"]), dtype=np.int64)
-    for name, (low, high) in limits.items():
-        column = columns[name]
-        if column.dtype.kind not in "iu" or np.any((column < low) | (column > high)):
-            raise ValueError(f"{name} must hold integers from {low} to {high}")
-        columns[name] = column.astype(np.int32)
-        key = key * (high - low + 1) + columns[name] - low
-    for name in ("n_microstates", "relative_error"):
-        columns[name] = columns[name].astype(np.float64)
-        if not np.all(np.isfinite(columns[name]) & (columns[name] >= 0)):
-            raise ValueError(f"{name} must be finite and not negative")
-    if not columns["n_microstates"].all():
-        raise ValueError("n_microstates must be positive: leave empty macrostates out")
-    if np.any(np.diff(key) <= 0):
-        order = np.argsort(key)
-        if not np.diff(key[order]).all():
-            raise ValueError("a macrostate is listed twice")
-        columns = {name: column[order] for name, column in columns.items()}
-    for column in columns.values():
-        column.setflags(write=False)
-    return columns
-
-
 def bundled_windows() -> list[int]:
     """Return the windows whose tables ship with the package."""
     names = (entry.name for entry in (resources.files(__package__) / "data").iterdir())
@@ -297,15 +330,15 @@ def bundled_windows() -> list[int]:
 
 def check_bundled(window: Any) -> int:
     """Return ``window`` if its table ships with the package, or refuse it."""
-    window = check_integer("window", window, MIN_WINDOW, MAX_WINDOW)
+    side = check_integer("window", window, MIN_WINDOW, MAX_WINDOW)
     windows = bundled_windows()
-    if window not in windows:
+    if side not in windows:
         raise ValueError(
             f"window {window} has no bundled table; those for {windows[0]} to "
             f"{windows[-1]} exist. Make one with 'gammapy-minkowski dos --window "
             f"{window} --method wang-landau --output FILE', and pass it as dos=FILE"
         )
-    return window
+    return side
 
 
 @functools.cache

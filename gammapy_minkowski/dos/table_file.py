@@ -1,16 +1,19 @@
-"""The FITS file of a table.
+"""The FITS file of a table, or of a part of one.
 
 Each column is an image extension of its own. Kept apart like that, the regular
 integers compress to almost nothing, which makes the wheel a fifth smaller.
 """
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from astropy.io import fits
 from numpy.typing import NDArray
 
+from ..exceptions import FileFormatError
 from ..files import PathLike, atomic_write
 from ..fits_files import label, open_labelled
 
@@ -27,12 +30,30 @@ class StoredTable(NamedTuple):
     fingerprint: str
     columns: dict[str, NDArray[Any]]
 
+    def check_fingerprint(self, found: str) -> None:
+        """Refuse numbers whose fingerprint is not the stored one."""
+        if found != self.fingerprint:
+            raise ValueError("its checksum is wrong")
 
-def write(path: PathLike, table: StoredTable, *, overwrite: bool) -> None:
+
+@contextmanager
+def as_damage(path: Path) -> Iterator[None]:
+    """Blame the file for numbers that the block refuses."""
+    try:
+        yield
+    except (KeyError, TypeError, ValueError) as error:
+        raise FileFormatError(
+            f"table {path} is cut short or altered: {error}"
+        ) from error
+
+
+def write(
+    path: PathLike, table: StoredTable, *, overwrite: bool, kind: str = "table"
+) -> None:
     """Write a table, atomically."""
     hdus = fits.HDUList([fits.PrimaryHDU()])
     header = hdus[0].header
-    label(header, "table", FORMAT_VERSION)
+    label(header, kind, FORMAT_VERSION)
     header["WINDOW"] = (table.window, "side of the window in pixels")
     header["METHOD"] = table.method
     header["SHA256"] = table.fingerprint
@@ -45,9 +66,9 @@ def write(path: PathLike, table: StoredTable, *, overwrite: bool) -> None:
         hdus.writeto(partial)
 
 
-def read(path: Path) -> StoredTable:
+def read(path: Path, kind: str = "table") -> StoredTable:
     """Read a table's file, and leave the check of its numbers to the caller."""
-    with open_labelled(path, "table", FORMAT_VERSION) as hdus:
+    with open_labelled(path, kind, FORMAT_VERSION) as hdus:
         header = hdus[0].header
         columns = {name: hdus[name].data for name in COLUMNS if name in hdus}
         meta = json.loads(header["META"])

@@ -139,7 +139,7 @@ def _reachable_cells(cells: NDArray[np.int64], window: int) -> NDArray[np.int64]
     reached = np.zeros_like(present)
     for contact in contacts:
         reached |= np.roll(present, contact, axis=(0, 1))
-    return np.array(np.nonzero(reached), dtype=np.int64) + corner
+    return np.asarray(np.array(np.nonzero(reached), dtype=np.int64) + corner)
 
 
 class Sweep:
@@ -151,7 +151,9 @@ class Sweep:
 
     def __call__(self, sources: Sequence[tuple[RowGroup, Block]]) -> list[Block]:
         """Return one area's blocks, from the old rows' blocks that add up to it."""
-        old_cells = [block.cells + [[group.pairs], [0]] for group, block in sources]
+        old_cells = [
+            block.cells + np.array([[group.pairs], [0]]) for group, block in sources
+        ]
         cells = _reachable_cells(np.hstack(old_cells), self._window)
         # The smallest stride at which the sorted cells get rising places.
         step_e, step_k = np.diff(cells)

@@ -1,0 +1,1 @@
+"""Estimates of the density of states from random walks, after Wang and Landau."""
