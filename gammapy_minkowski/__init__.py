@@ -8,6 +8,7 @@ import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .dos.parts import merge_dos_parts, sample_dos_part
     from .dos.table import DensityOfStates
     from .sky.estimator import MinkowskiMapEstimator
     from .sky.fitted import PointSourceFit
@@ -25,12 +26,16 @@ __all__ = [
     "correct_counts",
     "deviation_strength",
     "fit_point_sources",
+    "merge_dos_parts",
     "minkowski_functionals",
+    "sample_dos_part",
 ]
 __version__ = importlib.metadata.version("gammapy-minkowski")
 
 _MODULES = {
     "DensityOfStates": "dos.table",
+    "merge_dos_parts": "dos.parts",
+    "sample_dos_part": "dos.parts",
     "MinkowskiMapEstimator": "sky.estimator",
     "MinkowskiMaps": "sky.result",
     "PointSourceFit": "sky.fitted",

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from .. import __version__
+from .dos import dos_command, merge_dos_command
 
 
 class _Commands(click.Group):
@@ -24,3 +25,7 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="gammapy-minkowski")
 def main() -> None:
     """Search gamma-ray counts maps for structure, with Minkowski functionals."""
+
+
+main.add_command(dos_command)
+main.add_command(merge_dos_command)
