@@ -1,0 +1,38 @@
+"""Sphinx settings."""
+
+import os
+from importlib.metadata import version as installed_version
+
+project = "gammapy-minkowski"
+author = "The gammapy-minkowski developers"
+copyright = "2026, the gammapy-minkowski developers"
+release = installed_version(project)
+
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_click",
+]
+exclude_patterns = ["_build"]
+default_role = "py:obj"
+
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # the docstrings give the types
+napoleon_google_docstring = False
+napoleon_use_rtype = False
+napoleon_use_ivar = True
+
+myst_enable_extensions = ["colon_fence", "deflist", "dollarmath"]
+myst_heading_anchors = 3
+
+# Without the data, the notebooks appear without their output.
+nb_execution_mode = "force" if os.environ.get("GAMMAPY_DATA") else "off"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_show_tb = True
+nb_execution_timeout = 900
+nb_merge_streams = True
+
+html_theme = "furo"
+html_title = f"{project} {release}"

@@ -1,0 +1,24 @@
+"""Keep tests and doctests away from the screen and from the user's cache."""
+
+import os
+import tempfile
+
+import matplotlib
+import pytest
+
+
+def pytest_configure(config):
+    # A hook reaches the package's doctests too, which a fixture in this folder cannot.
+    cache = tempfile.TemporaryDirectory(prefix="gammapy-minkowski-")
+    config.add_cleanup(cache.cleanup)
+    patch = pytest.MonkeyPatch()
+    config.add_cleanup(patch.undo)
+    patch.setenv("GAMMAPY_MINKOWSKI_CACHE", cache.name)
+    patch.setenv("MPLBACKEND", "Agg")
+    matplotlib.use(os.environ["MPLBACKEND"])
+
+
+def pytest_runtest_teardown():
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
