@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .sky.fitted import PointSourceFit
     from .sky.point_sources import fit_point_sources
     from .sky.result import MinkowskiMaps
+    from .sky.simulation import make_source, simulate_counts
     from .sky.source_table import SourceTable
     from .stats.arrays import correct_counts, deviation_strength, minkowski_functionals
 
@@ -26,9 +27,11 @@ __all__ = [
     "correct_counts",
     "deviation_strength",
     "fit_point_sources",
+    "make_source",
     "merge_dos_parts",
     "minkowski_functionals",
     "sample_dos_part",
+    "simulate_counts",
 ]
 __version__ = importlib.metadata.version("gammapy-minkowski")
 
@@ -41,6 +44,8 @@ _MODULES = {
     "PointSourceFit": "sky.fitted",
     "SourceTable": "sky.source_table",
     "fit_point_sources": "sky.point_sources",
+    "make_source": "sky.simulation",
+    "simulate_counts": "sky.simulation",
     "correct_counts": "stats.arrays",
     "deviation_strength": "stats.arrays",
     "minkowski_functionals": "stats.arrays",
