@@ -1,0 +1,143 @@
+"""Energy bins: which input bins make up an image, and how a spectrum weights them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from gammapy.maps import Map, MapAxis, WcsGeom
+from gammapy.modeling.models import PowerLawSpectralModel, SpectralModel
+from numpy.typing import NDArray
+
+from .grids import same_bins
+
+_SLACK = 1.1  # an edge may lie outside the axis by this factor, as rounded ones do
+_RTOL = 1e-4
+
+
+def check_energy_edges(edges: Any) -> Any:
+    """Return `None`, ``"all"`` or increasing energies as a quantity."""
+    if edges is None or (isinstance(edges, str) and edges == "all"):
+        return edges
+    message = (
+        "energy_edges must be None, 'all', or two or more increasing energies with a "
+        f"unit, such as [1, 3, 10] * u.TeV; got {edges!r}"
+    )
+    try:
+        energies = u.Quantity([u.Quantity(edge) for edge in edges])
+        values = energies.to_value("TeV")
+    except (TypeError, ValueError) as error:
+        raise ValueError(message) from error
+    if values.ndim != 1 or len(values) < 2 or not (np.diff(values) > 0).all():
+        raise ValueError(message)
+    return energies
+
+
+def check_spectral_model(model: Any) -> None:
+    """Refuse what is neither `None` nor a spectral model."""
+    if model is not None and not isinstance(model, SpectralModel):
+        raise TypeError(
+            "spectral_model must be a Gammapy SpectralModel, such as "
+            f"PowerLawSpectralModel(index=2.5), got {type(model).__name__}"
+        )
+
+
+def energy_axis(geom: WcsGeom) -> MapAxis | None:
+    """Return the axis of reconstructed energy, if there is one."""
+    return geom.axes["energy"] if "energy" in geom.axes.names else None
+
+
+def spectral_axis(value: Any) -> MapAxis | None:
+    """Return a map's axis of true or reconstructed energy, if it has one."""
+    if not isinstance(value, Map):
+        return None
+    axes = value.geom.axes
+    return next((axes[n] for n in ("energy_true", "energy") if n in axes.names), None)
+
+
+def result_axis(axes: Sequence[MapAxis | None], edges: Any) -> MapAxis | None:
+    """Return the result's energy axis, for inputs with the energy axes ``axes``."""
+    present = [axis for axis in axes if axis is not None]
+    if not present:
+        if edges is not None:
+            raise ValueError(
+                "energy_edges has no effect, since the counts have no axis named "
+                "'energy'; drop it"
+            )
+        return None
+    if len(present) < len(axes):
+        raise ValueError("some datasets have an energy axis and some have none")
+    axis = _union(present)
+    if isinstance(edges, str):
+        if any((np.diff(_snap(axis, own.edges)) > 1).any() for own in present):
+            raise ValueError(
+                "energy_edges='all' is ambiguous, since the datasets have different "
+                "energy bins; give the edges"
+            )
+        return axis
+    indices = np.array([0, axis.nbin]) if edges is None else _snap_inside(axis, edges)
+    if len(indices) == axis.nbin + 1:
+        return axis
+    return MapAxis.from_edges(axis.edges[indices], name="energy", interp=axis.interp)
+
+
+def _union(axes: Sequence[MapAxis]) -> MapAxis:
+    first = axes[0]
+    if all(same_bins(axis, first) for axis in axes):
+        return first
+    edges = np.unique(np.hstack([axis.edges.to_value(first.unit) for axis in axes]))
+    edges = edges[np.append(True, np.diff(edges) > _RTOL * edges[1:])]
+    return MapAxis.from_edges(edges * first.unit, name="energy", interp=first.interp)
+
+
+def _snap(axis: MapAxis, edges: u.Quantity) -> NDArray[np.intp]:
+    """Return the index of the axis' nearest edge for each of ``edges``."""
+    position = np.clip(axis.coord_to_pix(edges) + 0.5, 0, axis.nbin)
+    return np.asarray(np.round(position), dtype=np.intp)
+
+
+def _snap_inside(axis: MapAxis, edges: u.Quantity) -> NDArray[np.intp]:
+    own = np.array2string(axis.edges.value, precision=4, separator=", ")
+    hint = f"choose among its edges, {own} {axis.unit}"
+    if edges[0] * _SLACK < axis.edges[0] or edges[-1] > axis.edges[-1] * _SLACK:
+        raise ValueError(f"energy_edges {edges} reach outside the energy axis; {hint}")
+    indices = np.unique(_snap(axis, edges))
+    if len(indices) < 2:
+        raise ValueError(
+            f"energy_edges {edges} hold no whole bin of the energy axis; {hint}"
+        )
+    return indices
+
+
+def result_bins(axis: MapAxis, result: MapAxis) -> NDArray[np.intp]:
+    """Return the result's bin for each bin of ``axis``, and -1 for one left out."""
+    if axis is result:
+        return np.arange(axis.nbin)
+    bins = np.searchsorted(_snap(axis, result.edges), np.arange(axis.nbin), "right") - 1
+    return np.where(bins < result.nbin, bins, -1)
+
+
+def spectral_weights(
+    axis: MapAxis, bins: MapAxis | None, model: SpectralModel | None
+) -> NDArray[np.float64]:
+    """Return the flux that each of ``bins`` shares with each bin of ``axis``.
+
+    True energy is taken for reconstructed energy. Without ``bins`` there is one row,
+    for the whole axis. The scale is arbitrary.
+    """
+    own = axis.edges.to_value("TeV")
+    wanted = own[[0, -1]] if bins is None else bins.edges.to_value("TeV")
+    low = np.maximum(wanted[:-1, None], own[:-1])
+    high = np.minimum(wanted[1:, None], own[1:])
+    shared = high > low * (1 + _RTOL)
+    weights = np.zeros(shared.shape)
+    if shared.any():
+        model = PowerLawSpectralModel(index=2) if model is None else model
+        flux = model.integral(low[shared] * u.TeV, high[shared] * u.TeV).value
+        if not (np.isfinite(flux).all() and flux.min() >= 0 and flux.max() > 0):
+            raise ValueError(
+                "spectral_model must have a finite, positive flux from "
+                f"{low[shared].min():.4g} to {high[shared].max():.4g} TeV"
+            )
+        weights[shared] = flux / flux.max()
+    return weights
