@@ -9,6 +9,7 @@ import click
 
 from .. import __version__
 from .dos import dos_command, merge_dos_command
+from .map import map_command
 
 
 class _Commands(click.Group):
@@ -29,3 +30,4 @@ def main() -> None:
 
 main.add_command(dos_command)
 main.add_command(merge_dos_command)
+main.add_command(map_command)
