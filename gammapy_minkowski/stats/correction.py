@@ -19,7 +19,12 @@ from ..jit import helper, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _INVERT_BELOW = 24.0  # mean from which rejection beats inversion; it needs at least 10
-_MAX_COUNT = 2**31 - 2
+_MAX_COUNT = 2.0**31 - 2
+_CHUNK = 128  # pixels that are corrected together
+# Where the rows of a chunk's work array start: three inputs, then scratch.
+_EXPECTED, _TARGET, _UNIFORM, _COUNT, _MEAN, _ODDS, _TERM, _DRAWN, _END = range(
+    0, 9 * _CHUNK, _CHUNK
+)
 _PIXEL_COUNTERS = 1 << 20  # a window's lower counters give 16 bits to each pixel
 
 
@@ -39,7 +44,7 @@ def _unit(bits: np.uint64) -> float:
 
 
 @kernel
-def _large_poisson(mean: float, key: np.uint64) -> int:
+def _large_poisson(mean: float, key: np.uint64) -> float:
     """Draw by transformed rejection, PTRS (Hörmann 1993, Insurance Math. Econ. 12)."""
     b = 0.931 + 2.53 * math.sqrt(mean)
     a = -0.059 + 0.02483 * b
@@ -50,15 +55,15 @@ def _large_poisson(mean: float, key: np.uint64) -> int:
         edge = 0.5 - abs(u)
         k = np.floor((2 * a / edge + b) * u + mean + 0.43)
         if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
-            return int(k)
+            return float(k)
         if k >= 0:
             hat = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
             if math.log(hat) <= k * math.log(mean) - mean - math.lgamma(k + 1):
-                return int(k)
+                return float(k)
 
 
 @kernel
-def _large_binomial(n: int, p: float, key: np.uint64) -> int:
+def _large_binomial(n: float, p: float, key: np.uint64) -> float:
     """Draw by transformed rejection, BTRS (Hörmann 1993, J. Stat. Comput. Simul. 46)."""
     spread = math.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread
@@ -72,52 +77,92 @@ def _large_binomial(n: int, p: float, key: np.uint64) -> int:
         if k < 0 or k > n:
             continue
         if edge >= 0.07 and v <= 0.92 - 4.2 / b:
-            return int(k)
+            return float(k)
         mode = np.floor((n + 1) * p)
         log_ratio = (k - mode) * math.log(p / (1 - p))
         log_ratio += math.lgamma(mode + 1) + math.lgamma(n - mode + 1)
         log_ratio -= math.lgamma(k + 1) + math.lgamma(n - k + 1)
         hat = v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)
         if math.log(hat) <= log_ratio:
-            return int(k)
+            return float(k)
 
 
 @helper
-def _poisson(mean: float, quantile: float, key: np.uint64) -> int:
-    if mean >= _INVERT_BELOW:
-        return _large_poisson(mean, key)
-    k, term = 0, math.exp(-mean)
-    while quantile > term > 1e-18:
-        quantile -= term
-        k += 1
-        term *= mean / k
-    return k
+def _log_complement(p: float) -> float:
+    """Return ln(1 - p) for p up to one half. Unlike the library's, it vectorises."""
+    z, series = p / (2 - p), 0.0
+    for j in range(15):
+        series = series * (z * z) + 1 / (29 - 2 * j)
+    return -2 * z * series
 
 
 @helper
-def _binomial(n: int, p: float, quantile: float, key: np.uint64) -> int:
-    """Draw for p up to one half."""
-    if n * p >= _INVERT_BELOW:
-        return _large_binomial(n, p, key)
-    k, term, odds = 0, (1 - p) ** n, p / (1 - p)
-    while quantile > term > 1e-18 and k < n:
-        quantile -= term
-        k += 1
-        term *= odds * (n + 1 - k) / k
-    return k
+def _exp(x: float) -> float:
+    """Return exp(x) to 1e-14, for x from -34 to 0. This too vectorises."""
+    power = 1.0
+    for j in range(13):
+        power = 1 + power * (x * (1 / (64 * (13 - j))))
+    for _ in range(6):
+        power *= power
+    return power
 
 
 @kernel
-def _corrected(
-    count: int, expected: float, target: float, u: float, key: np.uint64
-) -> int:
-    """Correct one pixel. It stays as it is if ``u`` exceeds the mean change."""
-    if expected <= target:
-        return min(count + _poisson(target - expected, 1 - u, key), _MAX_COUNT)
-    keep = target / expected
-    few_stay = keep < 0.5
-    drawn = _binomial(count, min(keep, 1 - keep), u if few_stay else 1 - u, key)
-    return drawn if few_stay else count - drawn
+def _correct_chunk(
+    counts: NDArray[np.int32],
+    places: NDArray[np.uint64],
+    keys: NDArray[np.uint64],
+    work: NDArray[np.float64],
+    n: int,
+) -> None:
+    """Correct the first ``n`` pixels of a chunk, all in step, without branches.
+
+    Pixel i is ``counts[places[i]]``, and has its inputs in the first rows of ``work``.
+    It stays as it is if its uniform number exceeds the mean change.
+    """
+    for i in range(n):
+        work[_COUNT + i] = counts[places[i]]
+    for i in range(n):
+        count, u = work[_COUNT + i], work[_UNIFORM + i]
+        expected, target = work[_EXPECTED + i], work[_TARGET + i]
+        added = max(target - expected, 0.0)
+        keep = target / expected if expected > target else 1.0
+        p = min(keep, 1 - keep)  # the rarer of kept and dropped events are drawn
+        mean = added + count * p
+        first = _exp(count * _log_complement(p) - added)
+        work[_MEAN + i], work[_DRAWN + i] = mean, 0.0
+        work[_TERM + i] = first if mean < _INVERT_BELOW else 0.0
+        work[_ODDS + i] = p / (1 - p)
+        work[_UNIFORM + i] = u if keep < 0.5 else 1 - u
+    # Poisson and binomial terms obey one recurrence; the odds are 0 for the former.
+    k, busy = 0.0, True
+    while busy:
+        busy, inverse = False, 1 / (k + 1)
+        for i in range(n):
+            term, odds = work[_TERM + i], work[_ODDS + i]
+            more = (work[_UNIFORM + i] > term) & (term > 1e-18)
+            following = term * (work[_MEAN + i] * (1 + odds) - odds * k) * inverse
+            work[_DRAWN + i] += 1.0 if more else 0.0
+            work[_UNIFORM + i] -= term
+            work[_TERM + i] = following if more else 0.0
+            busy |= more
+        k += 1
+    for i in range(n):
+        count, drawn, mean = work[_COUNT + i], work[_DRAWN + i], work[_MEAN + i]
+        expected, target = work[_EXPECTED + i], work[_TARGET + i]
+        if mean >= _INVERT_BELOW:
+            if expected > target:
+                drawn = _large_binomial(count, mean / count, keys[i])
+            else:
+                drawn = _large_poisson(mean, keys[i])
+        left = min(drawn, count) if 2 * target < expected else max(count - drawn, 0.0)
+        total = left if expected > target else min(count + drawn, _MAX_COUNT)
+        counts[places[i]] = int(total)
+
+
+@helper
+def _new_chunk() -> tuple[NDArray[np.uint64], NDArray[np.uint64], NDArray[np.float64]]:
+    return np.empty(_CHUNK, np.uint64), np.empty(_CHUNK, np.uint64), np.empty(_END)
 
 
 @kernel
@@ -125,15 +170,19 @@ def correct_pixels(
     counts: NDArray[np.int32],
     expected: NDArray[np.float64],
     targets: NDArray[np.float64],
-    places: NDArray[np.int64],
+    names: NDArray[np.int64],
     key: np.uint64,
 ) -> None:
-    """Correct ``counts`` in place; a pixel's draws follow from its place and the key."""
-    for i in range(len(counts)):
-        own = _bits(key, places[i])
-        counts[i] = _corrected(
-            np.int64(counts[i]), expected[i], targets[i], _unit(own), own
-        )
+    """Correct ``counts`` in place. A pixel's draws follow from its name and the key."""
+    places, keys, work = _new_chunk()
+    for start in range(0, len(counts), _CHUNK):
+        n = min(_CHUNK, len(counts) - start)
+        for j in range(n):
+            places[j], keys[j] = start + j, _bits(key, names[start + j])
+            work[_EXPECTED + j] = expected[start + j]
+            work[_TARGET + j] = targets[start + j]
+            work[_UNIFORM + j] = _unit(keys[j])
+        _correct_chunk(counts, places, keys, work, n)
 
 
 @kernel
@@ -165,8 +214,9 @@ def correct_windows(
     words = np.empty(size // 4 + 1, np.uint64)
     leading = words.view(np.uint16)
     may_change, chosen = np.empty(size, np.uint8), np.empty(size, np.uint32)
-    flat = windows.reshape(len(windows), -1)
-    column, next_row = -1, 0
+    flat = windows.reshape(-1)
+    places, keys, work = _new_chunk()
+    column, next_row, n = -1, 0, 0
 
     for w in range(len(corners)):
         y, x = corners[w, 0], corners[w, 1]
@@ -179,7 +229,8 @@ def correct_windows(
         column, next_row = x, y + side
         seen = strip_counts[y * stride :]
         backgrounds, knowns = strip_background[y * stride :], strip_known[y * stride :]
-        norm, target, window = norms[w], targets[w], flat[w, stride:]
+        first = (w * windows.shape[1] + 1) * stride
+        norm, target, window = norms[w], targets[w], flat[first:]
 
         # The leading 16 bits of each pixel's number rule out most changes at once.
         window_key = _bits(key, corners[w, 2])
@@ -196,49 +247,40 @@ def correct_windows(
             chosen[n_chosen] = i
             n_chosen += np.uint64(may_change[i])
         for j in range(n_chosen):
-            i = chosen[j]
-            own = _bits(window_key, _PIXEL_COUNTERS + int(i))
-            u = (float(leading[i]) + _unit(own)) / 65536.0
-            expected = max(norm * backgrounds[i] + knowns[i], 0.0)
-            window[i] = _corrected(np.int64(seen[i]), expected, target, u, own)
+            i, slot = np.int64(chosen[j]), n & (_CHUNK - 1)
+            own = _bits(window_key, _PIXEL_COUNTERS + i)
+            places[slot], keys[slot] = first + i, own
+            work[_EXPECTED + slot] = max(norm * backgrounds[i] + knowns[i], 0.0)
+            work[_TARGET + slot] = target
+            work[_UNIFORM + slot] = (float(leading[i]) + _unit(own)) / 65536.0
+            n = slot + 1
+            if n == _CHUNK:
+                _correct_chunk(flat, places, keys, work, n)
+    _correct_chunk(flat, places, keys, work, n % _CHUNK)
 
 
 @kernel
-def renew_events(
-    windows: NDArray[np.int32], mean: float, share: float, key: np.uint64
+def correct_evenly(
+    windows: NDArray[np.int32], expected: float, target: float, key: np.uint64
 ) -> None:
-    """Replace each event of framed Poisson windows with probability ``share``.
-
-    This move is reversible with respect to the Poisson distribution.
-    """
-    side = windows.shape[2] - 1
+    """Take all pixels of framed windows from one expectation to another, in place."""
+    n_rows, stride = windows.shape[1:]
+    flat = windows.reshape(-1)
+    places, keys, work = _new_chunk()
+    work[_EXPECTED:_TARGET], work[_TARGET:_UNIFORM] = expected, target
+    added = max(target - expected, 0.0)
+    dropped = 1 - target / expected if expected > target else 0.0
+    n = 0
     for w in range(len(windows)):
-        window_key = _bits(key, w)
-        for row in range(1, side + 1):
-            for c in range(1, side + 1):
-                count = np.int64(windows[w, row, c])
-                drop = _bits(window_key, 2 * (row * side + c))
-                add = _bits(window_key, 2 * (row * side + c) + 1)
-                if _unit(drop) < count * share:
-                    count = _corrected(count, 1.0, 1 - share, _unit(drop), drop)
-                if _unit(add) < mean * share:
-                    count = _corrected(count, 0.0, mean * share, _unit(add), add)
-                windows[w, row, c] = count
-
-
-@kernel
-def renew_pixels(
-    windows: NDArray[np.int32], mean: float, n_pixels: int, key: np.uint64
-) -> None:
-    """Draw ``n_pixels`` random pixels of framed Poisson windows anew; also reversible."""
-    side = windows.shape[2] - 1
-    for w in range(len(windows)):
-        window_key = _bits(key, w)
-        for i in range(n_pixels):
-            pixel = int(_unit(_bits(window_key, 2 * i)) * side * side)
-            own = _bits(window_key, 2 * i + 1)
-            count = _corrected(np.int64(0), 0.0, mean, _unit(own), own)
-            windows[w, 1 + pixel // side, 1 + pixel % side] = count
+        for row in range(w * n_rows + 1, w * n_rows + stride):
+            for place in range(row * stride + 1, (row + 1) * stride):
+                own = _bits(key, place)
+                places[n], keys[n], work[_UNIFORM + n] = place, own, _unit(own)
+                n += _unit(own) < added + dropped * flat[place]
+                if n == _CHUNK:
+                    _correct_chunk(flat, places, keys, work, n)
+                    n = 0
+    _correct_chunk(flat, places, keys, work, n)
 
 
 def stream_key(seed: int, *position: int) -> np.uint64:

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...parallel import stop_if_abandoned
-from ..correction import renew_events, renew_pixels, stream_key
-from ..functionals import empty_windows
+from ..correction import correct_evenly, stream_key
+from ..functionals import empty_windows, interior
 from ..judge import VALUE, Judge
 
 DECIMALS = 6  # values that agree to these are one value
@@ -39,6 +39,7 @@ class _Chains:
     def __init__(self, judge: Judge, window: int, mean: float, seed: int) -> None:
         self._judge, self._window, self._mean = judge, window, mean
         self._keys = (stream_key(seed, index) for index in itertools.count())
+        self._rng = np.random.default_rng(next(self._keys))
         self._shares = [0.2, 0.2]  # of the events or pixels that a move renews
 
     def _values(self, windows: NDArray[np.int32]) -> NDArray[np.float64]:
@@ -49,7 +50,7 @@ class _Chains:
     def draw(self, n_windows: int) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
         """Return plain Poisson windows and their values."""
         windows = empty_windows(n_windows, self._window)
-        renew_events(windows, self._mean, 1.0, next(self._keys))
+        correct_evenly(windows, 0.0, self._mean, next(self._keys))
         return windows, self._values(windows)
 
     def step(
@@ -59,13 +60,21 @@ class _Chains:
         level: float,
         kind: int,
     ) -> None:
-        """Move in place. Events let a bright pixel grow, and pixels change shapes."""
+        """Renew some events, or some whole pixels, in place.
+
+        Both moves are reversible under the Poisson distribution. The first lets a
+        bright pixel grow, and the second changes shapes at any background.
+        """
         proposed, share = windows.copy(), self._shares[kind]
         if kind:
-            n_pixels = math.ceil(share * self._window**2)
-            renew_pixels(proposed, self._mean, n_pixels, next(self._keys))
+            shape = (len(windows), math.ceil(share * self._window**2))
+            y, x = self._rng.integers(self._window, size=(2, *shape))
+            chain = np.arange(len(windows))[:, None]
+            interior(proposed)[chain, y, x] = self._rng.poisson(self._mean, shape)
         else:
-            renew_events(proposed, self._mean, share, next(self._keys))
+            thinned = self._mean * (1 - share)
+            correct_evenly(proposed, self._mean, thinned, next(self._keys))
+            correct_evenly(proposed, thinned, self._mean, next(self._keys))
         new_values = self._values(proposed)
         accepted = new_values > level
         windows[accepted], values[accepted] = proposed[accepted], new_values[accepted]
@@ -110,7 +119,7 @@ def simulate_curve(
 ) -> Curve:
     """Estimate the null distribution down to a probability of exp(-``depth``).
 
-    Each probability is raised by its standard error, to err on the side of caution.
+    Each probability is raised by two standard errors, to err on the side of caution.
     """
     chains, rng = _Chains(judge, window, mean, seed), np.random.default_rng(seed)
     sample = _Sample(n_chains, rng)
@@ -126,7 +135,7 @@ def simulate_curve(
         distinct, numbers = np.unique(values, return_counts=True)
         reached = np.cumsum(numbers[::-1])[::-1]
         errors = np.sqrt(variance + max(inflation, 1) * (1 / reached - 1 / values.size))
-        surprises = -log_weight - np.log(reached / values.size) - errors
+        surprises = -log_weight - np.log(reached / values.size) - 2 * errors
         mine = distinct <= sample.level
         pieces.append((distinct[mine], surprises[mine]))
         if not share or log_weight < -depth:

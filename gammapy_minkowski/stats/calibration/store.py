@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 CACHE_VARIABLE = "GAMMAPY_MINKOWSKI_CACHE"
 N_CHAINS = 4000
-DEPTH = 20.0  # a probability of 2e-9, or 6 sigma
+DEPTH = 17.0  # a probability of 4e-8, or 5.5 sigma; the last stage reaches further
 _MAX_CHAIN_PIXELS = 2**23  # bounds the memory and time of very large windows
 _SEED = 1710_03542
 
@@ -114,7 +114,10 @@ def _bundled(subject: Subject) -> dict[int, Curve]:
 
 
 def simulate_point(
-    point: int, subject: Subject, prepared: compatibility.Compatibility
+    point: int,
+    subject: Subject,
+    prepared: compatibility.Compatibility,
+    n_chains: int = N_CHAINS,
 ) -> Curve:
     """Simulate one curve. Its seed is fixed, so a lost cache changes no result."""
     values, surprises = simulate_curve(
@@ -122,7 +125,7 @@ def simulate_point(
         subject.window,
         point_mean(point),
         seed=int(stream_key(_SEED, subject.window, point % 2**16)),
-        n_chains=min(N_CHAINS, _MAX_CHAIN_PIXELS // subject.window**2),
+        n_chains=min(n_chains, _MAX_CHAIN_PIXELS // subject.window**2),
         depth=DEPTH,
     )
     return Curve(values, surprises.astype(np.float32).astype(np.float64))  # as stored
