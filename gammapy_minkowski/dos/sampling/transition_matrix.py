@@ -27,9 +27,11 @@ _MOST_FLIPS = 2**21  # of all runs in one step
 _EXPLORING_PENALTY = 10.0
 _PENALTY_A_ROUND = 30.0
 _EXPLORING_SHARE = 1e-3  # what those biased tallies count; they keep all states linked
-# The rarest macrostates are hard to find and lie beside other rare ones. Those of the
-# lowest ranks get up to this many times the visits, which finds all five times sooner.
-_BOOST, _BOOSTED_SHARE = 100.0, 0.005
+# Hard-to-find macrostates lie beside the rarest ones, or beside those with the most
+# clusters for their perimeter. Both kinds get this many times more visits.
+_RARE_BOOST, _RARE_SHARE = 50.0, 0.03
+_CLUSTER_BOOST = 30.0
+_FEWEST_FINDERS = 3  # a macrostate that few runs found hints at others that none did
 
 _GROUP_OF_CODE = np.concatenate(
     [
@@ -147,7 +149,8 @@ class TransitionMatrixSampler(Sampler):
     def _begin_round(self, logs: NDArray[np.float64], n_flips: int) -> None:
         state = self.state
         ranks = np.argsort(np.argsort(logs, kind="stable")) / len(logs)
-        visits = 1 + _BOOST / (1 + ranks / _BOOSTED_SHARE) ** 2
+        visits = 1 + _RARE_BOOST / (1 + ranks / _RARE_SHARE) ** 2
+        visits[~np.isin(state["cells"] + 1, state["cells"])] += _CLUSTER_BOOST
         visits *= n_flips / visits.sum()
         log_weights = (np.log(visits) - logs) / 2
         state["weights"] = np.exp(log_weights - log_weights.max())
@@ -166,9 +169,8 @@ class TransitionMatrixSampler(Sampler):
             2 * int(state["last_discovery"]),
             n_flips * (worst / self.settings.precision) ** 2,
         )
-        # A macrostate that only one run has found hints at others that none has.
         n_finders = (state["tallies"][:, : len(solution.logs), -1] > 0).sum(axis=0)
-        if n_flips >= needed and n_finders.min() > 1:
+        if n_flips >= needed and n_finders.min() >= _FEWEST_FINDERS:
             return areas
         growth = np.clip(1.1 * needed / n_flips - 1, 0.25, 1.0)
         self._begin_round(solution.logs, int(growth * n_flips))
