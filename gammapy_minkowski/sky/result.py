@@ -1,20 +1,19 @@
 """The result of a scan."""
 
-import dataclasses
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from astropy.io import fits
 from gammapy.maps import Map, Maps
-from numpy.typing import NDArray
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from ..dos.table import DensityOfStates, bundled_windows
+from ..dos.table import DensityOfStates
 from ..files import PathLike
-from ..stats.settings import ScanSettings
-from . import result_file
-from .field import Field
+from . import null_check, plots, plots_window, result_file
+from .scan_inputs import scan_inputs
 from .source_table import SourceTable
 from .sources import find_sources
+from .whole_map import WholeMapPValue, whole_map_p_value
 
 __all__ = ["MinkowskiMaps"]
 
@@ -46,6 +45,7 @@ class MinkowskiMaps(Maps):
 
     Examples
     --------
+    >>> import matplotlib.pyplot as plt
     >>> from gammapy.maps import Map
     >>> from gammapy_minkowski import MinkowskiMapEstimator
     >>> counts = Map.create(npix=20, binsz=0.02)
@@ -54,6 +54,10 @@ class MinkowskiMaps(Maps):
     (20, 20)
     >>> maps.meta["settings"]["window"], maps.meta["seed"]
     (5, 0)
+    >>> overview, why = maps.peek(), maps.plot_window((10, 10))
+    >>> ax = maps.plot_null_check(n_simulations=3, ax=plt.figure().gca())
+    >>> maps.whole_map_p_value(9).p_value
+    1.0
     """
 
     def __init__(self, meta: dict[str, Any] | None = None, **maps: Map) -> None:
@@ -92,6 +96,146 @@ class MinkowskiMaps(Maps):
         83.6300 22.0100
         """
         return find_sources(self, threshold, deficits=deficits)
+
+    def whole_map_p_value(
+        self,
+        n_simulations: int = 199,
+        *,
+        mask: Any = None,
+        exclusion_mask: Any = None,
+        random_state: Any = 0,
+        dos: DensityOfStates | PathLike | None = None,
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+    ) -> WholeMapPValue:
+        """Simulate how often empty sky gives a peak as high as this result's.
+
+        Each simulation draws counts from the background and the known sources, and
+        costs one scan. The peak is the highest deviation strength of either sign in
+        any image, so the p-value covers all positions and bins.
+
+        Parameters
+        ----------
+        n_simulations : int
+            The number of empty skies; the smallest p-value is 1 / (n_simulations + 1).
+        mask : gammapy.maps.WcsNDMap, regions or path, optional
+            The part of the map in which peaks count; by default all of it.
+        exclusion_mask : gammapy.maps.WcsNDMap, regions or path, optional
+            What was left out when the background was scaled to the counts. The
+            background of each simulation is then scaled in the same way. A scaling on
+            the whole map is recognised, and repeated, without this.
+        random_state, n_jobs, parallel_backend
+            As for `MinkowskiMapEstimator`.
+        dos : DensityOfStates or str or pathlib.Path, optional
+            The scan's table, if it is neither bundled nor at its recorded path.
+
+        Returns
+        -------
+        WholeMapPValue
+            The p-value, its uncertainty and the simulated peaks.
+        """
+        return whole_map_p_value(
+            self["deviation_strength"],
+            scan_inputs(self, dos),
+            n_simulations,
+            mask=mask,
+            exclusion_mask=exclusion_mask,
+            random_state=random_state,
+            n_jobs=n_jobs,
+            backend=parallel_backend,
+        )
+
+    def plot_null_check(
+        self,
+        exclusion_mask: Any = None,
+        *,
+        n_simulations: int = 19,
+        ax: Axes | None = None,
+        random_state: Any = 0,
+        dos: DensityOfStates | PathLike | None = None,
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+    ) -> Axes:
+        """Plot the p-values of source-free sky against those of pure background.
+
+        The curves give the share of windows at or below each p-value, in all images.
+
+        Parameters
+        ----------
+        exclusion_mask : gammapy.maps.WcsNDMap, regions or path, optional
+            The regions that hold sources. Each window that touches one is left out.
+        n_simulations : int
+            The number of empty skies in the band, at one scan each; 0 draws no band.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default the current axes.
+        random_state, dos, n_jobs, parallel_backend
+            As for `whole_map_p_value`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes.
+        """
+        return null_check.plot_null_check(
+            self["deviation_strength"],
+            scan_inputs(self, dos),
+            exclusion_mask,
+            n_simulations=n_simulations,
+            ax=ax,
+            random_state=random_state,
+            n_jobs=n_jobs,
+            backend=parallel_backend,
+        )
+
+    def peek(self, image: Any = None, *, figsize: Any = None) -> Figure:
+        """Show the input and the result on sky axes.
+
+        Parameters
+        ----------
+        image : int or tuple of int, optional
+            The bin of a cube, as an index of ``data``; by default that of the peak.
+        figsize : tuple of float, optional
+            The figure's width and height in inches.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The new figure.
+        """
+        return plots.peek(self, image, figsize)
+
+    def plot_window(
+        self,
+        position: Any = None,
+        image: Any = None,
+        *,
+        dos: DensityOfStates | PathLike | None = None,
+        figsize: Any = None,
+    ) -> Figure:
+        """Show why a pixel has its deviation strength, step by step.
+
+        Parameters
+        ----------
+        position : astropy.coordinates.SkyCoord or tuple of int, optional
+            A sky position, or the pixel (x, y); by default the highest pixel.
+        image, figsize
+            As for `peek`.
+        dos : DensityOfStates or str or pathlib.Path, optional
+            As for `whole_map_p_value`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The new figure.
+        """
+        inputs = scan_inputs(self, dos)
+        return plots_window.plot_window(self, inputs, position, image, figsize)
+
+    def _repr_html_(self) -> str:
+        try:
+            return plots.as_html(self)
+        except KeyError:  # a map or the settings were removed
+            return str(super()._repr_html_())
 
     def to_hdulist(self, hdu_bands: str | None = None) -> fits.HDUList:
         """Return the maps and ``meta`` as FITS extensions.
@@ -163,58 +307,3 @@ class MinkowskiMaps(Maps):
         """
         maps, meta = result_file.read(filename)
         return cls(meta, **maps)
-
-
-class ScanInputs(NamedTuple):
-    """The arguments of `stats.scan.scan` that give a result again, bit for bit."""
-
-    counts: NDArray[Any]
-    background: NDArray[Any]
-    known: NDArray[Any] | None
-    settings: ScanSettings
-    seed: int
-    wrap: bool
-    dos: DensityOfStates | None
-
-
-def scan_inputs(
-    maps: MinkowskiMaps, dos: DensityOfStates | PathLike | None = None
-) -> ScanInputs:
-    """Return what was scanned, as stacks of images that share the maps' memory.
-
-    ``dos`` is needed for a table that is neither bundled nor at its recorded path.
-    """
-    stored = maps.meta["settings"]
-    names = [field.name for field in dataclasses.fields(ScanSettings)]
-    settings = ScanSettings(**{name: stored[name] for name in names if name in stored})
-    counts, background, known = (
-        Field.images(maps[name].data)
-        for name in ("counts", "background", "known_sources")
-    )
-    return ScanInputs(
-        counts,
-        background,
-        known if known.any() else None,
-        settings,
-        maps.meta["seed"],
-        maps.meta["wrap"],
-        settings.table(_recorded_table(maps.meta["table"], dos)),
-    )
-
-
-def _recorded_table(
-    record: dict[str, Any] | None, dos: DensityOfStates | PathLike | None
-) -> DensityOfStates | None:
-    if dos is None and record is not None:
-        if record["path"] and Path(record["path"]).is_file():
-            dos = record["path"]
-        elif record["window"] in bundled_windows():
-            dos = DensityOfStates.bundled(record["window"])
-    if dos is not None and not isinstance(dos, DensityOfStates):
-        dos = DensityOfStates.read(dos)
-    if record is None or (dos is not None and dos.fingerprint == record["fingerprint"]):
-        return dos
-    raise ValueError(
-        f"this result was made with another table ({record['method']}, window "
-        f"{record['window']}, {record['path'] or 'no file'}); pass that one as dos="
-    )

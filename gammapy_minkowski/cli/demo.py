@@ -1,0 +1,59 @@
+"""The subcommand ``demo``."""
+
+import itertools
+
+import click
+
+from ..checks import MAX_SEED, check_integer
+from ..files import atomic_write, check_output, expand_path
+
+_CORRECTIONS = ("filling", "target", "local")
+
+
+@click.command("demo")
+@click.option(
+    "--output", "-o", required=True, metavar="DIR", help="The folder to write to."
+)
+@click.option(
+    "--n-realizations", default=100, show_default=True, help="Maps in each mean."
+)
+@click.option(
+    "--random-state", "--seed", default=0, show_default=True, help="The seed."
+)
+@click.option("--n-jobs", "-j", default=1, show_default=True, help="Threads to use.")
+@click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+def demo_command(
+    output: str, n_realizations: int, random_state: int, n_jobs: int, overwrite: bool
+) -> None:
+    """Compare three acceptance corrections on a simulated field.
+
+    This makes the figure of the appendix of Klatt & Mecke anew, and needs no download.
+    It writes demo.png, and each of its six results as FITS.
+    """
+    from ..stats.settings import MAX_REALIZATIONS
+
+    check_integer("--n-realizations", n_realizations, 2, MAX_REALIZATIONS)
+    check_integer("--random-state", random_state, 0, MAX_SEED)
+    check_integer("--n-jobs", n_jobs, 1)
+    folder, kinds = expand_path(output), {"single": 1, "mean": n_realizations}
+    picture = folder / "demo.png"
+    paths = {
+        (correction, kind): folder / f"demo-{correction}-{kind}.fits"
+        for correction, kind in itertools.product(_CORRECTIONS, kinds)
+    }
+    for path in (picture, *paths.values()):
+        check_output(path, overwrite=overwrite)
+
+    click.echo("Scanning nine simulated sources; a first run also compiles the scan.")
+    from ..sky.demo import SOURCES, DemoField, source_peaks
+
+    field, results = DemoField(random_state), {}
+    click.echo(f"{'Peak D of the sources':26}" + "".join(f"{s:>9}" for s in SOURCES))
+    for (correction, kind), path in paths.items():
+        maps = results[correction, kind] = field.scan(correction, kinds[kind], n_jobs)
+        maps.write(path, overwrite=overwrite)
+        peaks = "".join(f"{peak:9.1f}" for peak in source_peaks(maps))
+        click.echo(f"{path.name:26}{peaks}")
+    with atomic_write(picture, overwrite=overwrite) as partial:
+        field.plot(results).savefig(partial, dpi=100)
+    click.echo(f"Wrote these files, and the figure {picture}")
