@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .sky.result import MinkowskiMaps
     from .sky.simulation import make_source, simulate_counts
     from .sky.source_table import SourceTable
+    from .sky.whole_map import WholeMapPValue
     from .stats.arrays import correct_counts, deviation_strength, minkowski_functionals
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "MinkowskiMaps",
     "PointSourceFit",
     "SourceTable",
+    "WholeMapPValue",
     "correct_counts",
     "deviation_strength",
     "fit_point_sources",
@@ -46,6 +48,7 @@ _MODULES = {
     "fit_point_sources": "sky.point_sources",
     "make_source": "sky.simulation",
     "simulate_counts": "sky.simulation",
+    "WholeMapPValue": "sky.whole_map",
     "correct_counts": "stats.arrays",
     "deviation_strength": "stats.arrays",
     "minkowski_functionals": "stats.arrays",

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from .. import __version__
+from .demo import demo_command
 from .dos import dos_command, merge_dos_command
 from .map import map_command
 
@@ -28,6 +29,7 @@ def main() -> None:
     """Search gamma-ray counts maps for structure, with Minkowski functionals."""
 
 
+main.add_command(demo_command)
 main.add_command(dos_command)
 main.add_command(merge_dos_command)
 main.add_command(map_command)
