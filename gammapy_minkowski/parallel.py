@@ -1,17 +1,19 @@
 """Run tasks on threads or on Ray, and hand their results back in order."""
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any, TypeVar
 
 from .checks import check_choice
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
+_LOOPBACK = "127.0.0.1"
 _worker = threading.local()
 
 
@@ -82,6 +84,39 @@ def _import_ray() -> ModuleType:
     return ray
 
 
+def _start_local_ray(ray: ModuleType, n_cpus: int) -> None:
+    """Start a cluster that listens on 127.0.0.1 alone, and reports to nobody.
+
+    Ray swaps that address for the machine's outward one unless its support for several
+    machines is off. It reads that switch on import, which may be past: so the switch is
+    also set where Ray keeps it, if it still does, and the outcome is checked.
+    """
+    from unittest import mock
+
+    switches = {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+    }
+    constants = sys.modules.get("ray._private.ray_constants", SimpleNamespace())
+    with (
+        mock.patch.dict(os.environ, switches),
+        mock.patch.object(constants, "ENABLE_RAY_CLUSTER", False, create=True),
+    ):
+        ray.init(
+            address="local",
+            num_cpus=n_cpus,
+            include_dashboard=False,
+            _node_ip_address=_LOOPBACK,
+        )
+    address = ray.nodes()[0]["NodeManagerAddress"]
+    if address != _LOOPBACK:
+        ray.shutdown()
+        raise OSError(
+            f"Ray {ray.__version__} listened on {address} in place of {_LOOPBACK}, and "
+            "was stopped; start a cluster yourself with ray.init(), and run again"
+        )
+
+
 def _run_on_ray(
     function: Callable[..., _R],
     tasks: Iterable[Any],
@@ -93,13 +128,7 @@ def _run_on_ray(
         if os.environ.get("RAY_ADDRESS", "local") != "local":
             ray.init()
         else:
-            os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-            ray.init(
-                address="local",
-                num_cpus=n_jobs,
-                include_dashboard=False,
-                _node_ip_address="127.0.0.1",
-            )
+            _start_local_ray(ray, n_jobs)
     remote = ray.remote(function)
     handles = [ray.put(item) for item in shared]
     depth = 4 * max(1, int(ray.cluster_resources().get("CPU", 1)))

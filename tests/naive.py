@@ -57,7 +57,7 @@ def verdicts(window, mean, dos, thresholds, names):
     for threshold in thresholds:
         shape = functionals(window >= threshold)
         log_p, log_q = log_tails(threshold, mean)
-        deficit = shape[0] == 0 or math.log(shape[0] / window.size) < log_p
+        deficit = shape[0] == 0 or math.log(shape[0] / window.size) < log_p - 1e-12
         value = deviation(shape, log_p, log_q, dos, names)
         yield Verdict(value, -1 if deficit else 1, threshold, shape)
 
@@ -68,7 +68,7 @@ def maximum(window, mean, dos, names=("area", "perimeter", "euler")):
     thresholds = sorted((counts | {k + 1 for k in counts}) - {0})
     found = list(verdicts(window, mean, dos, thresholds, names))
     best = max(verdict.value for verdict in found)
-    return next(verdict for verdict in found if verdict.value > best - 4e-10)
+    return next(verdict for verdict in found if verdict.value >= best - 4e-10)
 
 
 def total(window, mean, dos, names=("area", "perimeter", "euler")):

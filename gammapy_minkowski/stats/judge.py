@@ -33,7 +33,8 @@ class Thresholds(NamedTuple):
 @kernel
 def _sign(area: int, log_p: float, n_pixels: int) -> float:
     """Tell a deficit of black pixels from an excess, also if p underflows."""
-    return -1.0 if area == 0 or area < n_pixels * math.exp(log_p) else 1.0
+    expected = n_pixels * math.exp(log_p - 1e-12)  # rounding makes no deficit
+    return -1.0 if area == 0 or area < expected else 1.0
 
 
 @kernel

@@ -67,6 +67,7 @@ def test_ray_gives_the_same_map_though_a_worker_dies(monkeypatch, tmp_path):
         maps = scan_module.scan(
             *arguments, seed=1, backend="ray", n_jobs=2, tile_side=10
         )
+        assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"]
     finally:
         ray.shutdown()
     assert int(marker.read_text()) != os.getpid()
