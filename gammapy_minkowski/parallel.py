@@ -1,19 +1,18 @@
 """Run tasks on threads or on Ray, and hand their results back in order."""
 
 import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from types import ModuleType, SimpleNamespace
+from contextlib import ExitStack
+from types import ModuleType
 from typing import Any, TypeVar
 
 from .checks import check_choice
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
-_LOOPBACK = "127.0.0.1"
 _worker = threading.local()
 
 
@@ -85,11 +84,12 @@ def _import_ray() -> ModuleType:
 
 
 def _start_local_ray(ray: ModuleType, n_cpus: int) -> None:
-    """Start a cluster that listens on 127.0.0.1 alone, and reports to nobody.
+    """Start a cluster that listens on 127.0.0.1 alone, and contacts nobody.
 
-    Ray swaps that address for the machine's outward one unless its support for several
-    machines is off. It reads that switch on import, which may be past: so the switch is
-    also set where Ray keeps it, if it still does, and the outcome is checked.
+    Ray's options do not suffice for that. It swaps 127.0.0.1 for the outward address
+    unless a switch was off on import, and even without a dashboard and usage reports
+    it starts a process that probes the metadata services of cloud providers. Both are
+    turned off inside Ray, for this call; if that fails, nothing is started.
     """
     from unittest import mock
 
@@ -97,23 +97,24 @@ def _start_local_ray(ray: ModuleType, n_cpus: int) -> None:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
     }
-    constants = sys.modules.get("ray._private.ray_constants", SimpleNamespace())
-    with (
-        mock.patch.dict(os.environ, switches),
-        mock.patch.object(constants, "ENABLE_RAY_CLUSTER", False, create=True),
-    ):
+    with ExitStack() as stack:
+        try:
+            for patch in (
+                mock.patch.dict(os.environ, switches),
+                mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
+                mock.patch("ray._private.node.Node.start_api_server"),
+            ):
+                stack.enter_context(patch)
+        except (AttributeError, ImportError) as error:
+            raise ImportError(
+                f"cannot keep a cluster of Ray {ray.__version__} to this machine; "
+                "start one yourself with ray.init() or set RAY_ADDRESS, and run again"
+            ) from error
         ray.init(
             address="local",
             num_cpus=n_cpus,
             include_dashboard=False,
-            _node_ip_address=_LOOPBACK,
-        )
-    address = ray.nodes()[0]["NodeManagerAddress"]
-    if address != _LOOPBACK:
-        ray.shutdown()
-        raise OSError(
-            f"Ray {ray.__version__} listened on {address} in place of {_LOOPBACK}, and "
-            "was stopped; start a cluster yourself with ray.init(), and run again"
+            _node_ip_address="127.0.0.1",
         )
 
 

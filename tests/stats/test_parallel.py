@@ -3,6 +3,7 @@ import signal
 import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -67,7 +68,11 @@ def test_ray_gives_the_same_map_though_a_worker_dies(monkeypatch, tmp_path):
         maps = scan_module.scan(
             *arguments, seed=1, backend="ray", n_jobs=2, tile_side=10
         )
-        assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"]
+        (node,) = ray.nodes()
+        assert node["NodeManagerAddress"] == "127.0.0.1"
+        logs = Path(node["RayletSocketName"]).parents[1] / "logs"
+        assert (logs / "raylet.out").exists()
+        assert not (logs / "dashboard.log").exists(), "it would probe cloud services"
     finally:
         ray.shutdown()
     assert int(marker.read_text()) != os.getpid()
