@@ -98,6 +98,10 @@ def scale_to_counts(field: Field, reference: Field) -> None:
         Field.images(data).sum(axis=(1, 2))
         for data in (reference.counts, reference.background, reference.known)
     )
+    if field.background.any() and not field.counts.any():
+        raise ValueError(
+            "the map has no counts to scale the exposure to; give background="
+        )
     for index, image in enumerate(Field.images(field.background)):
         if not image.any() or not Field.images(field.counts)[index].any():
             image[:] = 0  # as the top energy bin may be

@@ -36,7 +36,8 @@ def fit_fluxes(
     plain = Datasets([_plain(*pair) for pair in zip(datasets, masks, strict=True)])
     models = Models([_model(position, spectrum, edges) for position in positions])
     norms = [_norm(model.spectral_model) for model in models]
-    plain.models = models
+    for dataset in plain:  # set on the Datasets, the errors would be reset to 0
+        dataset.models = list(models)
     for model, norm, position in zip(models, norms, positions, strict=True):
         predicted, excess = _counts(plain, model)
         if not predicted > 0:
