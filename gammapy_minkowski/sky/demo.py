@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from .estimator import MinkowskiMapEstimator
-from .plots import draw_image
+from .plots import draw_image, layout
 from .profiles import FWHM_PER_SIGMA, source_profile
 from .result import MinkowskiMaps
 from .simulation import simulate_counts
@@ -37,7 +37,7 @@ _CORRECTIONS: dict[str, tuple[str, dict[str, Any]]] = {
 _STEPS = list(itertools.product((-1, 0, 1), repeat=2))
 
 
-def _distance(steps: tuple[int, int]) -> NDArray[np.float64]:
+def _distance(steps: tuple[int, ...]) -> NDArray[np.float64]:
     """Return each pixel's distance from a point of the sources' grid."""
     y, x = np.indices((SIDE, SIDE)) - _CENTER
     return np.asarray(np.hypot(y - SPACING * steps[0], x - SPACING * steps[1]))
@@ -83,7 +83,7 @@ class DemoField:
 
     def plot(self, results: Mapping[tuple[str, str], MinkowskiMaps]) -> Figure:
         """Show the field above the results, whose keys are correction and kind."""
-        figure = Figure((12, 10.4), layout="constrained")
+        figure = Figure((12, 10.4), layout=layout())
         axes = figure.subplots(3, 3, sharex=True, sharey=True)
         draw_image(axes[0, 0], LEVEL + self.sources, "Sky: expected counts", "viridis")
         draw_image(axes[0, 1], self.acceptance, "Acceptance", "viridis")

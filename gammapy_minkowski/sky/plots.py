@@ -10,6 +10,7 @@ import numpy as np
 from gammapy.maps import WcsGeom
 from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from numpy.typing import NDArray
 
 from ..checks import check_integer
@@ -68,6 +69,11 @@ def strength_norm(strength: NDArray[Any]) -> Normalize:
     """Return a colour scale on which empty sky stays dark."""
     top = max(DETECTION, float(np.nan_to_num(strength).max()))
     return PowerNorm(1 if top <= _LINEAR_UP_TO else 0.5, 0, top)
+
+
+def layout() -> ConstrainedLayoutEngine:
+    """Return a layout that leaves room for the labels of the last colour bar."""
+    return ConstrainedLayoutEngine(rect=(0, 0, 0.99, 1))
 
 
 def draw_image(
@@ -149,7 +155,7 @@ def peek(maps: "MinkowskiMaps", image: Any, figsize: Any) -> Figure:
     columns = 3 if aspect > 0.7 else 2 if aspect > 0.2 else 1
     rows = len(panels) // columns
     size = (12, rows * (8.4 / columns * aspect + 0.85) + 0.4)
-    figure = plt.figure(figsize=figsize or size, layout="constrained")
+    figure = plt.figure(figsize=figsize or size, layout=layout())
     places = (1, 3, 5, 2, 4, 6) if columns == 2 else range(1, 7)
     for place, panel in zip(places, panels, strict=True):
         ax = _sky_axes(figure, geom, rows, columns, place)
@@ -190,7 +196,7 @@ def as_html(maps: "MinkowskiMaps") -> str:
         if text
     )
     # A figure outside pyplot, which a notebook would show a second time.
-    figure = Figure((4.4, 3 * _aspect(geom) + 0.8), layout="constrained")
+    figure = Figure((4.4, 3 * _aspect(geom) + 0.8), layout=layout())
     ax = _sky_axes(figure, geom, 1, 1, 1)
     draw_image(ax, strength, "Deviation strength", "inferno", strength_norm(strength))
     png = io.BytesIO()

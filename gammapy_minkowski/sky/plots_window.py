@@ -18,7 +18,7 @@ from ..dos.table import DensityOfStates
 from ..stats.explain import Explanation, explain_window
 from . import grids
 from .field import Field
-from .plots import choose_image, draw_image, image_label
+from .plots import choose_image, draw_image, image_label, layout
 from .scan_inputs import ScanInputs
 
 if TYPE_CHECKING:
@@ -40,9 +40,8 @@ def plot_window(
         counts, background, known, settings, index, seed=seed, dos=dos, wrap=wrap
     )
 
-    figure, axes = plt.subplots(
-        2, 3, figsize=figsize or (12, 7.4), layout="constrained"
-    )
+    figure = plt.figure(figsize=figsize or (12, 7.4), layout=layout())
+    axes = figure.subplots(2, 3)
     _draw_windows(axes[0], window, index[2], index[1])
     _draw_thresholds(axes[1, 0], window, settings.statistic)
     _draw_area(axes[1, 1], window)
@@ -94,7 +93,7 @@ def _pixel(geom: WcsGeom, position: Any) -> tuple[int, int]:
 def _draw_windows(axes: Any, window: Explanation, x: int, y: int) -> None:
     side, threshold = len(window.counts), window.thresholds[window.winner]
     both = (window.counts, window.corrected)
-    norm = Normalize(min(map(np.min, both)), max(1, *map(np.max, both)))
+    norm = Normalize(int(np.min(both)), int(max(np.max(both), np.min(both) + 1)))
     titles = ("Counts", f"Corrected to a background of {window.target:.3g}")
     for ax, data, title in zip(axes, both, titles, strict=False):
         bar = draw_image(ax, data, title, "viridis", norm)
@@ -108,9 +107,10 @@ def _draw_windows(axes: Any, window: Explanation, x: int, y: int) -> None:
         fontsize="medium",
     )
     left, bottom = x - side // 2 - 0.5, y - side // 2 - 0.5
+    xlim, ylim = (left, left + side), (bottom, bottom + side)
     for ax in axes:
-        ax.images[0].set_extent((left, left + side, bottom, bottom + side))
-        ax.set(xlabel="Pixel x", ylabel="Pixel y")
+        ax.images[0].set_extent(xlim + ylim)
+        ax.set(xlabel="Pixel x", ylabel="Pixel y", xlim=xlim, ylim=ylim)
         ax.locator_params(integer=True, nbins=5)
 
 
@@ -136,7 +136,7 @@ def _draw_thresholds(ax: Axes, window: Explanation, statistic: str) -> None:
 def _draw_area(ax: Axes, window: Explanation) -> None:
     areas, observed = np.arange(window.counts.size + 1), window.shapes[window.winner, 0]
     chances = binom.pmf(areas, areas[-1], window.probabilities[window.winner])
-    floor = float(np.clip(chances[observed] / 100, 1e-20, 1e-6))
+    floor = float(np.clip(chances[observed] / 100, 1e-100, 1e-6))
     shown = [observed, *areas[chances > floor]]
     ax.stairs(
         chances,
@@ -146,7 +146,7 @@ def _draw_area(ax: Axes, window: Explanation) -> None:
         label="Background",
     )
     ax.axvline(observed, **_OBSERVED)
-    ax.set(ylim=(floor, 30), xlim=(min(shown) - 1, max(shown) + 1), yscale="log")
+    ax.set(ylim=(floor, 2), xlim=(min(shown) - 1, max(shown) + 1), yscale="log")
     ax.locator_params(axis="x", integer=True)
     _finish(ax, "How many pixels are black", "Area A", "Probability")
 

@@ -177,7 +177,7 @@ def _in_pixels(name: str, value: Any, geom: WcsGeom) -> Any:
     if not _is_angle(value):
         return value
     scales = grids.pixel_scales(geom)
-    if not np.isclose(*scales, rtol=1e-3, atol=0):
+    if np.ptp(scales) > 1e-3 * scales[0]:
         raise ValueError(f"give {name} in pixels, since the pixels are not square")
     return round(_in_degrees(name, value) / float(scales[0]), 9)
 

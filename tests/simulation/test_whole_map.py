@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+from gammapy.maps import Map, MapAxis, WcsGeom
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from gammapy_minkowski import (
+    MinkowskiMapEstimator,
+    MinkowskiMaps,
+    WholeMapPValue,
+    make_source,
+    simulate_counts,
+)
+
+GEOM = WcsGeom.create(npix=12, binsz=0.1)
+CUBE = GEOM.to_cube([MapAxis.from_energy_bounds("1 TeV", "10 TeV", 2)])
+Y, X = np.indices((12, 12))
+CORNER = Map.from_geom(GEOM, data=(X < 2) & (Y < 3))
+
+
+def flat(level=2.0):
+    return Map.from_geom(GEOM, data=level)
+
+
+def scanned(*sources, **options):
+    counts = simulate_counts(flat(), *sources, random_state=0)
+    return MinkowskiMapEstimator(4, **options).run(counts, background=2.0)
+
+
+def cube_with_a_mask_and_a_known_source(seed):
+    background = Map.from_geom(CUBE, data=[[[3.0]], [[0.5]]] * (1 + X / 6))
+    known = make_source(CUBE, "gaussian", 50, width=3)
+    counts = simulate_counts(background, known, random_state=seed)
+    estimator = MinkowskiMapEstimator(4, energy_edges="all", random_state=seed)
+    maps = estimator.run(
+        counts, background=background, known_sources=known, mask=~CORNER
+    )
+    return maps.whole_map_p_value(9, random_state=seed)
+
+
+def scaled_to_the_whole_map(seed):
+    counts = simulate_counts(flat(), random_state=seed)
+    maps = MinkowskiMapEstimator(10, functionals="area", random_state=seed).run(counts)
+    return maps.whole_map_p_value(9, random_state=seed)
+
+
+def scaled_to_six_pixels(seed):
+    counts = simulate_counts(flat(10.0), random_state=seed)
+    estimator = MinkowskiMapEstimator(6, random_state=seed)
+    maps = estimator.run(counts, exclusion_mask=CORNER)
+    return maps.whole_map_p_value(9, exclusion_mask=CORNER, random_state=seed)
+
+
+@pytest.mark.parametrize(
+    "analyse",
+    [
+        cube_with_a_mask_and_a_known_source,
+        scaled_to_the_whole_map,
+        scaled_to_six_pixels,
+    ],
+)
+def test_the_p_value_is_uniform_on_empty_sky(analyse):
+    results = [analyse(seed) for seed in range(100)]
+    assert {r.rescaled for r in results} == {"scaled" in analyse.__name__}
+    ranks = np.array([result.n_exceeding for result in results])
+    assert stats.chisquare(np.bincount(ranks // 2, minlength=5)).pvalue > 1e-3
+    # Uniform on 0 to 9: the mean of 100 is 4.5 +- 0.29, and we allow three errors.
+    assert abs(ranks.mean() - 4.5) < 0.87
+
+
+def test_scaling_on_few_pixels_raises_the_peaks_of_empty_sky():
+    counts = simulate_counts(flat(10.0), random_state=0)
+    maps = MinkowskiMapEstimator(6).run(counts, exclusion_mask=CORNER)
+    fixed, scaled = (
+        maps.whole_map_p_value(40, exclusion_mask=mask).simulated_peaks
+        for mask in (None, CORNER)
+    )
+    assert scaled.mean() > 1.3 * fixed.mean()
+
+
+def test_a_source_gives_an_upper_limit_unless_the_mask_hides_it():
+    maps = scanned(make_source(GEOM, "point", 30))
+    result = maps.whole_map_p_value(19)
+    assert result.peak == maps["deviation_strength"].data.max()
+    assert result.p_value == 0.05
+    assert_allclose(result.interval(0.9), [0, 1 - 0.05 ** (1 / 19)])
+    assert "p < 0.15 at 95%" in repr(result)
+    part = maps.whole_map_p_value(19, mask=CORNER)
+    assert part.peak == maps["deviation_strength"].data[:3, :2].max()
+    assert np.all(part.simulated_peaks <= result.simulated_peaks)
+    assert part.simulated_peaks.mean() < 0.7 * result.simulated_peaks.mean()
+
+
+def test_the_uncertainty_is_binomial():
+    result = WholeMapPValue(80.0, np.arange(100.0), rescaled=False, seed=0)
+    assert result.n_exceeding == 20
+    assert_allclose(result.interval(), stats.binomtest(20, 100).proportion_ci())
+    assert_allclose(result.error, 0.04, rtol=0.02)
+    assert result.at(0).interval()[1] == result.at(0).p_value == 1
+
+
+def test_only_the_seed_changes_the_simulations(tmp_path):
+    maps = scanned(n_realizations=2, background_uncertainty=0.1)
+    first = maps.whole_map_p_value(6, random_state=None)
+    assert len(set(first.simulated_peaks)) > 3
+    maps.write(tmp_path / "maps.fits")
+    again = MinkowskiMaps.read(tmp_path / "maps.fits").whole_map_p_value(
+        8, random_state=first.seed, n_jobs=2
+    )
+    assert_array_equal(again.simulated_peaks[:6], first.simulated_peaks)
+    assert (maps.whole_map_p_value(6).simulated_peaks != first.simulated_peaks).any()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"n_simulations": 0}, "n_simulations"),
+        ({"n_simulations": 1e3}, "n_simulations"),
+        ({"n_jobs": 0}, "n_jobs"),
+        ({"parallel_backend": "mpi"}, "parallel_backend"),
+        ({"mask": Map.from_geom(GEOM, dtype=bool)}, "mask leaves no pixel"),
+        ({"exclusion_mask": Map.from_geom(GEOM, dtype=bool)}, "no pixel to scale"),
+    ],
+)
+def test_bad_arguments_are_refused(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        scanned().whole_map_p_value(**arguments)
