@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack
-from types import ModuleType
 from typing import Any, TypeVar
 
 from .checks import check_choice
@@ -72,7 +71,7 @@ def _ahead(items: Iterable[_T], depth: int) -> Iterator[_T]:
     yield from queue
 
 
-def _import_ray() -> ModuleType:
+def _import_ray() -> Any:
     try:
         import ray
     except ImportError as error:
@@ -83,7 +82,7 @@ def _import_ray() -> ModuleType:
     return ray
 
 
-def _start_local_ray(ray: ModuleType, n_cpus: int) -> None:
+def _start_local_ray(ray: Any, n_cpus: int) -> None:
     """Start a cluster that listens on 127.0.0.1 alone, and contacts nobody.
 
     Ray's options do not suffice for that. It swaps 127.0.0.1 for the outward address

@@ -64,7 +64,7 @@ def _large_poisson(mean: float, key: np.uint64) -> float:
 
 @kernel
 def _large_binomial(n: float, p: float, key: np.uint64) -> float:
-    """Draw by transformed rejection, BTRS (Hörmann 1993, J. Stat. Comput. Simul. 46)."""
+    """Draw by transformed rejection, BTRS (Hörmann 1993, J. Stat. Comp. Sim. 46)."""
     spread = math.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
@@ -247,7 +247,7 @@ def correct_windows(
             chosen[n_chosen] = i
             n_chosen += np.uint64(may_change[i])
         for j in range(n_chosen):
-            i, slot = np.int64(chosen[j]), n & (_CHUNK - 1)
+            i, slot = int(chosen[j]), n & (_CHUNK - 1)
             own = _bits(window_key, _PIXEL_COUNTERS + i)
             places[slot], keys[slot] = first + i, own
             work[_EXPECTED + slot] = max(norm * backgrounds[i] + knowns[i], 0.0)

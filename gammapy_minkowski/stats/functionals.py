@@ -65,7 +65,9 @@ def _sort_downwards(values: NDArray[np.int64]) -> None:
 
 
 @helper
-def _store(levels: NDArray[np.int64], row: int, count: int, total: int) -> None:
+def _store(
+    levels: NDArray[np.int64], row: int, count: int | np.int64, total: int
+) -> None:
     edges, corners, pixels = total & _MASK, total >> _BITS & _MASK, total >> 2 * _BITS
     levels[row, 0] = count
     levels[row, 1] = pixels

@@ -71,7 +71,9 @@ def _combine(
 class Judge:
     """Judges batches of framed windows. It holds buffers: use one for each thread."""
 
-    def __init__(self, window: int, statistic: str, compatibility: Compatibility):
+    def __init__(
+        self, window: int, statistic: str, compatibility: Compatibility
+    ) -> None:
         self.batch_size = max(1, _PIXELS_A_BATCH // max(window**2, 64))
         self.n_missing = 0
         self._n_pixels = window**2

@@ -31,7 +31,7 @@ def _deviance(k: float, mean: float) -> float:
 @helper
 def _log_pmf(k: int, mean: float) -> float:
     if k < len(_LOG_FACTORIALS):
-        return k * math.log(mean) - mean - _LOG_FACTORIALS[k]
+        return k * math.log(mean) - mean - float(_LOG_FACTORIALS[k])
     x = float(k)
     stirling = (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
     return -_deviance(x, mean) - 0.5 * math.log(2 * math.pi * x) - stirling

@@ -96,9 +96,9 @@ def scan(
         range(len(counts)), _slices(height, side), _slices(width, side)
     )
     tiles = (
-        images.tile(*place, settings.window)
-        for place in places
-        if background[place].any()
+        images.tile(image, rows, columns, settings.window)
+        for image, rows, columns in places
+        if background[image, rows, columns].any()
     )
 
     names = _NAMES + ("deviation_strength_std",) * (settings.n_realizations > 1)

@@ -62,7 +62,7 @@ class Images:
         y_source, x_source = y.clip(0, height - 1), x.clip(0, width - 1)
 
         def cut(array: NDArray[Any]) -> NDArray[Any]:
-            return array[image][y_source[:, None], x_source]
+            return np.asarray(array[image][y_source[:, None], x_source])
 
         background = cut(self.background)
         real = (background > 0) & on_y[:, None] & on_x

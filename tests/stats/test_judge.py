@@ -135,7 +135,7 @@ def test_a_macrostate_that_the_table_lacks_counts_as_one_image():
     board = np.indices((7, 7)).sum(axis=0) % 2 == 0  # the only image of its shape
     full = DensityOfStates.bundled(7)
     columns = np.array([full.area, full.perimeter, full.euler])
-    kept = np.any(columns.T != naive.functionals(board), axis=1)
+    kept = np.any(naive.functionals(board) != columns.T, axis=1)
     lacking = DensityOfStates(
         7, *columns[:, kept], full.n_microstates[kept], method="wang-landau"
     )

@@ -26,27 +26,23 @@ class Calibration:
         points, values = nearest_point(means, self.window), values.round(DECIMALS)
         surprises = np.empty(len(values))
         for point in np.unique(points).tolist():
-            curve, mine = self.curves[point], points == point
-            surprises[mine] = np.interp(values[mine], *curve)
-            beyond = mine & (values > curve.values[-1])
-            if beyond.any():
-                surprises[beyond] = self._continued(values[beyond], point)
+            mine = points == point
+            surprises[mine] = self._at_point(values[mine], point)
         return surprises
 
-    def _continued(
-        self, values: NDArray[np.float64], point: int
-    ) -> NDArray[np.float64]:
-        """Continue a curve past its end, more slowly than the true one rises."""
-        last_value, last_surprise = (column[-1] for column in self.curves[point])
+    def _at_point(self, values: NDArray[np.float64], point: int) -> NDArray[np.float64]:
+        """Interpolate a curve, and continue it more slowly than the true one rises."""
+        curve = self.curves[point]
+        surprises: NDArray[np.float64] = np.interp(values, *curve)
+        last = curve.values[-1]
+        beyond = values > last
         if self.statistic == "sum":
             # The cheapest way to a large sum is one bright pixel. Its probability
             # falls with its count, while every threshold up to that count adds a term.
-            root: NDArray[np.float64] = np.sqrt(values / last_value)
-            return float(last_surprise) * root
-        # Rise at half the slope of the union bound, until that bound takes over.
+            surprises[beyond] *= np.sqrt(values[beyond] / last)
+            return surprises
+        # Rise at half the slope of the union bound, which holds everywhere.
         means = np.full(len(values) + 1, point_mean(point))
-        bound = correct_by_union_bound(
-            np.append(values, last_value), means, self.window**2
-        )
-        halfway = float(last_surprise) + 0.5 * (bound[:-1] - float(bound[-1]))
-        return np.maximum(bound[:-1], halfway)
+        bound = correct_by_union_bound(np.append(values, last), means, self.window**2)
+        surprises[beyond] += 0.5 * (bound[:-1][beyond] - bound[-1])
+        return np.maximum(surprises, bound[:-1])

@@ -130,7 +130,7 @@ def simulate_curve(
         values = np.array(sample.columns)
         above = (values > sample.level).mean(axis=0)
         share = float(above.mean())
-        # How much less a sample tells than an independent one, from the chains' scatter.
+        # The chains' scatter shows how much less they tell than independent draws.
         inflation = len(values) * above.var() / (share * (1 - share)) if share else 1.0
         distinct, numbers = np.unique(values, return_counts=True)
         reached = np.cumsum(numbers[::-1])[::-1]

@@ -186,7 +186,7 @@ def _sum_areas(
     log_bounds: NDArray[np.float32],
     floor: float,
 ) -> int:
-    size, n_missing = len(areas) - 1, 0
+    n_missing = 0
     for row in range(len(log_c)):  # ``log_c`` first holds the observed ln(number)
         area, half = shapes[row, 1], (shapes[row, 2] >> 1) * use_perimeter
         offset = shapes[row, 3] * use_euler - runs[area, half, 1]
@@ -236,7 +236,7 @@ class WithArea:
     def __init__(self, dos: DensityOfStates, perimeter: bool, euler: bool) -> None:
         size = dos.window**2
         area, half, chi = dos.area, dos.perimeter // 2 * perimeter, dos.euler * euler
-        # Complements need sums that are right to the last digit, also in a rounded table.
+        # Complements need sums right to the last digit, also in a rounded table.
         sums = np.add.reduceat(
             dos.n_microstates, np.searchsorted(area, range(size + 1))
         )
@@ -245,7 +245,7 @@ class WithArea:
             key = (area.astype(np.int64) * 4 * size + half) * 4 * size + chi
             _, rows, inverse = np.unique(key, return_index=True, return_inverse=True)
             area, half, chi = area[rows], half[rows], chi[rows]
-            numbers = np.bincount(inverse, numbers)
+            numbers = np.bincount(inverse, numbers).astype(np.float64)
         areas, buckets, ranked = _rank(size, area, numbers)
         logits = (np.arange(_N_LOGITS) + 0.5) * _LOGIT_STEP - _LOGIT_RANGE
         references = np.rint(size / (1 + np.exp(-logits))).astype(np.int64)

@@ -127,7 +127,7 @@ class WithoutArea:
         only_least: bool,
         log_c: NDArray[np.float64],
     ) -> int:
-        """Fill all of ``log_c``, and return the number of shapes that the table lacks."""
+        """Fill all of ``log_c``, and return how many shapes the table lacks."""
         keys, seen = self._key(shapes[:, 2], shapes[:, 3]), shapes[:, 1].copy()
         states = np.searchsorted(self._keys, keys)
         states[self._keys.take(states, mode="clip") != keys] = len(self._keys)
