@@ -1,0 +1,54 @@
+"""Simulate the null distributions that ship with the package.
+
+Each grid point is kept in a scratch folder as it is done, so a killed run resumes.
+"""
+
+import argparse
+from pathlib import Path
+
+from tqdm import tqdm
+
+import gammapy_minkowski.stats
+from gammapy_minkowski.parallel import run_tasks
+from gammapy_minkowski.stats import compatibility
+from gammapy_minkowski.stats.calibration import grid, store
+from gammapy_minkowski.stats.settings import ScanSettings
+
+LARGEST_MEAN = 1000
+
+
+def n_chains(point):
+    """Spend most on the backgrounds of real maps."""
+    mean = grid.point_mean(point)
+    return store.N_CHAINS * (1 if mean > 120 else 2 if mean > 12 else 3)
+
+
+def one_point(point, subject, prepared, scratch):
+    path = scratch / subject.name / f"{point}.fits"
+    if not path.exists():
+        curve = store.simulate_point(point, subject, prepared, n_chains(point))
+        store.write_curves(path, subject, {point: curve})
+    return point, store.read_curves(path, subject)[point]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scratch", type=Path)
+    parser.add_argument("--n-jobs", type=int, default=1)
+    arguments = parser.parse_args()
+    data = Path(gammapy_minkowski.stats.__file__).parent / "data"
+    for statistic in ("max", "sum"):
+        settings = ScanSettings(statistic=statistic)
+        dos = settings.table(None)
+        subject = store.Subject.of(settings, dos)
+        prepared = compatibility.prepare(settings.window, settings.functionals, dos)
+        first, last = grid.nearest_point([0, LARGEST_MEAN], settings.window)
+        points = range(first, last + 1)
+        shared = (subject, prepared, arguments.scratch)
+        made = run_tasks(one_point, points, shared=shared, n_jobs=arguments.n_jobs)
+        curves = dict(tqdm(made, statistic, len(points)))
+        store.write_curves(data / f"{subject.name}.fits", subject, curves)
+
+
+if __name__ == "__main__":
+    main()
