@@ -1,4 +1,4 @@
-"""Bring counts to a common expectation (Klatt & Mecke II, sections 4 and 5).
+"""Bring counts to a common expectation (Klatt & Mecke II, appendix).
 
 A pixel that expects more than the target keeps each event with probability target over
 expected (postselection). One that expects less gains a Poisson number of events (Monte
