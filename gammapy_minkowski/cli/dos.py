@@ -26,7 +26,7 @@ def _parse_areas(
     if value is None:
         return None
     match = re.fullmatch(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?", value)
-    if not match:
+    if not match or int(match[2] or match[1]) < int(match[1]):
         raise click.BadParameter(f"give FIRST-LAST, such as 0-99, not {value!r}")
     return range(int(match[1]), int(match[2] or match[1]) + 1)
 

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..exceptions import FileFormatError
-from ..files import PathLike, atomic_write, expand_path
+from ..files import PathLike, atomic_write, check_output, expand_path
 
 FORMAT_VERSION = 1
 _SPARE_BYTES = 2**20
@@ -45,11 +45,12 @@ class Checkpoint:
         self.folder = expand_path(folder)
         if self.folder.is_file():
             raise NotADirectoryError(f"checkpoint {self.folder} must be a folder")
+        check_output(self._path("run"), overwrite=True)
         self.folder.mkdir(parents=True, exist_ok=True)
         wanted = json.loads(json.dumps({"format": FORMAT_VERSION, **settings}))
         self.settings: dict[str, Any] = wanted
         if self.has("run"):
-            self.settings = json.loads(str(self.load("run", ["settings"])["settings"]))
+            self.settings = self._read_settings()
             self._check_settings({k: wanted[k] for k in wanted if k not in unchecked})
         elif any(self.folder.glob("[!.]*.npz")):
             raise FileFormatError(
@@ -62,13 +63,25 @@ class Checkpoint:
             leftover.unlink()
         self._advice = advice
 
-    def _check_settings(self, wanted: Mapping[str, Any]) -> None:
-        found = self.settings
-        if found["format"] > FORMAT_VERSION:
+    def _read_settings(self) -> dict[str, Any]:
+        text = str(self.load("run", ["settings"])["settings"])
+        try:
+            found = dict(json.loads(text))
+            is_newer = found["format"] > FORMAT_VERSION
+        except (KeyError, TypeError, ValueError) as error:
+            raise FileFormatError(
+                f"{self.folder} is not a checkpoint of gammapy-minkowski; give an "
+                "empty folder"
+            ) from error
+        if is_newer:
             raise FileFormatError(
                 f"checkpoint {self.folder} has the newer format {found['format']}; "
                 "upgrade gammapy-minkowski"
             )
+        return found
+
+    def _check_settings(self, wanted: Mapping[str, Any]) -> None:
+        found = self.settings
         for key, value in wanted.items():
             if found.get(key) != value:
                 raise FileFormatError(
@@ -113,9 +126,10 @@ class Checkpoint:
                 record = {key: archive[key] for key in keys or archive.files}
         except (
             zipfile.BadZipFile,
-            FileNotFoundError,
             EOFError,
             KeyError,
+            OSError,
+            RuntimeError,  # zipfile takes altered flags for features that it lacks
             ValueError,
         ) as error:
             raise FileFormatError(

@@ -94,7 +94,7 @@ def _check_areas(areas: Any, window: int) -> None:
     if areas.step != 1 or not 0 <= areas.start < areas.stop <= window**2 + 1:
         raise ValueError(
             f"areas must be one or more consecutive areas from 0 to {window**2}, "
-            f"got {areas!r}"
+            f"got {areas.start} to {areas.stop - 1} in steps of {areas.step}"
         )
 
 

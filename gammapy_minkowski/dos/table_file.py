@@ -57,7 +57,8 @@ def write(
     header["WINDOW"] = (table.window, "side of the window in pixels")
     header["METHOD"] = table.method
     header["SHA256"] = table.fingerprint
-    header["META"] = json.dumps(table.meta)
+    # Astropy misreads an apostrophe before a slash, and JSON can do without any.
+    header["META"] = json.dumps(table.meta).replace("'", r"\u0027")
     for name, column in table.columns.items():
         if name != "relative_error" or column.any():
             dtype = ">i2" if column.dtype.kind == "i" else ">f8"

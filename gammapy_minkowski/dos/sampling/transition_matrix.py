@@ -161,7 +161,7 @@ class TransitionMatrixSampler(Sampler):
     def _end_round(self) -> list[Record] | None:
         state = self.state
         solution = self.solution()
-        areas = self._columns(solution)
+        areas = self.columns(solution)
         worst = max(np.median(columns["relative_error"]) for columns in areas)
         n_flips = int(state["n_flips"])
         needed = max(
@@ -176,7 +176,8 @@ class TransitionMatrixSampler(Sampler):
         self._begin_round(solution.logs, int(growth * n_flips))
         return None
 
-    def _columns(self, solution: Solution) -> list[Record]:
+    def columns(self, solution: Solution) -> list[Record]:
+        """Return the rows of the table for each of the two areas."""
         level, cells = np.divmod(self.state["cells"], self.lattice.n_cells)
         return [
             self.lattice.columns(
