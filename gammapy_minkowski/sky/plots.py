@@ -200,7 +200,7 @@ def as_html(maps: "MinkowskiMaps") -> str:
     ax = _sky_axes(figure, geom, 1, 1, 1)
     draw_image(ax, strength, "Deviation strength", "inferno", strength_norm(strength))
     png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=80)
+    figure.savefig(png, format="png", dpi=80, bbox_inches="tight")
     return (
         '<div style="display:flex;flex-wrap:wrap;gap:1em;align-items:center">'
         '<img alt="Map of the deviation strength" '

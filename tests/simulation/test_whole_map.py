@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 from gammapy.maps import Map, MapAxis, WcsGeom
@@ -125,3 +127,19 @@ def test_only_the_seed_changes_the_simulations(tmp_path):
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         scanned().whole_map_p_value(**arguments)
+
+
+# Ray leaves its log files and child processes to the garbage collector.
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::FutureWarning")
+def test_ray_gives_the_same_simulations(monkeypatch):
+    ray = pytest.importorskip("ray")
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+    maps = scanned()
+    try:
+        on_ray = maps.whole_map_p_value(20, parallel_backend="ray", n_jobs=1)
+    finally:
+        ray.shutdown()
+        gc.collect()
+    assert_array_equal(
+        on_ray.simulated_peaks, maps.whole_map_p_value(20).simulated_peaks
+    )
