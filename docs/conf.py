@@ -36,3 +36,5 @@ nb_merge_streams = True
 
 html_theme = "furo"
 html_title = f"{project} {release}"
+html_static_path = ["_static"]
+html_css_files = ["notebooks.css"]

@@ -1,9 +1,7 @@
 """Keep tests and doctests away from the screen and from the user's cache."""
 
-import os
 import tempfile
 
-import matplotlib
 import pytest
 
 
@@ -15,7 +13,6 @@ def pytest_configure(config):
     config.add_cleanup(patch.undo)
     patch.setenv("GAMMAPY_MINKOWSKI_CACHE", cache.name)
     patch.setenv("MPLBACKEND", "Agg")
-    matplotlib.use(os.environ["MPLBACKEND"])
 
 
 def pytest_runtest_teardown():

@@ -1,0 +1,30 @@
+"""Make the pictures of the introductory pages, by running those pages' own code.
+
+The picture of RX J1713.7-3946 needs GAMMAPY_DATA.
+"""
+
+import contextlib
+import re
+import tempfile
+from pathlib import Path
+
+from PIL import Image
+
+from gammapy_minkowski.cli import main
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+PAGES = ("getting_started", "checks", "simulation", "notebooks/rxj1713")
+PICTURES = ("overview", "window", "null_check", "shapes", "demo", "rxj1713")
+CODE = re.compile(r"^```(?:python|\{code-cell\} ipython3)\n(.*?)^```", re.M | re.S)
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        namespace = {}
+        for page in PAGES:
+            for block in CODE.findall((DOCS / f"{page}.md").read_text("utf-8")):
+                exec(block, namespace)
+        main(["demo", "--output", "."], standalone_mode=False)
+        for name in PICTURES:
+            with Image.open(f"{name}.png") as picture:
+                small = picture.convert("RGB").quantize(method=Image.Quantize.MEDIANCUT)
+            small.save(DOCS / "images" / f"{name}.png", optimize=True)
