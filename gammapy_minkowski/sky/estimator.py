@@ -244,7 +244,7 @@ class MinkowskiMapEstimator(Estimator):
         arrays["counts"], arrays["background"] = field.counts, field.background
         arrays["known_sources"] = field.known
         meta = {
-            "settings": self._recorded_settings(settings, edges),
+            "settings": self._recorded_settings(settings, edges, field.geom),
             "seed": seed,
             "wrap": wrap,
             "table": self._recorded_table(table),
@@ -254,9 +254,12 @@ class MinkowskiMapEstimator(Estimator):
         maps = {name: field.to_map(data) for name, data in arrays.items()}
         return MinkowskiMaps(meta=meta, **maps)
 
-    def _recorded_settings(self, settings: ScanSettings, edges: Any) -> dict[str, Any]:
+    def _recorded_settings(
+        self, settings: ScanSettings, edges: Any, geom: WcsGeom
+    ) -> dict[str, Any]:
         if isinstance(edges, u.Quantity):
-            edges = [f"{float(value)!r} {edges.unit}" for value in edges.value]
+            edges = geom.axes["energy"].edges
+            edges = [f"{value:.12g} {edges.unit}" for value in edges.value]
         return dataclasses.asdict(settings) | {
             "functionals": list(settings.functionals),
             "energy_edges": edges,

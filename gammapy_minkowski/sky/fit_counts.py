@@ -13,7 +13,15 @@ from scipy import signal, sparse
 
 from . import energy, grids
 from .field import Field
-from .fitted import PointSourceFit, likelihood_gains, optimize, summary, unseen
+from .fitted import (
+    MIN_TS,
+    PointSourceFit,
+    likelihood_gains,
+    optimize,
+    schedule,
+    summary,
+    unseen,
+)
 from .sources import bin_columns
 
 _MIN_SHARE = 1e-3  # of a source's counts that must fall on unmasked pixels
@@ -52,6 +60,7 @@ def fit_counts(
     counts, errors, ts = results.reshape(3, -1)
     rows = np.repeat(np.arange(len(positions)), len(indices))
     table = summary(positions[rows], counts, ts)
+    errors[ts < MIN_TS] = np.nan
     table.add_column(errors, name="npred_err", index=table.colnames.index("ts"))
     table["npred_err"].format = ".1f"
     for number, axis in enumerate(geom.axes, start=1):
@@ -108,6 +117,15 @@ def _template(kernel: NDArray[Any], geom: WcsGeom, position: SkyCoord) -> Any:
 
 def _fit_image(counts: NDArray[Any], expected: NDArray[Any], templates: Any) -> Any:
     """Return each template's norm, its error and its TS."""
+    fit = np.zeros((3, templates.shape[0]))
+    for group in schedule(templates):
+        fit[0, group] = 0
+        fixed = np.where(expected > 0, expected + templates.T @ fit[0], 0)
+        fit[:, group] = _fit_group(counts, fixed, templates[group])
+    return fit
+
+
+def _fit_group(counts: NDArray[Any], expected: NDArray[Any], templates: Any) -> Any:
     pixels = np.unique(templates.indices)
     pixels = pixels[expected[pixels] > 0]
     # The pixels that a source reaches, side by side: their place no longer matters.

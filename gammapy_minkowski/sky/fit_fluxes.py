@@ -1,5 +1,6 @@
 """Point sources as sky models, folded with the response of datasets."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,10 +16,20 @@ from gammapy.modeling.models import (
     PowerLawSpectralModel,
     SkyModel,
 )
+from numpy.typing import NDArray
+from scipy import sparse
 
 from . import from_datasets
 from .field import Field
-from .fitted import PointSourceFit, likelihood_gains, optimize, summary, unseen
+from .fitted import (
+    MIN_TS,
+    PointSourceFit,
+    likelihood_gains,
+    optimize,
+    schedule,
+    summary,
+    unseen,
+)
 
 _TS_FOR_INDEX = 25
 
@@ -33,28 +44,61 @@ def fit_fluxes(
     """Fit a sky model at each position; ``field`` is the sum of ``datasets``."""
     edges = field.geom.axes["energy"].edges[[0, -1]]
     masks = from_datasets.masks_for(datasets, mask, field)
-    plain = Datasets([_plain(*pair) for pair in zip(datasets, masks, strict=True)])
+    plain = [_plain(*pair) for pair in zip(datasets, masks, strict=True)]
     models = Models([_model(position, spectrum, edges) for position in positions])
     norms = [_norm(model.spectral_model) for model in models]
-    for dataset in plain:  # set on the Datasets, the errors would be reset to 0
-        dataset.models = list(models)
-    for model, norm, position in zip(models, norms, positions, strict=True):
-        predicted, excess = _counts(plain, model)
-        if not predicted > 0:
-            raise unseen(position)
-        norm.value *= max(excess, 1) / predicted
-    optimize(plain)
-    if spectrum is None and max(_used_bins(dataset) for dataset in plain) > 1:
-        bright = np.array(likelihood_gains(plain, norms)) > _TS_FOR_INDEX
-        for index in np.flatnonzero(bright):
-            models[int(index)].spectral_model.index.frozen = False
-        if bright.any():
-            optimize(plain)
-    npred = [_counts(plain, model)[0] for model in models]
-    table = summary(positions, npred, likelihood_gains(plain, norms))
+    whole = _with_models(plain, list(models))
+    excess = _images(plain, [d.counts.data - d.background.data for d in plain])
+    templates = _templates(whole, models)
+    for number, norm in enumerate(norms):
+        template = templates[[number]]
+        if not template.sum() > 0:
+            raise unseen(positions[number])
+        estimate = (template @ excess)[0] / (template * template).sum()
+        norm.value *= max(estimate, 1 / template.sum())
+    groups = schedule(templates)
+    free_index = spectrum is None and max(map(_used_bins, plain)) > 1
+    expected = [dataset.npred().data for dataset in whole]
+    ts = np.zeros(len(models))
+    for group in groups:
+        part = _with_models(plain, [models[int(number)] for number in group])
+        for dataset, total in zip(part, expected, strict=True):
+            fixed = total - dataset.npred_signal().data
+            dataset.background = dataset.background.copy(data=fixed.clip(0))
+        ts[group] = _fit_group(part, free_index)
+        expected = [dataset.npred().data for dataset in part]
+    table = summary(positions, _templates(whole, models).sum(axis=1), ts)
     table.add_column(models.names, name="name", index=0)
     table.add_columns(_spectral_columns(models, norms, edges, spectrum is None))
-    return PointSourceFit(table, _predicted(plain), models)
+    table["flux_err"][ts < MIN_TS] = np.nan
+    return PointSourceFit(table, _predicted(whole), models)
+
+
+def _with_models(datasets: list[MapDataset], models: list[SkyModel]) -> Datasets:
+    """Return datasets that share their maps with ``datasets``, but not their models."""
+    copies = [copy.copy(dataset) for dataset in datasets]
+    for dataset in copies:  # set on the Datasets, the errors would be reset to 0
+        dataset.models = models
+    return Datasets(copies)
+
+
+def _fit_group(datasets: Datasets, free_index: bool) -> list[float]:
+    """Fit the norms, then the index of each bright source too; return the TS."""
+    spectra = [model.spectral_model for model in datasets.models]
+    norms = [_norm(spectrum) for spectrum in spectra]
+    optimize(datasets)
+    gains = likelihood_gains(datasets, norms)
+    fixed = [
+        spectrum.index
+        for spectrum, ts in zip(spectra, gains, strict=True)
+        if free_index and ts > _TS_FOR_INDEX and spectrum.index.frozen
+    ]
+    if not fixed:
+        return gains
+    for index in fixed:
+        index.frozen = False
+    optimize(datasets)
+    return likelihood_gains(datasets, norms)
 
 
 def _plain(dataset: MapDataset, masks: list[Any]) -> MapDataset:
@@ -96,28 +140,32 @@ def _model(position: SkyCoord, spectrum: Any, edges: u.Quantity) -> SkyModel:
     model = SkyModel(spectrum.copy(), spatial, name=f"point-J{name}")
     model.parameters.freeze_all()
     norm = _norm(model.spectral_model)
+    if not norm.value > 0:
+        raise ValueError(f"spectral_model must start from a positive {norm.name}")
     norm.frozen, norm.min, norm.max = False, 0, np.nan
     return model
 
 
 def _norm(spectrum: Any) -> Any:
     for name in ("amplitude", "norm", "const"):
-        if name in spectrum.parameters.names and spectrum.parameters[name].value > 0:
+        if name in spectrum.parameters.names:
             return spectrum.parameters[name]
-    raise ValueError("spectral_model needs a positive amplitude or norm to fit")
+    raise ValueError("spectral_model has no parameter 'amplitude' or 'norm' to fit")
 
 
-def _counts(datasets: Datasets, model: SkyModel) -> tuple[float, float]:
-    """Return the counts that a model predicts, and a first estimate of the true."""
-    total = overlap = square = 0.0
-    for dataset in datasets:
-        npred = dataset.npred_signal(model_names=[model.name]).data
-        image = (npred * dataset.mask_safe.data).sum(axis=0)
-        excess = (dataset.counts.data - dataset.background.data).sum(axis=0)
-        total += image.sum()
-        overlap += (image * excess).sum()
-        square += (image**2).sum()
-    return total, overlap / square * total if square > 0 else 0.0
+def _images(datasets: Any, cubes: list[NDArray[Any]]) -> NDArray[Any]:
+    """Mask and sum one cube for each dataset, and join the pixels in one row."""
+    pairs = zip(datasets, cubes, strict=True)
+    return np.hstack([c.sum(axis=0, where=d.mask_safe.data).ravel() for d, c in pairs])
+
+
+def _templates(datasets: Datasets, models: Models) -> Any:
+    """Return the counts that each model predicts, as rows of a sparse array."""
+    rows = []
+    for name in models.names:
+        cubes = [dataset.npred_signal(model_names=[name]).data for dataset in datasets]
+        rows.append(sparse.csr_array(_images(datasets, cubes)[None]))
+    return sparse.vstack(rows, format="csr")
 
 
 def _predicted(datasets: Datasets) -> Map:

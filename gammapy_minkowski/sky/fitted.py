@@ -10,10 +10,16 @@ from gammapy.datasets import Datasets
 from gammapy.maps import Map
 from gammapy.modeling import Fit
 from gammapy.modeling.models import Models
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 from .sources import position_columns
 
 __all__ = ["PointSourceFit"]
+
+MAX_GROUP = 12
+MIN_TS = 0.01  # below, a norm lies on its bound of 0, where it has no error
+_MAX_OVERLAP = 0.03  # the cosine between two images that are still fitted apart
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,6 +55,27 @@ class PointSourceFit:
 
     def _repr_html_(self) -> str:
         return "\n".join(self.table.pformat(max_lines=-1, max_width=-1, html=True))
+
+
+def schedule(templates: Any) -> list[NDArray[np.intp]]:
+    """Return the groups of sources to fit in turn, each while the others stay fixed.
+
+    ``templates`` is a sparse array with each source's image in a row. Sources that
+    could take each other's counts share a group. One fit of all would take a time that
+    grows with the cube of their number. A second round settles the faint overlaps.
+    """
+    products = (templates @ templates.T).toarray()
+    sizes = np.sqrt(products.diagonal())
+    linked = products > _MAX_OVERLAP * np.outer(sizes, sizes)
+    count, labels = connected_components(linked, directed=False)
+    groups = [np.flatnonzero(labels == label) for label in range(count)]
+    if (largest := max(map(len, groups))) > MAX_GROUP:
+        raise ValueError(
+            f"positions: {largest} sources overlap, and at most {MAX_GROUP} can be "
+            "fitted together; fit them in Gammapy, and pass the models"
+        )
+    touching = (products > 0) & (labels[:, None] != labels)
+    return groups + [group for group in groups if touching[group].any()]
 
 
 def optimize(datasets: Datasets) -> None:

@@ -9,6 +9,7 @@ from astropy.table import Column
 from gammapy.maps import LabelMapAxis, TimeMapAxis, WcsGeom
 from numpy.typing import NDArray
 from scipy import ndimage, sparse
+from scipy.sparse.csgraph import connected_components
 
 from ..checks import check_number
 from . import grids
@@ -51,22 +52,21 @@ class _Image:
         owners: dict[int, int] = {}
         members: dict[int, list[Pixels]] = {}
         for key in sorted(found, key=lambda key: -found[key].strength):
-            row, column = round(found[key].y), round(found[key].x) % labels.shape[1]
-            owners[key] = owners.get(labels[row, column], key)
-            if owners[key] == key:
-                owners[key] = next(
-                    (k for k in members if self._coincide(found[k], found[key])), key
-                )
+            near = self._labels_around(labels, found[key])
+            stronger = [owners[label] for label in near if label in owners]
+            owners[key] = max(stronger, key=lambda k: found[k].strength, default=key)
             members.setdefault(owners[key], []).append(found[key].pixels)
         return [
             self._measure(tuple(np.hstack(parts)), sign) if len(parts) > 1 else found[k]
             for k, parts in members.items()
         ]
 
-    def _coincide(self, one: _Detection, other: _Detection) -> bool:
-        dx, nx = abs(one.x - other.x), self.maps["counts"].shape[1]
-        dx = min(dx, nx - dx) if self.wrap else dx
-        return max(dx, abs(one.y - other.y)) < self.window / 2
+    def _labels_around(self, labels: NDArray[Any], one: _Detection) -> list[int]:
+        """Return the labels of the pixels whose windows hold a detection's position."""
+        steps = np.arange(self.window) - (self.window - 1) // 2
+        rows = labels.take(round(one.y) + steps, axis=0, mode="clip")
+        patch = rows.take(round(one.x) + steps, 1, mode="wrap" if self.wrap else "clip")
+        return [int(label) for label in np.unique(patch)]
 
     def _measure(self, pixels: Pixels, sign: int) -> _Detection:
         """Locate the excess: the centroid of its smoothed part above half maximum."""
@@ -117,7 +117,7 @@ def _label(above: NDArray[np.bool_], wrap: bool) -> NDArray[Any]:
     links = sparse.coo_array(
         (np.ones(pairs.shape[1]), tuple(pairs)), shape=(count + 1, count + 1)
     )
-    merged = sparse.csgraph.connected_components(links, directed=False)[1]
+    merged = connected_components(links, directed=False)[1]
     return np.where(above, merged[labels] + 1, 0)
 
 

@@ -2,20 +2,24 @@
 
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import astropy.units as u
+import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 from astropy.io import fits
 from astropy.table import Table
 from click.testing import CliRunner
+from gammapy.maps import Map
 from gammapy.modeling.models import FoVBackgroundModel, Models, PowerLawSpectralModel
 from regions import Regions
 from sky.builders import assert_same, dataset, on_off, point_source, run
 
+import gammapy_minkowski
 from gammapy_minkowski import MinkowskiMaps
 from gammapy_minkowski.cli import main
 
@@ -190,12 +194,11 @@ def test_help_does_without_gammapy():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on address space")
-def test_inputs_past_the_limits_are_refused_under_a_memory_cap(folder):
+def test_inputs_past_the_limits_are_refused_under_a_memory_cap():
     # Sparse files: 1.6e9 pixels are past the limit, and 9e8 past the memory.
-    header = fits.getheader(folder / "counts.fits")
-    header["BITPIX"], header["NAXIS3"] = -32, 1
+    header = Map.create(npix=2, binsz=1e-4).to_hdulist()[0].header
     for name, side in (("past.fits", 40_000), ("large.fits", 30_000)):
-        header["NAXIS1"] = header["NAXIS2"] = side
+        header.update(NAXIS1=side, NAXIS2=side, WCSSHAPE=f"({side},{side})")
         header.tofile(name)
         os.truncate(name, Path(name).stat().st_size + -(-4 * side**2 // 2880) * 2880)
     result = python(
@@ -214,3 +217,24 @@ def test_inputs_past_the_limits_are_refused_under_a_memory_cap(folder):
     assert len(lines) == len(causes), result.stderr
     for cause, line in zip(causes, lines, strict=True):
         assert cause in line
+
+
+def test_a_read_only_installation_and_home_folder(data):
+    # A file where a folder should be stops root too, which permissions do not.
+    package = Path(gammapy_minkowski.__file__).parent
+    skipped = shutil.ignore_patterns("__pycache__", "dos-1?.fits")
+    copy = shutil.copytree(package, Path("site", package.name), ignore=skipped)
+    for module in list(copy.rglob("__init__.py")):
+        (module.parent / "__pycache__").touch()
+    Path("home").touch()
+    names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "GAMMAPY_MINKOWSKI_CACHE")
+    result = python(
+        "from gammapy_minkowski import cli; print(cli.__file__)\n"
+        "cli.main('map $IN/dataset.fits.gz --window 5 -o out.fits --quiet'.split())",
+        PYTHONPATH=str(Path("site").resolve()),
+        MPLCONFIGDIR=matplotlib.get_cachedir(),
+        **dict.fromkeys(names, str(Path("home").resolve())),
+    )
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.startswith(str(copy.resolve()))
+    assert_same(MinkowskiMaps.read("out.fits"), run(data))

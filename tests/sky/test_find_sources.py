@@ -70,6 +70,15 @@ def test_a_masked_stripe_does_not_split_a_source():
     assert len(run(counts, 9, background=1).find_sources()) == 1
 
 
+def test_a_shell_and_its_central_source_stay_apart():
+    y, x = np.indices((40, 60))
+    shell = 8 * (np.abs(np.hypot(x - 30, y - 20) - 15) < 1.5)
+    counts = poisson(GEOM, 1 + shell + blob(30, 20, 100))
+    table = run(counts, background=1).find_sources()
+    assert_allclose(pixels(table), [(30, 20), (30, 20)], atol=1.5)
+    assert table["extent"].max() > 3 * table["extent"].min()
+
+
 def test_a_source_on_the_seam_gives_one_row():
     geom = WcsGeom.create(npix=(120, 20), binsz=3, frame="galactic")
     counts = filled(geom, 0)

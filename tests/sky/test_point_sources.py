@@ -121,6 +121,19 @@ def test_exact_counts_are_recovered_from_a_source_table():
     assert fit.models is None
 
 
+def test_a_faint_source_in_the_wing_of_a_bright_one():
+    # The two are fitted apart, yet each must get its own counts.
+    image = np.ones((9, 9))
+    image[4, 4] = 920
+    counts = filled(grid(), 1)
+    counts.data[4:13, 4:13] += image
+    counts.data[4:13, 8:17] += 30 * image
+    positions = grid().wcs.pixel_to_world([8, 12], [8, 8])
+    psf = PSFKernel(filled(grid(npix=9), image))
+    fit = fit_point_sources(counts, positions, psf=psf, background=1)
+    assert_allclose(fit.table["npred"], [1000, 30_000], rtol=3e-3)
+
+
 def test_a_source_on_the_seam_keeps_both_halves():
     geom = WcsGeom.create(binsz=10)
     counts = filled(geom, 1)
@@ -138,6 +151,7 @@ def test_a_source_on_the_seam_keeps_both_halves():
         ([], {}, "1 to 200"),
         (SkyCoord(np.arange(201), 0, unit="deg"), {}, "1 to 200"),
         ([CENTER, CENTER.galactic], {}, "the same"),
+        (SkyCoord(83.6, 22 + np.arange(13) / 50, unit="deg"), {}, "13 sources overlap"),
         (SkyCoord(np.nan, 0, unit="deg"), {}, "finite"),
         (SkyCoord(90, 22, unit="deg"), {}, "off the map"),
         (SkyCoord(263, -22, unit="deg"), {}, "off the map"),

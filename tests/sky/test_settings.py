@@ -9,7 +9,17 @@ from gammapy.estimators import ESTIMATOR_REGISTRY, Estimator
 from gammapy.maps import Map, Maps
 from gammapy.utils import parallel, pbar
 from numpy.testing import assert_array_equal
-from sky.builders import D, assert_same, dataset, filled, grid, poisson, run, used
+from sky.builders import (
+    D,
+    assert_same,
+    dataset,
+    filled,
+    grid,
+    point_source,
+    poisson,
+    run,
+    used,
+)
 
 import gammapy_minkowski as gm
 from gammapy_minkowski import DensityOfStates, MinkowskiMapEstimator
@@ -160,6 +170,22 @@ def test_the_recorded_settings_repeat_the_map():
     assert_same(MinkowskiMapEstimator(**maps.meta["settings"]).run(dataset()), maps)
     assert maps.meta["version"] == gm.__version__
     assert maps.meta["table"]["fingerprint"] == DensityOfStates.bundled(4).fingerprint
+
+
+@pytest.mark.parametrize("edges", [None, "all", [1.5, 4, 7] * u.TeV])
+def test_a_result_alone_repeats_the_map(edges):
+    data = dataset(response=True, models=[point_source()])
+    maps = run(
+        data, energy_edges=edges, random_state=None, mask="icrs;circle(83.6,22,.5)"
+    )
+    again = run(
+        maps["counts"],
+        background=maps["background"],
+        known_sources=maps["known_sources"],
+        random_state=maps.meta["seed"],
+        **maps.meta["settings"],
+    )
+    assert_same(again, maps)
 
 
 @pytest.mark.parametrize(
