@@ -1,12 +1,13 @@
 """Count all colourings of a window with a transfer matrix, from a checkpoint.
 
-The half-table of ``depth`` rows is stored as one record for each area. The record
-``swept`` names the last of them that is whole, and ``joined`` holds the sum so far.
+The join needs the half-tables of one group of middle rows at a time, but a sweep makes
+those of all groups, which take 14 GB at 15 x 15. So the count goes in passes: each
+sweeps anew, and keeps only as many groups as fit in `BYTES_A_PASS`. The only record of
+the checkpoint, ``joined``, holds the sum over the groups so far.
 """
 
-import tempfile
+from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -15,20 +16,15 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from ...files import PathLike
-from ..checkpoint import Checkpoint, Record
+from ..checkpoint import Checkpoint
 from .join import Histogram, join_group
 from .rows import Block, RowGroup, row_groups
 from .sweep import Sweep
 
 MAX_WINDOW = 15
+BYTES_A_PASS = 5e9
 
-
-def scratch_bytes(window: int) -> float:
-    """Estimate, from above, the largest size of the checkpoint."""
-    # A half-table of n pixels has about 0.1 n^3 cells for each row.
-    depths = {window // 2, (window - 1) // 2}
-    cells = sum(0.1 * (depth * window + 2) ** 3 for depth in depths)
-    return 8 * cells * 2.0 ** (window - 1)
+Halves = dict[int, list[Block]]  # a group's blocks, by depth and area
 
 
 def count_exactly(
@@ -39,95 +35,86 @@ def count_exactly(
     progress: bool = False,
 ) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any], NDArray[np.float64]]:
     """Return the area, perimeter, Euler characteristic and size of all macrostates."""
-    groups = row_groups(window)
-    with ExitStack() as stack:
-        if checkpoint is None:
-            checkpoint = stack.enter_context(tempfile.TemporaryDirectory())
+    groups, histogram = row_groups(window), Histogram(window)
+    flat, done, store = histogram.ways.reshape(-1), 0, None
+    if checkpoint is not None:
         store = Checkpoint(checkpoint, {"method": "exact", "window": window})
-        if not store.has("joined"):
-            store.require_space(scratch_bytes(window) - store.n_bytes())
-            _sweep_all(store, window, groups, n_jobs, progress)
-        with threadpool_limits(1, user_api="blas"):
-            histogram = _join_all(store, window, groups, n_jobs, progress)
+        if store.has("joined"):
+            record = store.load("joined")
+            flat[record["places"]], done = record["ways"], int(record["n_groups"])
+        # Two copies of 16 bytes a macrostate, of which there are under 0.1 N^6.
+        store.require_space(2 * 16 * 0.1 * window**6)
+
+    sizes = [len(group.rows) for group in groups]
+    bar = tqdm(
+        desc="Join", total=sum(sizes), initial=sum(sizes[:done]), disable=not progress
+    )
+    with bar, threadpool_limits(1, user_api="blas"):
+        while done < len(groups):
+            kept = _next_pass(window, groups[done:])
+            halves = _sweep(window, groups, kept, n_jobs, progress)
+            for group in kept:
+                _join(histogram, window, group, halves.pop(0), n_jobs)
+                done += 1
+                if store is not None:
+                    places = np.flatnonzero(flat)
+                    record = {"places": places, "ways": flat[places]}
+                    store.save("joined", {**record, "n_groups": np.array(done)})
+                bar.update(len(group.rows))
     area, pairs, euler = np.nonzero(histogram.ways)
     ways = histogram.ways[area, pairs, euler]
     return area, 4 * area - 2 * pairs, euler - histogram.euler_origin, ways
 
 
-def _name(depth: int, area: int) -> str:
-    return f"half-{depth}-{area}"
+def _depths(window: int) -> tuple[int, int]:
+    """Return the numbers of rows above and below the middle row."""
+    return window // 2, (window - 1) // 2
 
 
-def _read_block(store: Checkpoint, depth: int, area: int, group: RowGroup) -> Block:
-    if depth == 0:
-        return Block(np.zeros((2, 1), dtype=np.int64), np.ones((len(group.rows), 1)))
-    return Block(*store.load(_name(depth, area), group.keys).values())
+def _next_pass(window: int, remaining: Sequence[RowGroup]) -> Sequence[RowGroup]:
+    """Return the first of the fewest equal shares of ``remaining`` that fit."""
+    # A half-table of n pixels has about 0.09 n^3 cells for each row.
+    cells = sum(0.09 * (depth * window) ** 3 for depth in set(_depths(window)))
+    ends = 8 * cells * np.cumsum([len(group.rows) for group in remaining])
+    share = ends[-1] / np.ceil(ends[-1] / BYTES_A_PASS)
+    return remaining[: np.searchsorted(ends, share) + 1]
 
 
-def _sweep_all(
-    store: Checkpoint,
+def _sweep(
     window: int,
     groups: Sequence[RowGroup],
+    kept: Sequence[RowGroup],
     n_jobs: int,
     progress: bool,
+) -> list[Halves]:
+    """Return the half-tables of the groups ``kept``, which are a slice of ``groups``.
+
+    All depths rise through the areas together, so a block lives only until the next
+    depth has reached the area to which it adds.
+    """
+    upper, lower = _depths(window)
+    keys = [group.key for group in kept]
+    halves: list[Halves] = [{upper: [], lower: []} for _ in kept]
+    waiting: dict[tuple[int, int], list[tuple[RowGroup, Block]]] = defaultdict(list)
+    sweep = Sweep(window, n_jobs)
+    areas = range(upper * window + 1)
+    for area in tqdm(areas, "Sweep", leave=False, disable=not progress):
+        for depth in range(-(-area // window), upper + 1):
+            rows = kept if depth == upper else groups
+            if depth == 0:
+                blocks = [Block.without_rows(group) for group in rows]
+            else:
+                blocks = sweep(waiting.pop((depth, area)), rows)
+            for group, block in zip(rows, blocks, strict=True):
+                if depth < upper:
+                    waiting[depth + 1, area + group.pixels].append((group, block))
+                if depth >= lower and group.key in keys:
+                    halves[keys.index(group.key)][depth].append(block)
+    return halves
+
+
+def _join(
+    histogram: Histogram, window: int, group: RowGroup, halves: Halves, n_jobs: int
 ) -> None:
-    jobs = [
-        (depth, area)
-        for depth in range(1, window // 2 + 1)
-        for area in range(depth * window + 1)
-    ]
-    done = int(store.load("swept")["n_records"]) if store.has("swept") else 0
-    sweep = Sweep(window, groups, n_jobs)
-    bar = tqdm(jobs[done:], "Sweep", len(jobs), initial=done, disable=not progress)
-    for n_done, (depth, area) in enumerate(bar, start=done + 1):
-        sources = [
-            (group, _read_block(store, depth - 1, area - group.pixels, group))
-            for group in groups
-            if 0 <= area - group.pixels <= (depth - 1) * window
-        ]
-        record: Record = {}
-        for group, block in zip(groups, sweep(sources), strict=True):
-            record.update(zip(group.keys, block, strict=True))
-        store.save(_name(depth, area), record)
-        store.save("swept", {"n_records": np.array(n_done)})
-        if depth - 1 < (window - 1) // 2:  # else the join needs it
-            store.delete(_name(depth - 1, area - window))
-
-
-def _join_all(
-    store: Checkpoint,
-    window: int,
-    groups: Sequence[RowGroup],
-    n_jobs: int,
-    progress: bool,
-) -> Histogram:
-    histogram, done = Histogram(window), 0
-    flat = histogram.ways.reshape(-1)
-    if store.has("joined"):
-        record = store.load("joined")
-        flat[record["places"]], done = record["ways"], int(record["n_groups"])
-    upper, lower = window // 2, (window - 1) // 2
-    sizes = [len(group.rows) for group in groups]
-    with tqdm(
-        desc="Join", total=sum(sizes), initial=sum(sizes[:done]), disable=not progress
-    ) as bar:
-        for n_done, group in enumerate(groups[done:], start=done + 1):
-            halves = {
-                depth: [
-                    _read_block(store, depth, area, group)
-                    for area in range(depth * window + 1)
-                ]
-                for depth in {upper, lower}
-            }
-            join_group(histogram, group, halves[upper], halves[lower], n_jobs)
-            del halves
-            places = np.flatnonzero(flat)
-            store.save(
-                "joined",
-                {"places": places, "ways": flat[places], "n_groups": np.array(n_done)},
-            )
-            bar.update(len(group.rows))
-    for depth in range(1, upper + 1):
-        for area in range(depth * window + 1):
-            store.delete(_name(depth, area))
-    return histogram
+    above, below = (halves[depth] for depth in _depths(window))
+    join_group(histogram, group, above, below, n_jobs)

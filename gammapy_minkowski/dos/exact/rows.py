@@ -22,9 +22,9 @@ class RowGroup(NamedTuple):
     mirrors: NDArray[np.int64]
 
     @property
-    def keys(self) -> tuple[str, str]:
-        """The names of the group's `Block` in a checkpoint record."""
-        return f"cells_{self.pixels}_{self.pairs}", f"ways_{self.pixels}_{self.pairs}"
+    def key(self) -> tuple[int, int]:
+        """What tells the group from the others."""
+        return self.pixels, self.pairs
 
 
 class Block(NamedTuple):
@@ -36,6 +36,11 @@ class Block(NamedTuple):
 
     cells: NDArray[np.int64]
     ways: NDArray[np.float64]
+
+    @classmethod
+    def without_rows(cls, group: RowGroup) -> "Block":
+        """Return the block of the window's first row, above which lies nothing."""
+        return cls(np.zeros((2, 1), dtype=np.int64), np.ones((len(group.rows), 1)))
 
 
 def row_groups(window: int) -> list[RowGroup]:

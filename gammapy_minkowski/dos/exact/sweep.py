@@ -145,12 +145,14 @@ def _reachable_cells(cells: NDArray[np.int64], window: int) -> NDArray[np.int64]
 class Sweep:
     """Makes the blocks of the next row, and keeps its large buffer between areas."""
 
-    def __init__(self, window: int, groups: Sequence[RowGroup], n_jobs: int) -> None:
-        self._window, self._groups, self._n_jobs = window, groups, n_jobs
+    def __init__(self, window: int, n_jobs: int) -> None:
+        self._window, self._n_jobs = window, n_jobs
         self._memory = np.empty(0)
 
-    def __call__(self, sources: Sequence[tuple[RowGroup, Block]]) -> list[Block]:
-        """Return one area's blocks, from the old rows' blocks that add up to it."""
+    def __call__(
+        self, sources: Sequence[tuple[RowGroup, Block]], groups: Sequence[RowGroup]
+    ) -> list[Block]:
+        """Return one area's blocks of ``groups``, from the old blocks that reach it."""
         old_cells = [
             block.cells + np.array([[group.pairs], [0]]) for group, block in sources
         ]
@@ -163,7 +165,7 @@ class Sweep:
         places = cells[0] * stride + cells[1] + origin
         buffer = self._buffer(int(places[-1]) + margin + 1)
 
-        totals = [np.zeros((len(group.rows), len(places))) for group in self._groups]
+        totals = [np.zeros((len(group.rows), len(places))) for group in groups]
         for last in (0, 1):
             spans = np.tile(np.array([buffer.shape[1], 0]), (len(buffer), 1))
             for (group, block), (e, k) in zip(sources, old_cells, strict=True):
@@ -172,7 +174,7 @@ class Sweep:
                         buffer, spans, rows, e * stride + k + origin, block.ways, last
                     )
             self._do_all_steps(buffer, spans, last, stride)
-            for group, ways in zip(self._groups, totals, strict=True):
+            for group, ways in zip(groups, totals, strict=True):
                 _collect(buffer, spans, group.rows, places, ways)
 
         used = [ways.any(axis=0) for ways in totals]
