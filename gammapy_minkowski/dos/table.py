@@ -166,8 +166,7 @@ class DensityOfStates:
         n_jobs : int
             The number of threads.
         checkpoint : str or pathlib.Path, optional
-            A folder for the scratch files, from which a killed run resumes. By
-            default they go to a temporary folder.
+            A folder from which a killed run resumes, with the same result.
         progress : bool
             Whether to show progress bars.
 

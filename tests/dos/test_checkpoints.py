@@ -34,7 +34,7 @@ replace, saves = pathlib.Path.replace, []
 
 def die_while_saving(self, target):
     saves.append(target)
-    if len(saves) == 30:
+    if len(saves) == (6 if "exact" in sys.argv else 30):
         os.kill(os.getpid(), signal.SIGKILL)
     return replace(self, target)
 
@@ -115,8 +115,8 @@ def test_a_full_disk_loses_no_work(kind, how, tmp_path, saves, monkeypatch):
 
 
 def test_a_count_that_cannot_fit_on_the_disk_does_not_start(tmp_path, monkeypatch):
-    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=1e9))
-    with pytest.raises(OSError, match=r"GB more, and the disk has 1 GB free"):
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=1e7))
+    with pytest.raises(OSError, match=r"GB more, and the disk has 0.01 GB free"):
         DensityOfStates.exact(15, checkpoint=tmp_path)
     assert list(contents(tmp_path)) == ["run.npz"]
 
@@ -124,8 +124,7 @@ def test_a_count_that_cannot_fit_on_the_disk_does_not_start(tmp_path, monkeypatc
 @pytest.mark.parametrize(
     ("kind", "pattern", "advice"),
     [
-        ("exact", "half-1-2.npz", "restore it"),
-        ("exact", "swept.npz", "restore it"),
+        ("exact", "joined.npz", "restore it"),
         ("sampled", "run.npz", "restore it"),
         ("sampled", "area-4.npz", "delete that file"),
         ("sampled", "state-*.npz", "delete that file"),
@@ -134,7 +133,7 @@ def test_a_count_that_cannot_fit_on_the_disk_does_not_start(tmp_path, monkeypatc
 def test_a_cut_record_is_named_and_the_others_are_kept(
     kind, pattern, advice, tmp_path, saves, short_turns
 ):
-    interrupt(kind, tmp_path, saves, 14 if kind == "exact" else 25)
+    interrupt(kind, tmp_path, saves, 6 if kind == "exact" else 25)
     (path,) = tmp_path.glob(pattern)
     whole = path.read_bytes()
     path.write_bytes(whole[: len(whole) // 2])
@@ -247,7 +246,7 @@ def test_checkpoints_of_format_1_resume(schedule, tmp_path, saves):
     folder = shutil.copytree(DATA / f"checkpoint-v1-{schedule}", tmp_path / "copy")
     if schedule == "exact":
         table = DensityOfStates.exact(3, checkpoint=folder)
-        assert "half-1-0" not in saves
+        assert 0 < len(saves) < 5, "of five groups of rows, some were joined already"
     else:
         assert (folder / "state-4.npz").exists()
         table = DensityOfStates.wang_landau(

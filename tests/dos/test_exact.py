@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_minkowski import DensityOfStates
 from gammapy_minkowski.dos import closed_forms, minkmaps
+from gammapy_minkowski.dos.exact import count
 from gammapy_minkowski.dos.table import bundled_windows
 
 
@@ -62,6 +63,16 @@ def test_count_and_bundled_table_equal_brute_force(window):
 def test_the_count_remakes_bundled_tables(window, n_jobs):
     table = DensityOfStates.exact(window, n_jobs=n_jobs)
     assert table.fingerprint == DensityOfStates.bundled(window).fingerprint
+
+
+@pytest.mark.parametrize("window", [6, 7])
+def test_passes_change_nothing(window, monkeypatch):
+    sweeps, sweep = [], count._sweep
+    monkeypatch.setattr(count, "BYTES_A_PASS", 8e4)
+    monkeypatch.setattr(count, "_sweep", lambda *args: sweeps.append(1) or sweep(*args))
+    table = DensityOfStates.exact(window)
+    assert table.fingerprint == DensityOfStates.bundled(window).fingerprint
+    assert len(sweeps) > 2
 
 
 def test_every_window_of_the_paper_is_bundled():
