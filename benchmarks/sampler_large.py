@@ -43,6 +43,6 @@ if __name__ == "__main__":
             error = changes.std(ddof=1) / np.sqrt(len(changes))
             expected = mean(args.window)[area]
             print(
-                f"  mean {name} {found:.3f} +- {error:.3f}, exact {expected:.3f}",
+                f"  mean {name} {found:.4f} +- {error:.4f}, exact {expected:.4f}",
                 flush=True,
             )

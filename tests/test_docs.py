@@ -31,7 +31,10 @@ def test_the_examples_run_and_find_their_source(pages, tmp_path, monkeypatch):
     for page in pages:
         for block in re.findall(r"^```python\n(.*?)^```", text(page), re.M | re.S):
             exec(compile(block, page, "exec"), namespace)
-    assert len(namespace["maps"].find_sources()) >= 1
+    if "found" in namespace:  # of 50 fields, with a source near the limit
+        assert 25 < namespace["found"] < 50
+    else:
+        assert len(namespace["maps"].find_sources()) >= 1
 
 
 def test_the_reference_lists_exactly_the_public_names():
