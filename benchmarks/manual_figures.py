@@ -5,10 +5,9 @@ The picture of RX J1713.7-3946 needs GAMMAPY_DATA.
 
 import contextlib
 import re
+import shutil
 import tempfile
 from pathlib import Path
-
-from PIL import Image
 
 from gammapy_minkowski.cli import main
 
@@ -25,6 +24,4 @@ if __name__ == "__main__":
                 exec(block, namespace)
         main(["demo", "--output", "."], standalone_mode=False)
         for name in PICTURES:
-            with Image.open(f"{name}.png") as picture:
-                small = picture.convert("RGB").quantize(method=Image.Quantize.MEDIANCUT)
-            small.save(DOCS / "images" / f"{name}.png", optimize=True)
+            shutil.copy(f"{name}.png", DOCS / "images")

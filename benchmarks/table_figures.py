@@ -58,7 +58,8 @@ def saturation():
                 fontsize="medium",
             )
             column[i].set_ylim(0.7, 1.3)
-            scatter = np.sqrt(np.nanmean(np.log(ratios[:, :, i]) ** 2, axis=0))
+            with np.errstate(divide="ignore"):  # the first estimates can underflow
+                scatter = np.sqrt(np.nanmean(np.log(ratios[:, :, i]) ** 2, axis=0))
             column[2].loglog(factors, scatter, label=name)
         column[2].set(xlim=(1, 1e-7), xlabel="ln f")
     axes[0, 0].set_ylabel("estimate / exact")
