@@ -162,7 +162,7 @@ class DensityOfStates:
         Parameters
         ----------
         window : int
-            The window's side in pixels, from 2 to 15.
+            The window's side in pixels, from 2 to 15. The last takes 9 GB of memory.
         n_jobs : int
             The number of threads.
         checkpoint : str or pathlib.Path, optional

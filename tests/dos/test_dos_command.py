@@ -105,3 +105,13 @@ def test_tables_are_made_without_gammapy():
     )
     subprocess.run([sys.executable, "-c", script], check=True)
     assert names() == ["exact", "wang-landau"]
+
+
+def test_a_lack_of_memory_gives_one_line(monkeypatch):
+    def fail(*args, **options):
+        raise MemoryError("Unable to allocate 1.7 GiB")
+
+    monkeypatch.setattr(DensityOfStates, "exact", fail)
+    result = run("dos --window 15 --method exact --output table.fits")
+    assert result.exit_code == 1
+    assert result.stderr == "Error: not enough memory. Unable to allocate 1.7 GiB\n"
