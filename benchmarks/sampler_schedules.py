@@ -1,11 +1,12 @@
 """The CPU time in which each schedule reaches a true error, on areas of 15 x 15.
 
-Usage: python benchmarks/sampler_schedules.py [--seconds 40] [--n-seeds 3] AREA...
+Usage: python benchmarks/sampler_schedules.py [--seconds 150] [--n-seeds 3] AREA...
 
 One run of the paper's schedule sets the goal: the median true error at its end, or
 after the given time. Each other schedule then runs until it is as good, or as long.
 The two 1/t schedules use the paper's walk, from a flat guess or from the 12 x 12 table.
-The default gets no credit for the second area that it makes.
+The default gets no credit for the second area that it makes. Choose areas in which the
+paper's run ends in time: before its end, its error is no serious goal.
 """
 
 import argparse
@@ -90,7 +91,8 @@ def race(steps, seconds, goal=0.0):
         if is_over or (estimate and goal and spent > 1.1 * checked):
             rows, checked = latest(), spent
             ratios = rows["n_microstates"] / true_sizes(WINDOW, rows)
-            error = np.median(abs(np.log(ratios)))
+            with np.errstate(divide="ignore"):  # the first estimates can underflow
+                error = np.median(abs(np.log(ratios)))
             if is_over or error <= goal:
                 return spent, error, len(ratios)
 
@@ -98,7 +100,7 @@ def race(steps, seconds, goal=0.0):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("areas", type=int, nargs="+")
-    parser.add_argument("--seconds", type=float, default=40)
+    parser.add_argument("--seconds", type=float, default=150)
     parser.add_argument("--n-seeds", type=int, default=3)
     args = parser.parse_args()
     compile_kernels()

@@ -32,7 +32,8 @@ FORMAT_VERSION = 1
 CACHE_VARIABLE = "GAMMAPY_MINKOWSKI_CACHE"
 N_CHAINS = 4000
 DEPTH = 17.0  # a probability of 4e-8, or 5.5 sigma; the last stage reaches further
-_MAX_CHAIN_PIXELS = 2**23  # bounds the memory and time of very large windows
+_MAX_CHAIN_PIXELS = 2**22  # bounds the memory and time of very large windows
+_FEWEST_CHAINS = 200
 _SEED = 1710_03542
 
 
@@ -120,12 +121,13 @@ def simulate_point(
     n_chains: int = N_CHAINS,
 ) -> Curve:
     """Simulate one curve. Its seed is fixed, so a lost cache changes no result."""
+    affordable = max(_MAX_CHAIN_PIXELS // subject.window**2, _FEWEST_CHAINS)
     values, surprises = simulate_curve(
         Judge(subject.window, subject.statistic, prepared),
         subject.window,
         point_mean(point),
         seed=int(stream_key(_SEED, subject.window, point % 2**16)),
-        n_chains=min(n_chains, _MAX_CHAIN_PIXELS // subject.window**2),
+        n_chains=min(n_chains, affordable),
         depth=DEPTH,
     )
     return Curve(values, surprises.astype(np.float32).astype(np.float64))  # as stored
