@@ -89,10 +89,13 @@ def main():
     }
     times = medians(calls, 11)
     times |= medians({'functionals="euler"': run(dataset, functionals="euler")}, 1)
+    start = time.perf_counter()  # too slow to repeat
+    run(dataset, functionals=("perimeter", "euler"))()
+    times['functionals=("perimeter", "euler")'] = time.perf_counter() - start
     print(f"RX J1713.7-3946: {n_windows:,} windows, {level:.2f} counts a pixel")
     for name, seconds in times.items():
         ratio = seconds / times["ExcessMapEstimator"]
-        print(f"  {name:32} {seconds * 1e3:7.0f} ms {ratio:6.2f} x")
+        print(f"  {name:34} {seconds * 1e3:7.0f} ms {ratio:6.2f} x")
 
     print("The same field, scaled")
     for mean in (0.01, 0.1, 1, 5, 10, 100, 1000, 10_000):

@@ -72,9 +72,13 @@ class Judge:
     """Judges batches of framed windows. It holds buffers: use one for each thread."""
 
     def __init__(
-        self, window: int, statistic: str, compatibility: Compatibility
+        self,
+        window: int,
+        statistic: str,
+        compatibility: Compatibility,
+        pixels_a_batch: int = _PIXELS_A_BATCH,
     ) -> None:
-        self.batch_size = max(1, _PIXELS_A_BATCH // max(window**2, 64))
+        self.batch_size = max(1, pixels_a_batch // max(window**2, 64))
         self.n_missing = 0
         self._n_pixels = window**2
         self._for_sum = statistic == "sum"

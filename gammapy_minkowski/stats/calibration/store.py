@@ -34,6 +34,7 @@ N_CHAINS = 4000
 DEPTH = 17.0  # a probability of 4e-8, or 5.5 sigma; the last stage reaches further
 _MAX_CHAIN_PIXELS = 2**22  # bounds the memory and time of very large windows
 _FEWEST_CHAINS = 200
+_PIXELS_A_BATCH = 2**19  # large, since windows of one background can share work
 _SEED = 1710_03542
 
 
@@ -123,7 +124,7 @@ def simulate_point(
     """Simulate one curve. Its seed is fixed, so a lost cache changes no result."""
     affordable = max(_MAX_CHAIN_PIXELS // subject.window**2, _FEWEST_CHAINS)
     values, surprises = simulate_curve(
-        Judge(subject.window, subject.statistic, prepared),
+        Judge(subject.window, subject.statistic, prepared, _PIXELS_A_BATCH),
         subject.window,
         point_mean(point),
         seed=int(stream_key(_SEED, subject.window, point % 2**16)),
