@@ -16,6 +16,7 @@ extensions = [
 ]
 exclude_patterns = ["_build"]
 default_role = "py:obj"
+smartquotes_action = "qe"  # no dashes, which would spoil --options
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types
@@ -23,7 +24,7 @@ napoleon_google_docstring = False
 napoleon_use_rtype = False
 napoleon_use_ivar = True
 
-myst_enable_extensions = ["colon_fence", "deflist", "dollarmath"]
+myst_enable_extensions = ["colon_fence", "deflist"]
 myst_heading_anchors = 3
 
 # Without the data, the notebooks appear without their output.

@@ -11,6 +11,19 @@ from astropy.utils.exceptions import AstropyUserWarning
 
 from .exceptions import FileFormatError
 
+# What Astropy raises on a file that is cut short, altered or not FITS.
+DAMAGE = (
+    AstropyUserWarning,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    TypeError,
+    ValueError,
+    fits.VerifyError,
+    zlib.error,
+)
+
 
 def label(header: fits.Header, kind: str, version: int) -> None:
     """Write the kind of file and its format version into a primary header."""
@@ -33,17 +46,7 @@ def open_labelled(path: Path, kind: str, version: int) -> Iterator[fits.HDUList]
                     yield hdus
         except FileFormatError:
             raise
-        except (
-            AstropyUserWarning,
-            AttributeError,
-            EOFError,
-            LookupError,
-            OSError,
-            TypeError,
-            ValueError,
-            fits.VerifyError,
-            zlib.error,
-        ) as error:
+        except DAMAGE as error:
             raise FileFormatError(
                 f"{kind} {path} is cut short, altered or not FITS: {error}"
             ) from error

@@ -3,30 +3,17 @@
 import gzip
 import re
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from astropy.io import fits
-from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import FITSFixedWarning
 from gammapy.datasets import MapDataset, MapDatasetOnOff
 from gammapy.maps import Map
 
+from ..fits_files import DAMAGE
 from . import grids
-
-_DAMAGE = (
-    AstropyUserWarning,
-    AttributeError,
-    EOFError,
-    LookupError,
-    OSError,
-    TypeError,
-    ValueError,
-    fits.VerifyError,
-    zlib.error,
-)
 
 
 def is_fits(path: Path) -> bool:
@@ -61,7 +48,7 @@ def _open(path: Path) -> Iterator[fits.HDUList]:
                 if compressed:
                     _check_gzip(path)
                 yield hdus
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise ValueError(f"cannot read {path}: {error}") from error
 
 

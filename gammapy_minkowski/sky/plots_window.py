@@ -186,7 +186,7 @@ def _draw_shapes(ax: Axes, window: Explanation, dos: DensityOfStates) -> None:
     ax.locator_params(integer=True, min_n_ticks=1)
     _finish(
         ax,
-        f"How background arranges {area} black pixels",
+        f"How background arranges an area of {area}",
         "Perimeter P",
         r"Euler characteristic $\chi$",
     )

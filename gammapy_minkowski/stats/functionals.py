@@ -107,7 +107,7 @@ def measure(
                 for j in range(2):
                     k = np.uint64(i + j)
                     bins[np.uint64(max(counts[k] - base, 0)), j] += (
-                        shares[k] + one_pixel
+                        int(shares[k]) + one_pixel
                     )
             for b in range(highest - base, 0, -1):
                 share = bins[b, 0] + bins[b, 1]

@@ -15,6 +15,9 @@ from gammapy_minkowski.stats.functionals import empty_windows, interior
 # The file makes about 100 chi-squared tests, so one in a thousand seeds would fail.
 LEAST_P_VALUE = 1e-5
 
+# The generator's integers are meant to overflow, of which uncompiled NumPy warns.
+WRAPS_AROUND = pytest.mark.filterwarnings("ignore:overflow encountered in scalar")
+
 
 def assert_follows(sample, distribution):
     levels = [1e-4, 1e-3, 1e-2, *np.linspace(0.05, 0.95, 19), 0.99, 0.999, 0.9999]
@@ -77,6 +80,7 @@ def test_changes_rarer_than_the_first_16_bits_keep_their_rate():
 
 
 @pytest.mark.kernel
+@WRAPS_AROUND
 def test_a_nearby_target_changes_few_events():
     counts = np.zeros((20, 5, 5))
     change = corrected_windows(counts, 0, 0, 2.1) - corrected_windows(counts, 0, 0, 2.0)
@@ -94,6 +98,7 @@ def test_even_correction_keeps_windows_poisson(before, after):
 
 
 @pytest.mark.kernel
+@WRAPS_AROUND
 @settings(derandomize=True, deadline=None, max_examples=100, database=None)
 @given(
     st.lists(st.integers(0, 10**9), min_size=1, max_size=5),
