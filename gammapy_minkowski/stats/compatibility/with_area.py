@@ -117,7 +117,7 @@ def _by_terms(
     own = (0.0 if log_number == _MISSING else log_number) + _TIE
     # Terms are in units of one image's probability at ``origin``: the likeliest area,
     # or the nearest one in which anything counts, so that no term overflows.
-    odds = math.exp(logit)
+    odds = math.exp(min(max(logit, -700.0), 700.0))  # beyond, one area is all of C
     origin = min(size, int((size + 1) / (1 + 1 / odds)))
     if own + (seen - origin) * logit < floor:
         origin = seen + int((own - floor) / logit)
