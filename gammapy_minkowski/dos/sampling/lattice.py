@@ -32,6 +32,7 @@ def _changes() -> NDArray[np.int64]:
 
 #: The twelve kinds of flip as changes of (E, Euler), and the kind of each code.
 KINDS, KIND_OF_CODE = np.unique(_changes(), axis=0, return_inverse=True)
+KIND_OF_CODE = KIND_OF_CODE.ravel()  # NumPy 2.0.0 gives a column
 
 
 class Lattice(NamedTuple):
