@@ -6,7 +6,6 @@ The record ``run`` holds the format version and the settings of the run.
 
 import errno
 import json
-import os
 import shutil
 import zipfile
 from collections.abc import Container, Iterable, Mapping
@@ -96,10 +95,6 @@ class Checkpoint:
         """Tell whether the record exists."""
         return self._path(name).exists()
 
-    def n_bytes(self) -> int:
-        """Return the size of all records."""
-        return sum(path.stat().st_size for path in self.folder.glob("*.npz"))
-
     def require_space(self, n_bytes: float) -> None:
         """Raise `OSError` unless the disk has room for ``n_bytes`` more."""
         free = shutil.disk_usage(self.folder).free
@@ -116,14 +111,13 @@ class Checkpoint:
         self.require_space(sum(array.nbytes for array in record.values()))
         with atomic_write(self._path(name), overwrite=True) as partial:
             np.savez(partial, **record)  # type: ignore[arg-type]
-        _drop_from_page_cache(self._path(name))
 
     def load(self, name: str, keys: Iterable[str] | None = None) -> Record:
         """Read a record, or only its ``keys``."""
         path = self._path(name)
         try:
             with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as archive:
-                record = {key: archive[key] for key in keys or archive.files}
+                return {key: archive[key] for key in keys or archive.files}
         except (
             zipfile.BadZipFile,
             EOFError,
@@ -136,16 +130,7 @@ class Checkpoint:
                 f"checkpoint file {path} is missing, cut short or altered ({error}); "
                 f"{self._advice}"
             ) from error
-        _drop_from_page_cache(path)
-        return record
 
     def delete(self, name: str) -> None:
         """Remove a record, if it exists."""
         self._path(name).unlink(missing_ok=True)
-
-
-def _drop_from_page_cache(path: Path) -> None:
-    """Keep gigabytes of records from counting against a job's memory limit."""
-    if hasattr(os, "posix_fadvise"):
-        with path.open("rb") as stream:
-            os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
