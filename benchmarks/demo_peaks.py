@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gammapy_minkowski.sky.demo import SOURCES, DemoField, source_peaks
+from gammapy_minkowski.cli.demo_field import SOURCES, DemoField, source_peaks
 
 N_SEEDS = 40
 

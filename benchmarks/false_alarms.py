@@ -12,10 +12,13 @@ import numpy as np
 from scipy import stats
 from studies import IMAGES, empty_sky, framed, statistic_of
 
-from gammapy_minkowski.stats.calibration import calibrate, grid_points, snap
-from gammapy_minkowski.stats.correction import correct_evenly, stream_key
-from gammapy_minkowski.stats.settings import ScanSettings
-from gammapy_minkowski.stats.trials import correct_by_union_bound, correct_for_trials
+from gammapy_minkowski.stats.windows.calibration import calibrate, grid_points, snap
+from gammapy_minkowski.stats.windows.correction import correct_evenly, stream_key
+from gammapy_minkowski.stats.windows.settings import ScanSettings
+from gammapy_minkowski.stats.windows.trials import (
+    correct_by_union_bound,
+    correct_for_trials,
+)
 
 # Each lies about halfway between two points of the calibration's grid.
 MEANS = [0.0107, 0.034, 0.107, 0.34, 1.07, 3.4, 10.7, 34, 93]

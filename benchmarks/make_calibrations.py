@@ -8,11 +8,11 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-import gammapy_minkowski.stats
-from gammapy_minkowski.parallel import run_tasks
-from gammapy_minkowski.stats import compatibility
-from gammapy_minkowski.stats.calibration import grid, store
-from gammapy_minkowski.stats.settings import ScanSettings
+import gammapy_minkowski.stats.windows
+from gammapy_minkowski.stats.windows import compatibility
+from gammapy_minkowski.stats.windows.calibration import grid, store
+from gammapy_minkowski.stats.windows.settings import ScanSettings
+from gammapy_minkowski.utils.parallel import run_tasks
 
 LARGEST_MEAN = 1000
 
@@ -36,7 +36,7 @@ def main():
     parser.add_argument("scratch", type=Path)
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments = parser.parse_args()
-    data = Path(gammapy_minkowski.stats.__file__).parent / "data"
+    data = Path(gammapy_minkowski.stats.windows.__file__).parent / "data"
     for statistic in ("max", "sum"):
         settings = ScanSettings(statistic=statistic)
         dos = settings.table(None)

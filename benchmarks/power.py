@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import xlogy
 from studies import IMAGES, empty_sky, framed, statistic_of
 
-from gammapy_minkowski.sky.profiles import source_profile
-from gammapy_minkowski.stats.settings import FUNCTIONALS
+from gammapy_minkowski.simulation.profiles import source_profile
+from gammapy_minkowski.stats.windows.settings import FUNCTIONALS
 
 WINDOW, SMALL = 15, 7
 FALSE_ALARMS = 1e-4

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-from gammapy_minkowski.stats import compatibility
-from gammapy_minkowski.stats.functionals import empty_windows, interior
-from gammapy_minkowski.stats.judge import VALUE, Judge
-from gammapy_minkowski.stats.settings import FUNCTIONALS, ScanSettings
+from gammapy_minkowski.stats.windows import compatibility
+from gammapy_minkowski.stats.windows.functionals import empty_windows, interior
+from gammapy_minkowski.stats.windows.judge import VALUE, Judge
+from gammapy_minkowski.stats.windows.settings import FUNCTIONALS, ScanSettings
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 BATCH = 20_000

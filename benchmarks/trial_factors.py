@@ -4,8 +4,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from studies import IMAGES, empty_sky, framed, statistic_of
 
-from gammapy_minkowski.stats.settings import FUNCTIONALS
-from gammapy_minkowski.stats.trials import LN10, correct_for_trials
+from gammapy_minkowski.stats.windows.settings import FUNCTIONALS
+from gammapy_minkowski.stats.windows.trials import LN10, correct_for_trials
 
 N_WINDOWS = 400_000
 EDGES = np.arange(0, 6.6, 0.25)

@@ -8,16 +8,20 @@ import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .catalog.point_sources.fit import fit_point_sources
+    from .catalog.point_sources.fitted import PointSourceFit
+    from .catalog.source_table import SourceTable
     from .dos.parts import merge_dos_parts, sample_dos_part
     from .dos.table import DensityOfStates
-    from .sky.estimator import MinkowskiMapEstimator
-    from .sky.fitted import PointSourceFit
-    from .sky.point_sources import fit_point_sources
-    from .sky.result import MinkowskiMaps
-    from .sky.simulation import make_source, simulate_counts
-    from .sky.source_table import SourceTable
-    from .sky.whole_map import WholeMapPValue
-    from .stats.arrays import correct_counts, deviation_strength, minkowski_functionals
+    from .estimators.minkowski.estimator import MinkowskiMapEstimator
+    from .estimators.minkowski.result import MinkowskiMaps
+    from .estimators.whole_map import WholeMapPValue
+    from .simulation.sources import make_source, simulate_counts
+    from .stats.windows.arrays import (
+        correct_counts,
+        deviation_strength,
+        minkowski_functionals,
+    )
 
 __all__ = [
     "DensityOfStates",
@@ -41,17 +45,17 @@ _MODULES = {
     "DensityOfStates": "dos.table",
     "merge_dos_parts": "dos.parts",
     "sample_dos_part": "dos.parts",
-    "MinkowskiMapEstimator": "sky.estimator",
-    "MinkowskiMaps": "sky.result",
-    "PointSourceFit": "sky.fitted",
-    "SourceTable": "sky.source_table",
-    "fit_point_sources": "sky.point_sources",
-    "make_source": "sky.simulation",
-    "simulate_counts": "sky.simulation",
-    "WholeMapPValue": "sky.whole_map",
-    "correct_counts": "stats.arrays",
-    "deviation_strength": "stats.arrays",
-    "minkowski_functionals": "stats.arrays",
+    "MinkowskiMapEstimator": "estimators.minkowski.estimator",
+    "MinkowskiMaps": "estimators.minkowski.result",
+    "PointSourceFit": "catalog.point_sources.fitted",
+    "SourceTable": "catalog.source_table",
+    "fit_point_sources": "catalog.point_sources.fit",
+    "make_source": "simulation.sources",
+    "simulate_counts": "simulation.sources",
+    "WholeMapPValue": "estimators.whole_map",
+    "correct_counts": "stats.windows.arrays",
+    "deviation_strength": "stats.windows.arrays",
+    "minkowski_functionals": "stats.windows.arrays",
 }
 
 

@@ -4,8 +4,8 @@ import itertools
 
 import click
 
-from ..checks import MAX_SEED, check_integer
-from ..files import atomic_write, check_output, expand_path
+from ..utils.checks import MAX_SEED, check_integer
+from ..utils.files import atomic_write, check_output, expand_path
 
 _CORRECTIONS = ("filling", "target", "local")
 
@@ -30,7 +30,7 @@ def demo_command(
     This makes the figure of the appendix of Klatt & Mecke anew, and needs no download.
     It writes demo.png, and each of its six results as FITS.
     """
-    from ..stats.settings import MAX_REALIZATIONS
+    from ..stats.windows.settings import MAX_REALIZATIONS
 
     check_integer("--n-realizations", n_realizations, 2, MAX_REALIZATIONS)
     check_integer("--random-state", random_state, 0, MAX_SEED)
@@ -45,7 +45,7 @@ def demo_command(
         check_output(path, overwrite=overwrite)
 
     click.echo("Scanning nine simulated sources; a first run also compiles the scan.")
-    from ..sky.demo import SOURCES, DemoField, source_peaks
+    from .demo_field import SOURCES, DemoField, source_peaks
 
     field, results = DemoField(random_state), {}
     click.echo(f"{'Peak D of the sources':26}" + "".join(f"{s:>9}" for s in SOURCES))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..files import check_output
+from ..utils.files import check_output
 
 if TYPE_CHECKING:
     from ..dos.table import DensityOfStates

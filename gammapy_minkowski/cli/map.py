@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from ..checks import check_number
-from ..files import atomic_write, check_output, expand_path
+from ..utils.checks import check_number
+from ..utils.files import atomic_write, check_output, expand_path
 
 _TABLE_SUFFIXES = (".ecsv", ".fits", ".fits.gz", ".csv", ".reg", ".ds9")
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
@@ -242,7 +242,7 @@ def _write_plot(maps: Any, path: Path, overwrite: bool) -> None:
 
 
 def _run(source: Path, options: Any, inputs: list[Path], *, progress: bool) -> Any:
-    from ..sky.from_files import run_on_files
+    from .from_files import run_on_files
 
     try:
         return run_on_files(source, options, progress=progress)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..exceptions import FileFormatError
-from ..files import PathLike, atomic_write, check_output, expand_path
+from ..utils.files import PathLike, atomic_write, check_output, expand_path
 
 FORMAT_VERSION = 1
 _SPARE_BYTES = 2**20

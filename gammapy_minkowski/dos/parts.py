@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import MAX_SEED, check_integer
-from ..files import PathLike, check_output, expand_path
+from ..utils.checks import MAX_SEED, check_integer
+from ..utils.files import PathLike, check_output, expand_path
 from . import table_file
 from .columns import check_sums, fingerprint, name_areas, sorted_columns
 from .table import MAX_WINDOW, MIN_WINDOW, DensityOfStates

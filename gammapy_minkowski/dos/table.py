@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..checks import check_choice, check_integer
-from ..files import PathLike, expand_path
+from ..utils.checks import check_choice, check_integer
+from ..utils.files import PathLike, expand_path
 from . import minkmaps, table_file
 from .columns import check_sums, fingerprint, sorted_columns
 

@@ -14,8 +14,8 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from ..exceptions import FileFormatError
-from ..files import PathLike, atomic_write
-from ..fits_files import label, open_labelled
+from ..utils.files import PathLike, atomic_write
+from ..utils.fits_files import label, open_labelled
 
 FORMAT_VERSION = 1
 COLUMNS = ("area", "perimeter", "euler", "n_microstates", "relative_error")

@@ -1,1 +1,1 @@
-"""The method on plain arrays. Nothing here imports Gammapy."""
+"""The methods on plain arrays. Nothing here imports Gammapy."""

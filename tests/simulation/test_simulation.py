@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from gammapy_minkowski import make_source, minkowski_functionals, simulate_counts
-from gammapy_minkowski.sky.profiles import FWHM_PER_SIGMA, SHAPES, source_profile
+from gammapy_minkowski.simulation.profiles import FWHM_PER_SIGMA, SHAPES, source_profile
 
 GEOM = WcsGeom.create(npix=(61, 41), binsz=0.02, skydir=(83, 22))
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from ...files import PathLike
+from ...utils.files import PathLike
 from ..checkpoint import Checkpoint
 from .join import Histogram, join_group
 from .rows import Block, RowGroup, row_groups

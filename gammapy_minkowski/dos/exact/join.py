@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...jit import kernel
-from ...parallel import run_tasks
+from ...utils.jit import kernel
+from ...utils.parallel import run_tasks
 from .rows import Block, RowGroup
 
 _CELLS_A_PRODUCT = 384  # keeps a product in the CPU's cache

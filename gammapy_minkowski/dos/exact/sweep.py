@@ -15,8 +15,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from ...jit import helper, kernel
-from ...parallel import run_tasks
+from ...utils.jit import helper, kernel
+from ...utils.parallel import run_tasks
 from .rows import Block, RowGroup
 
 _STEPS_A_PASS = 5  # the 32 lines that these steps mix stay in the CPU's cache

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ...jit import kernel
+from ...utils.jit import kernel
 from ..checkpoint import Record
 from .lattice import make_lattice
 

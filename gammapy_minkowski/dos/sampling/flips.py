@@ -9,7 +9,7 @@ balance for a probability w^2 of an image.
 import numpy as np
 from numpy.typing import NDArray
 
-from ...jit import helper, kernel
+from ...utils.jit import helper, kernel
 
 N_KINDS = 12
 UNSEEN = 1e200  # the weight of a cell that no walk has reached; the others are <= 1

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ...jit import kernel
+from ...utils.jit import kernel
 
 _U = np.uint64  # an unsigned index saves Numba's test for a negative one
 

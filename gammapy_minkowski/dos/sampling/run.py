@@ -14,9 +14,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from ...checks import check_choice, check_integer, check_number, root_seed
-from ...files import PathLike
-from ...parallel import check_backend, run_tasks
+from ...utils.checks import check_choice, check_integer, check_number, root_seed
+from ...utils.files import PathLike
+from ...utils.parallel import check_backend, run_tasks
 from ..checkpoint import Checkpoint, Record
 from ..table import MAX_WINDOW, MIN_WINDOW
 from ..table_file import COLUMNS

@@ -1,0 +1,1 @@
+"""Detections, their shapes and sources, and the tables that list them."""

@@ -1,0 +1,1 @@
+"""Fits of point sources at given positions."""

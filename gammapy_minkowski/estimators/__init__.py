@@ -1,0 +1,1 @@
+"""The estimators, and the options and result class that they share."""

@@ -1,0 +1,1 @@
+"""The sliding-window estimator of Klatt & Mecke, and its result."""

@@ -1,0 +1,335 @@
+"""The estimator."""
+
+import dataclasses
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+from gammapy.estimators import ESTIMATOR_REGISTRY, Estimator
+from gammapy.maps import WcsGeom
+from gammapy.utils import parallel, pbar
+
+from ... import __version__
+from ...dos.table import DensityOfStates
+from ...geometry import energy, grids
+from ...inputs.arguments import listed_datasets, make_field
+from ...stats.windows.scan import scan
+from ...stats.windows.settings import DEFAULT_WINDOW, FUNCTIONALS, ScanSettings
+from ...utils.checks import check_choices, check_integer, check_random_state, root_seed
+from ...utils.files import expand_path
+from ...utils.parallel import check_backend
+from .result import MinkowskiMaps
+
+__all__ = ["MinkowskiMapEstimator"]
+
+
+class MinkowskiMapEstimator(Estimator):
+    """Map how far the shape of the counts departs from that of pure background.
+
+    Each pixel's window is brought to a flat Poisson background and cut at every
+    threshold. The area, perimeter and Euler characteristic of each black-and-white
+    image are judged against their exact distribution (Klatt & Mecke,
+    arXiv:1710.03542).
+
+    Parameters
+    ----------
+    window : int or astropy.units.Quantity or str, optional
+        The window's side in pixels, or its full width as an angle, which is rounded to
+        whole pixels. By default that of ``dos``, else 15. Tables for 2 to 15 are
+        bundled; with ``functionals="area"`` any side up to 201 works.
+    functionals : str or sequence of str
+        Which of ``"area"``, ``"perimeter"`` and ``"euler"`` are tested jointly.
+    acceptance_correction : {"local", "global"}
+        Whether each window is brought to the background of its own pixel, or the whole
+        map to one level.
+    target_acceptance : float, optional
+        That level, as a share of the largest background; 1 by default. For the global
+        correction only.
+    n_trials : int or {"auto", "calibrated"}
+        The correction for trying many thresholds. ``"auto"`` is a bound that holds at
+        any background, ``"calibrated"`` uses the simulated null distribution, 200 is
+        the paper's choice, and 1 turns it off.
+    statistic : {"max", "sum"}
+        Whether the strongest threshold counts, or the sum over all of them.
+    background_uncertainty : float
+        The share by which the background's norm may be wrong in any window.
+    n_realizations : int
+        How many random corrections are averaged, up to 10,000.
+    random_state : int, str, numpy.random.Generator or RandomState, or None
+        The seed, from 0 to ``2**64 - 1``. ``"random-seed"`` and `None` take a fresh
+        one, ``"global-rng"`` and generators draw one. The result records it.
+    energy_edges : astropy.units.Quantity or "all", optional
+        The result's energy bins, snapped to the nearest edges of the input. By default
+        all bins are summed into one; ``"all"`` keeps each.
+    spectral_model : gammapy.modeling.models.SpectralModel, optional
+        Weights an ``exposure`` that has an energy axis; by default a power law of
+        index 2.
+    selection_optional : str or sequence of str, optional
+        Further maps: any of ``"area"``, ``"perimeter"`` and ``"euler"``, or ``"all"``.
+    dos : DensityOfStates or str or pathlib.Path, optional
+        A table, or its file, in place of the bundled one.
+    n_jobs : int, optional
+        The number of threads; by default Gammapy's ``N_JOBS_DEFAULT`` at run time. The
+        result does not depend on it.
+    parallel_backend : {None, "ray"}
+        Threads on this machine, or a Ray cluster.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gammapy.maps import Map
+    >>> from gammapy_minkowski import MinkowskiMapEstimator
+    >>> counts = Map.create(npix=40, binsz=0.02)
+    >>> counts.data += np.random.default_rng(0).poisson(2, (40, 40))
+    >>> counts.data[18:21, 18:21] += 12
+    >>> maps = MinkowskiMapEstimator(window=7).run(counts, background=2)
+    >>> bool(maps["significance"].data[19, 19] > 5)
+    True
+    """
+
+    tag = "MinkowskiMapEstimator"
+    _available_selection_optional = FUNCTIONALS
+
+    def __init__(
+        self,
+        window: Any = None,
+        *,
+        functionals: Any = FUNCTIONALS,
+        acceptance_correction: str = "local",
+        target_acceptance: float | None = None,
+        n_trials: int | str = "auto",
+        statistic: str = "max",
+        background_uncertainty: float = 0.0,
+        n_realizations: int = 1,
+        random_state: Any = 0,
+        energy_edges: Any = None,
+        spectral_model: Any = None,
+        selection_optional: Any = None,
+        dos: Any = None,
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+    ) -> None:
+        self.window = window
+        self.functionals = functionals
+        self.acceptance_correction = acceptance_correction
+        self.target_acceptance = target_acceptance
+        self.n_trials = n_trials
+        self.statistic = statistic
+        self.background_uncertainty = background_uncertainty
+        self.n_realizations = n_realizations
+        self.random_state = random_state
+        self.energy_edges = energy.check_energy_edges(energy_edges)
+        self.spectral_model = spectral_model
+        self.selection_optional = selection_optional
+        self.dos = dos
+        self.n_jobs = n_jobs
+        self.parallel_backend = parallel_backend
+        settings = self._checked_settings(None)
+        self.functionals = settings.functionals
+        angle = _as_angle(window)
+        self.window = settings.window if angle is None else angle
+
+    @property
+    def selection_optional(self) -> list[str]:
+        """The functionals whose maps are added to the result."""
+        return self._selection_optional
+
+    @selection_optional.setter
+    def selection_optional(self, selection: Any) -> None:
+        selection = () if selection is None else selection
+        names = check_choices("selection_optional", selection, (*FUNCTIONALS, "all"))
+        self._selection_optional = list(FUNCTIONALS if "all" in names else names)
+
+    def _checked_settings(self, geom: WcsGeom | None) -> ScanSettings:
+        """Check all attributes; a window given as an angle only once ``geom`` is."""
+        check_random_state(self.random_state)
+        energy.check_spectral_model(self.spectral_model)
+        if self.n_jobs is not None:
+            check_integer("n_jobs", self.n_jobs, 1)
+        check_backend(self.parallel_backend)
+        dos = _load_table(self.dos)
+        options = {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(ScanSettings)
+        }
+        angle = _as_angle(self.window)
+        if self.window is None or angle is not None:
+            options["window"] = DEFAULT_WINDOW if dos is None else dos.window
+        settings = ScanSettings(**options)
+        if angle is None:
+            settings.check_table(dos)
+        elif geom is not None:
+            window = _in_pixels(angle, geom)
+            try:
+                settings = dataclasses.replace(settings, window=window)
+                settings.check_table(dos)
+            except ValueError as error:
+                raise ValueError(
+                    f"window {angle} is {window} pixels on this map: {error}"
+                ) from error
+        return settings
+
+    def run(
+        self,
+        dataset: Any,
+        *,
+        background: Any = None,
+        exposure: Any = None,
+        known_sources: Any = None,
+        mask: Any = None,
+        exclusion_mask: Any = None,
+    ) -> MinkowskiMaps:
+        """Scan a dataset or a counts map. No argument is changed.
+
+        Parameters
+        ----------
+        dataset : MapDataset, MapDatasetOnOff, Datasets or WcsNDMap
+            The data. A dataset brings its background and masks, and its sky models
+            count as known sources.
+        background : gammapy.maps.WcsNDMap or float, optional
+            For a counts map: the expected counts in each pixel and bin.
+        exposure : gammapy.maps.WcsNDMap, optional
+            For a counts map without ``background``: the background is this times the
+            pixels' solid angle, scaled in each image to the counts less the known
+            sources. With neither, the exposure is flat.
+        known_sources : WcsNDMap, sky models, PointSourceFit, path or list, optional
+            Sources to remove, as predicted counts or, for a dataset, as sky models.
+        mask : WcsNDMap, regions or path, optional
+            The part to use: the true pixels of a map, or the inside of regions.
+        exclusion_mask : WcsNDMap, regions or path, optional
+            Limits the scaling of the exposure to the true pixels of a map, or to the
+            outside of regions.
+
+        Returns
+        -------
+        MinkowskiMaps
+            The maps, on the input's pixels.
+        """
+        datasets = listed_datasets(dataset)
+        counts = dataset if datasets is None else datasets[0].counts
+        settings = self._checked_settings(counts.geom)
+        n_jobs = parallel.N_JOBS_DEFAULT if self.n_jobs is None else self.n_jobs
+        n_jobs = check_integer("n_jobs", n_jobs, 1)
+        edges = energy.check_energy_edges(self.energy_edges)
+        field = make_field(
+            dataset,
+            background=background,
+            exposure=exposure,
+            known_sources=known_sources,
+            mask=mask,
+            exclusion_mask=exclusion_mask,
+            energy_edges=edges,
+            spectral_model=self.spectral_model,
+        )
+        table = settings.table(_load_table(self.dos))
+        seed = root_seed(self.random_state)
+        # A window wider than the sky would hold some pixels twice.
+        wrap = grids.wraps(field.geom) and settings.window <= field.counts.shape[-1]
+        arrays = scan(
+            field.images(field.counts),
+            field.images(field.background),
+            field.images(field.known) if field.known.any() else None,
+            settings,
+            seed=seed,
+            dos=table,
+            wrap=wrap,
+            n_jobs=n_jobs,
+            backend=self.parallel_backend,
+            progress=bool(pbar.SHOW_PROGRESS_BAR),
+        )
+        for name in set(FUNCTIONALS) - set(self.selection_optional):
+            del arrays[name]
+        arrays["counts"], arrays["background"] = field.counts, field.background
+        arrays["known_sources"] = field.known
+        meta = {
+            "settings": self._recorded_settings(settings, edges, field.geom),
+            "seed": seed,
+            "wrap": wrap,
+            "table": self._recorded_table(table),
+            "spectral_model": _recorded_spectrum(self.spectral_model),
+            "version": __version__,
+        }
+        maps = {name: field.to_map(data) for name, data in arrays.items()}
+        return MinkowskiMaps(meta=meta, **maps)
+
+    def _recorded_settings(
+        self, settings: ScanSettings, edges: Any, geom: WcsGeom
+    ) -> dict[str, Any]:
+        if isinstance(edges, u.Quantity):
+            edges = geom.axes["energy"].edges
+            edges = [f"{value:.12g} {edges.unit}" for value in edges.value]
+        return dataclasses.asdict(settings) | {
+            "functionals": list(settings.functionals),
+            "energy_edges": edges,
+            "selection_optional": list(self.selection_optional),
+        }
+
+    def _recorded_table(self, table: DensityOfStates | None) -> dict[str, Any] | None:
+        if table is None:
+            return None
+        is_path = isinstance(self.dos, str | os.PathLike)
+        return {
+            "window": table.window,
+            "method": table.method,
+            "fingerprint": table.fingerprint,
+            "path": str(expand_path(self.dos).absolute()) if is_path else None,
+        }
+
+
+def _recorded_spectrum(model: Any) -> dict[str, Any] | None:
+    if model is None:
+        return None
+    parameters = {p.name: f"{p.value} {p.unit}".strip() for p in model.parameters}
+    return {"type": type(model).__name__, "parameters": parameters}
+
+
+def _as_angle(window: Any) -> u.Quantity | None:
+    """Return a window that is given as an angle, and `None` for one in pixels."""
+    message = (
+        "window must be an integer number of pixels, or a positive angle such as "
+        f"'0.3 deg', got {window!r}"
+    )
+    if isinstance(window, float):
+        raise TypeError(message)
+    if not isinstance(window, str | u.Quantity):
+        return None
+    try:
+        angle = u.Quantity(window)
+        if angle.isscalar and 0 < angle.to_value("deg") <= 360:
+            return angle
+    except (TypeError, ValueError) as error:
+        raise ValueError(message) from error
+    raise ValueError(message)
+
+
+def _in_pixels(angle: u.Quantity, geom: WcsGeom) -> int:
+    width, height = grids.pixel_scales(geom)
+    if abs(width / height - 1) > 1e-3:
+        raise ValueError(
+            f"window {angle} is ambiguous, since the pixels are not square "
+            f"({width:g} x {height:g} deg); give the window in pixels"
+        )
+    return int(angle.to_value("deg") / width + 0.5 + 1e-9)
+
+
+def _load_table(dos: Any) -> DensityOfStates | None:
+    if dos is None or isinstance(dos, DensityOfStates):
+        return dos
+    if not isinstance(dos, str | os.PathLike):
+        raise TypeError(
+            f"dos must be a DensityOfStates or its file, got {type(dos).__name__}"
+        )
+    path = expand_path(dos).absolute()
+    status = path.stat()
+    return _read_table(path, (status.st_ino, status.st_ctime_ns, status.st_size))
+
+
+@functools.lru_cache(maxsize=2)
+def _read_table(path: Path, stamp: tuple[int, ...]) -> DensityOfStates:
+    """Read a table once for as long as its file keeps the same ``stamp``."""
+    return DensityOfStates.read(path)
+
+
+ESTIMATOR_REGISTRY.append(MinkowskiMapEstimator)

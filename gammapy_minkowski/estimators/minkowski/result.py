@@ -1,0 +1,312 @@
+"""The result of a scan."""
+
+from typing import Any
+
+from astropy.io import fits
+from gammapy.maps import Map, Maps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...catalog.source_table import SourceTable
+from ...catalog.window_detections import find_sources
+from ...dos.table import DensityOfStates
+from ...io import result_file
+from ...plotting import overview as plots
+from ...plotting import window as plots_window
+from ...utils.files import PathLike
+from .. import null_check
+from ..whole_map import WholeMapPValue, whole_map_p_value
+from .scan_inputs import scan_inputs
+
+__all__ = ["MinkowskiMaps"]
+
+
+class MinkowskiMaps(Maps):
+    """The maps that `MinkowskiMapEstimator` returns, all on one geometry.
+
+    ``"deviation_strength"``
+        -log10 of the p-value, corrected for the thresholds that were tried.
+    ``"significance"``
+        Its Gaussian equivalent; negative where too few pixels pass the threshold.
+    ``"threshold"``
+        The number of counts at which the window departs most from background.
+    ``"coverage"``
+        The share of the window that holds real data.
+    ``"counts"``, ``"background"``, ``"known_sources"``
+        The input as it was scanned: masked and summed, and 0 where masked.
+    ``"deviation_strength_std"``
+        The scatter of the realisations, if there are several.
+    ``"area"``, ``"perimeter"``, ``"euler"``
+        The functionals at the threshold, as far as ``selection_optional`` names them.
+
+    Parameters
+    ----------
+    meta : dict, optional
+        The settings, the seed, the table and the package's version.
+    **maps : gammapy.maps.WcsNDMap
+        The maps.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> from gammapy.maps import Map
+    >>> from gammapy_minkowski import MinkowskiMapEstimator
+    >>> counts = Map.create(npix=20, binsz=0.02)
+    >>> maps = MinkowskiMapEstimator(window=5).run(counts, background=0.1)
+    >>> maps["deviation_strength"].data.shape
+    (20, 20)
+    >>> maps.meta["settings"]["window"], maps.meta["seed"]
+    (5, 0)
+    >>> overview, why = maps.peek(), maps.plot_window((10, 10))
+    >>> ax = maps.plot_null_check(n_simulations=3, ax=plt.figure().gca())
+    >>> maps.whole_map_p_value(9).p_value
+    1.0
+    """
+
+    def __init__(self, meta: dict[str, Any] | None = None, **maps: Map) -> None:
+        super().__init__(**maps)
+        self.meta = dict(meta or {})
+
+    def find_sources(
+        self, threshold: float = 6.2, *, deficits: bool = False
+    ) -> SourceTable:
+        """List the connected detections, strongest first.
+
+        Parameters
+        ----------
+        threshold : float
+            The deviation strength that a pixel must exceed; 6.2 is 5 sigma, before
+            any correction for the number of pixels.
+        deficits : bool
+            Whether to list detections of negative significance as well.
+
+        Returns
+        -------
+        SourceTable
+            An Astropy table with one row for each detection.
+
+        Examples
+        --------
+        >>> from gammapy.maps import Map
+        >>> from gammapy_minkowski import MinkowskiMapEstimator
+        >>> counts = Map.create(npix=21, binsz=0.02, skydir=(83.63, 22.01))
+        >>> counts.data[9:12, 9:12] = 5
+        >>> maps = MinkowskiMapEstimator(window=5).run(counts, background=0.1)
+        >>> maps.find_sources()["ra", "dec"].pprint()
+           ra     dec
+          deg     deg
+        ------- -------
+        83.6300 22.0100
+        """
+        return find_sources(self, threshold, deficits=deficits)
+
+    def whole_map_p_value(
+        self,
+        n_simulations: int = 199,
+        *,
+        mask: Any = None,
+        exclusion_mask: Any = None,
+        random_state: Any = 0,
+        dos: DensityOfStates | PathLike | None = None,
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+    ) -> WholeMapPValue:
+        """Simulate how often empty sky gives a peak as high as this result's.
+
+        Each simulation draws counts from the background and the known sources, and
+        costs one scan. The peak is the highest deviation strength of either sign in
+        any image, so the p-value covers all positions and bins.
+
+        Parameters
+        ----------
+        n_simulations : int
+            The number of empty skies; the smallest p-value is 1 / (n_simulations + 1).
+        mask : gammapy.maps.WcsNDMap, regions or path, optional
+            The part of the map in which peaks count; by default all of it.
+        exclusion_mask : gammapy.maps.WcsNDMap, regions or path, optional
+            What was left out when the background was scaled to the counts. The
+            background of each simulation is then scaled in the same way. A scaling on
+            the whole map is recognised, and repeated, without this.
+        random_state, n_jobs, parallel_backend
+            As for `MinkowskiMapEstimator`.
+        dos : DensityOfStates or str or pathlib.Path, optional
+            The scan's table, if it is neither bundled nor at its recorded path.
+
+        Returns
+        -------
+        WholeMapPValue
+            The p-value, its uncertainty and the simulated peaks.
+        """
+        return whole_map_p_value(
+            self["deviation_strength"],
+            scan_inputs(self, dos),
+            n_simulations,
+            mask=mask,
+            exclusion_mask=exclusion_mask,
+            random_state=random_state,
+            n_jobs=n_jobs,
+            backend=parallel_backend,
+        )
+
+    def plot_null_check(
+        self,
+        exclusion_mask: Any = None,
+        *,
+        n_simulations: int = 19,
+        ax: Axes | None = None,
+        random_state: Any = 0,
+        dos: DensityOfStates | PathLike | None = None,
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+    ) -> Axes:
+        """Plot the p-values of source-free sky against those of pure background.
+
+        The curves give the share of windows at or below each p-value, in all images.
+
+        Parameters
+        ----------
+        exclusion_mask : gammapy.maps.WcsNDMap, regions or path, optional
+            The regions that hold sources. Each window that touches one is left out.
+        n_simulations : int
+            The number of empty skies in the band, at one scan each; 0 draws no band.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default the current axes.
+        random_state, dos, n_jobs, parallel_backend
+            As for `whole_map_p_value`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes.
+        """
+        return null_check.plot_null_check(
+            self["deviation_strength"],
+            scan_inputs(self, dos),
+            exclusion_mask,
+            n_simulations=n_simulations,
+            ax=ax,
+            random_state=random_state,
+            n_jobs=n_jobs,
+            backend=parallel_backend,
+        )
+
+    def peek(self, image: Any = None, *, figsize: Any = None) -> Figure:
+        """Show the input and the result on sky axes.
+
+        Parameters
+        ----------
+        image : int or tuple of int, optional
+            The bin of a cube, as an index of ``data``; by default that of the peak.
+        figsize : tuple of float, optional
+            The figure's width and height in inches.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The new figure.
+        """
+        return plots.peek(self, image, figsize)
+
+    def plot_window(
+        self,
+        position: Any = None,
+        image: Any = None,
+        *,
+        dos: DensityOfStates | PathLike | None = None,
+        figsize: Any = None,
+    ) -> Figure:
+        """Show why a pixel has its deviation strength, step by step.
+
+        Parameters
+        ----------
+        position : astropy.coordinates.SkyCoord or tuple of int, optional
+            A sky position, or the pixel (x, y); by default the highest pixel.
+        image, figsize
+            As for `peek`.
+        dos : DensityOfStates or str or pathlib.Path, optional
+            As for `whole_map_p_value`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The new figure.
+        """
+        inputs = scan_inputs(self, dos)
+        return plots_window.plot_window(self, inputs, position, image, figsize)
+
+    def _repr_html_(self) -> str:
+        try:
+            return plots.as_html(self)
+        except KeyError:  # a map or the settings were removed
+            return str(super()._repr_html_())
+
+    def to_hdulist(self, hdu_bands: str | None = None) -> fits.HDUList:
+        """Return the maps and ``meta`` as FITS extensions.
+
+        Parameters
+        ----------
+        hdu_bands : str, optional
+            Unused: each map has its own table of bins.
+
+        Returns
+        -------
+        astropy.io.fits.HDUList
+            What `write` stores.
+        """
+        return result_file.to_hdulist(self, self.meta)
+
+    @classmethod
+    def from_hdulist(
+        cls, hdulist: fits.HDUList, hdu_bands: str | None = None
+    ) -> "MinkowskiMaps":
+        """Restore a result from what `to_hdulist` returns.
+
+        Parameters
+        ----------
+        hdulist : astropy.io.fits.HDUList
+            The extensions.
+        hdu_bands : str, optional
+            Unused: each map names its own table of bins.
+
+        Returns
+        -------
+        MinkowskiMaps
+            The result.
+        """
+        maps, meta = result_file.from_hdulist(hdulist)
+        return cls(meta, **maps)
+
+    def write(
+        self, filename: PathLike, overwrite: bool = False, checksum: bool = True
+    ) -> None:
+        """Store the maps and ``meta`` in one FITS file.
+
+        Parameters
+        ----------
+        filename : str or pathlib.Path
+            The file; one that ends in ``.gz`` is compressed.
+        overwrite : bool
+            Whether to replace a file that exists.
+        checksum : bool
+            Unused: checksums are always written.
+        """
+        result_file.write(filename, self.to_hdulist(), overwrite=overwrite)
+
+    @classmethod
+    def read(cls, filename: PathLike, checksum: bool = True) -> "MinkowskiMaps":
+        """Read a result that `write` has stored.
+
+        Parameters
+        ----------
+        filename : str or pathlib.Path
+            The FITS file.
+        checksum : bool
+            Unused: the checksums of the data are always verified.
+
+        Returns
+        -------
+        MinkowskiMaps
+            The result.
+        """
+        maps, meta = result_file.read(filename)
+        return cls(meta, **maps)

@@ -1,0 +1,1 @@
+"""Sky grids and energy axes."""

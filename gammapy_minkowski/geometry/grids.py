@@ -1,0 +1,261 @@
+"""Sky geometries: what is accepted, and how one map lies on another."""
+
+import math
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.wcs.utils import pixel_to_pixel, proj_plane_pixel_scales
+from gammapy.maps import Map, WcsGeom
+from numpy.typing import NDArray
+
+from ..stats.windows.settings import MAX_PIXELS
+
+Box = tuple[slice, slice]
+
+_CYLINDRICAL = ("CAR", "CEA", "CYP", "MER")
+_PIXEL_TOLERANCE = 0.01
+_CHUNK = 2**16  # pixels whose coordinates are computed at once
+
+
+def check_map(name: str, value: Any) -> None:
+    """Refuse anything but a WCS map of real numbers and of a size that we handle."""
+    if not isinstance(value, Map):
+        raise TypeError(
+            f"{name} must be a WcsNDMap, got {type(value).__name__}; an array becomes "
+            "one with Map.from_geom(geom, data=array), a file with Map.read(path)"
+        )
+    geom = value.geom
+    if geom.is_hpx:
+        raise TypeError(
+            f"{name} is a HEALPix map, but windows need a rectangular grid; bin the "
+            "events on a WcsGeom and pass a WcsNDMap (reprojected counts are not whole)"
+        )
+    if geom.is_region:
+        raise TypeError(
+            f"{name} is a region map, which has no pixels; pass a WcsNDMap or a "
+            "MapDataset on a WcsGeom"
+        )
+    if not geom.is_regular:
+        raise ValueError(
+            f"{name} has another pixel size in each bin; pass a WcsNDMap on one grid"
+        )
+    check_size(name, value.data.shape)
+    if value.data.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, got {value.data.dtype}")
+
+
+def check_size(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse more pixels than the limit."""
+    if math.prod(shape) > MAX_PIXELS:
+        raise ValueError(
+            f"{name} has {math.prod(shape):,} pixels, over the limit of "
+            f"{MAX_PIXELS:,}; run on cutouts, or use larger pixels"
+        )
+
+
+def image_shape(geom: WcsGeom) -> tuple[int, int]:
+    """Return the numbers of rows and columns."""
+    return int(geom.npix[1].flat[0]), int(geom.npix[0].flat[0])
+
+
+def with_axes(geom: WcsGeom, axes: list[Any]) -> WcsGeom:
+    """Return the pixels of ``geom`` with other further axes."""
+    npix = image_shape(geom)[::-1]
+    return WcsGeom(geom.wcs, npix, cdelt=tuple(pixel_scales(geom)), axes=axes)
+
+
+def describe(geom: WcsGeom) -> str:
+    """Name a grid in a message."""
+    ny, nx = image_shape(geom)
+    lon, lat = geom.wcs.wcs_pix2world((nx - 1) / 2, (ny - 1) / 2, 0)
+    return (
+        f"{nx} x {ny} pixels of {pixel_scales(geom)[0]:.4g} deg, {geom.projection}, "
+        f"around {geom.frame} ({lon:.4f}, {lat:.4f})"
+    )
+
+
+def pixel_scales(geom: WcsGeom) -> NDArray[np.float64]:
+    """Return a pixel's width and height in degrees."""
+    return np.asarray(proj_plane_pixel_scales(geom.wcs), dtype=np.float64)
+
+
+def pixel_offset(geom: WcsGeom, parent: WcsGeom) -> tuple[int, int] | None:
+    """Return the row and column of ``parent`` at which ``geom`` starts.
+
+    The result is `None` unless the pixels of the two coincide.
+    """
+    if geom.wcs is parent.wcs:
+        return 0, 0
+    own, other = geom.wcs.wcs, parent.wcs.wcs
+    if own.compare(other, cmp=3, tolerance=1e-9):  # all but the reference pixel
+        shifts = (other.crpix - own.crpix)[::-1, None]
+    else:
+        ny, nx = image_shape(geom)
+        y, x = np.meshgrid(np.linspace(0, ny - 1, 7), np.linspace(0, nx - 1, 7))
+        there = pixel_to_pixel(geom.wcs, parent.wcs, x, y)
+        shifts = np.reshape([there[1] - y, there[0] - x], (2, -1))
+        shifts = shifts[:, np.isfinite(shifts).all(axis=0)]
+        if not shifts.size:
+            return None
+    whole = np.rint(shifts[:, :1])
+    if np.abs(shifts - whole).max() > _PIXEL_TOLERANCE:
+        return None
+    return int(whole[0, 0]), int(whole[1, 0])
+
+
+def same_grid(geom: WcsGeom, other: WcsGeom) -> bool:
+    """Return whether two geometries have the same pixels on the sky."""
+    same_shape = image_shape(geom) == image_shape(other)
+    return same_shape and pixel_offset(geom, other) == (0, 0)
+
+
+def same_bins(axis: Any, other: Any) -> bool:
+    """Return whether two axes have the same bins, whatever their interpolation."""
+    if axis is other:
+        return True
+    if type(axis) is not type(other) or axis.nbin != other.nbin:
+        return False
+    if not hasattr(axis, "interp") or not axis.unit.is_equivalent(other.unit):
+        return bool(axis == other)
+    edges = other.edges.to_value(axis.unit)
+    return bool(np.allclose(axis.edges.value, edges, rtol=1e-4, atol=0))
+
+
+def arrange(
+    name: str, data: NDArray[Any], axes: Any, geom: WcsGeom, *, repeat: bool
+) -> NDArray[Any]:
+    """View ``data``, whose further axes are ``axes``, with the axes of ``geom``.
+
+    With ``repeat``, an axis that ``data`` lacks, or has one bin of, stands for every
+    bin of ``geom``. The view has length 1 there.
+    """
+    own = {axis.name: axis for axis in axes}
+    order = []
+    for axis in reversed(list(geom.axes)):
+        mine = own.pop(axis.name, None)
+        if mine is None:
+            fits = repeat or axis.nbin == 1
+        else:
+            fits = same_bins(mine, axis) or (repeat and mine.nbin == 1)
+            order.append(axis.name)
+        if not fits:
+            raise ValueError(
+                f"{name} must have the counts' {axis.name} bins ({_bins(axis)}), but "
+                f"has {_bins(mine)}; rebin one of them, or pass both as images"
+            )
+    for axis in own.values():
+        if axis.nbin > 1:
+            raise ValueError(
+                f"{name} has the axis {axis.name!r} ({_bins(axis)}), which the counts "
+                "lack; reduce it over that axis, or pass counts with the same bins"
+            )
+    names = [axis.name for axis in reversed(list(axes))]
+    data = np.moveaxis(data, [names.index(key) for key in order], range(len(order)))
+    lengths = dict(zip(order, data.shape, strict=False))
+    shape = [lengths.get(key, 1) for key in reversed(geom.axes.names)]
+    return data.reshape(*shape, *data.shape[-2:])
+
+
+def _bins(axis: Any) -> str:
+    if axis is None:
+        return "no such axis"
+    if not hasattr(axis, "interp"):
+        return f"{axis.nbin} bins"
+    return f"{axis.nbin} from {axis.edges[0]:.4g} to {axis.edges[-1]:.4g}"
+
+
+def aligned(name: str, value: Any, geom: WcsGeom, *, repeat: bool) -> NDArray[Any]:
+    """View a map's data with the axes of ``geom``, or refuse another grid."""
+    check_map(name, value)
+    data = np.ma.filled(value.data, np.nan if value.data.dtype.kind == "f" else 0)
+    if value.geom is geom:
+        return data
+    if not same_grid(value.geom, geom):
+        raise ValueError(
+            f"{name} is on another grid ({describe(value.geom)}) than the counts "
+            f"({describe(geom)}); make it on the counts' geometry"
+        )
+    return arrange(name, data, value.geom.axes, geom, repeat=repeat)
+
+
+def in_counts(name: str, value: Any, geom: WcsGeom) -> NDArray[Any]:
+    """Return the data of a map of observed or expected counts, as `aligned` does."""
+    data = aligned(name, value, geom, repeat=False)
+    if data.dtype.kind == "b":
+        raise TypeError(f"{name} must hold counts, but is a boolean map, like a mask")
+    if value.unit in (u.one, u.ct, u.ph):
+        return data
+    if not value.unit.is_equivalent(u.one):
+        raise ValueError(
+            f"{name} must be in counts a pixel, without a unit, but is in "
+            f"{value.unit}; an exposure goes in as exposure="
+        )
+    return np.asarray(data * value.unit.to(u.one))
+
+
+def bounding_box(mask: NDArray[np.bool_]) -> Box | None:
+    """Return the smallest box that holds the true pixels of all images, if any."""
+    image = np.logical_or.reduce(mask.reshape(-1, *mask.shape[-2:]))
+    rows = np.flatnonzero(image.any(axis=1))
+    if not rows.size:
+        return None
+    columns = np.flatnonzero(image[rows[0] : rows[-1] + 1].any(axis=0))
+    return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+
+
+def row_chunks(box: Box) -> list[Box]:
+    """Cut a box into bands that are small enough for coordinate arrays."""
+    rows, columns = box
+    step = max(1, _CHUNK // (columns.stop - columns.start))
+    starts = range(rows.start, rows.stop, step)
+    return [(slice(start, min(start + step, rows.stop)), columns) for start in starts]
+
+
+def _has_parallel_rows(geom: WcsGeom) -> bool:
+    """Return whether each row is a circle of latitude of the projection."""
+    matrix = geom.wcs.pixel_scale_matrix
+    return geom.projection in _CYLINDRICAL and not (matrix[0, 1] or matrix[1, 0])
+
+
+def wraps(geom: WcsGeom) -> bool:
+    """Return whether the last column borders on the first."""
+    if not _has_parallel_rows(geom):
+        return False
+    scale = pixel_scales(geom)[0]
+    return bool(abs(360 / scale - image_shape(geom)[1]) < 10 * _PIXEL_TOLERANCE)
+
+
+def directions(geom: WcsGeom, x: Any, y: Any) -> NDArray[np.float64]:
+    """Return the unit vectors of pixels along the last axis; NaN off the sky."""
+    lon, lat = np.radians(geom.wcs.wcs_pix2world(x, y, 0))
+    cosine = np.cos(lat)
+    return np.stack([cosine * np.cos(lon), cosine * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def pixel_sides(geom: WcsGeom, x: Any, y: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the vectors, in radians, by which one step in x and in y moves."""
+    step = 1e-4
+    center = directions(geom, x, y)
+    return (
+        (directions(geom, x + step, y) - center) / step,
+        (directions(geom, x, y + step) - center) / step,
+    )
+
+
+def solid_angle(geom: WcsGeom, box: Box) -> NDArray[np.float64]:
+    """Return the solid angles of the pixels in ``box``; NaN off the sky.
+
+    Gammapy's own needs a gigabyte for a survey, and loses the rim of all-sky maps.
+    """
+    result = np.empty((box[0].stop - box[0].start, box[1].stop - box[1].start))
+    if _has_parallel_rows(geom):
+        rows = np.arange(box[0].start, box[0].stop, dtype=np.float64)[:, None]
+        sides = pixel_sides(geom, geom.wcs.wcs.crpix[0] - 1, rows)
+        result[:] = np.linalg.norm(np.cross(*sides), axis=-1)
+        return result
+    for chunk in row_chunks(box):
+        y, x = np.mgrid[chunk]
+        areas = np.linalg.norm(np.cross(*pixel_sides(geom, x, y)), axis=-1)
+        result[y[:, 0] - box[0].start] = areas
+    return result

@@ -1,0 +1,1 @@
+"""The files of maps, results, regions and models."""

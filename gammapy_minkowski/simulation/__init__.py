@@ -1,0 +1,1 @@
+"""Test sources and empty skies."""

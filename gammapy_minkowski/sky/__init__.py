@@ -1,1 +1,0 @@
-"""The method on sky maps: the only layer that imports Gammapy."""

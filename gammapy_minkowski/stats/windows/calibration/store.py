@@ -1,0 +1,197 @@
+"""Find null distributions in the package or the user's cache, or simulate them."""
+
+import functools
+import json
+import logging
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from astropy.io import fits
+from tqdm.auto import tqdm
+
+from ....dos.table import DensityOfStates
+from ....exceptions import FileFormatError
+from ....utils.files import atomic_write, expand_path
+from ....utils.fits_files import label, open_labelled
+from ....utils.parallel import run_tasks
+from .. import compatibility
+from ..correction import stream_key
+from ..judge import Judge
+from ..settings import ScanSettings
+from .curves import Calibration
+from .grid import point_mean
+from .splitting import Curve, simulate_curve
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+CACHE_VARIABLE = "GAMMAPY_MINKOWSKI_CACHE"
+N_CHAINS = 4000
+DEPTH = 17.0  # a probability of 4e-8, or 5.5 sigma; the last stage reaches further
+_MAX_CHAIN_PIXELS = 2**22  # bounds the memory and time of very large windows
+_FEWEST_CHAINS = 200
+_PIXELS_A_BATCH = 2**19  # large, since windows of one background can share work
+_SEED = 1710_03542
+
+
+class Subject(NamedTuple):
+    """All that a null distribution depends on, but for the background."""
+
+    window: int
+    functionals: tuple[str, ...]
+    statistic: str
+    table: str  # "exact", or the fingerprint of a sampled table
+
+    @classmethod
+    def of(cls, settings: ScanSettings, dos: DensityOfStates | None) -> "Subject":
+        """Describe what a scan needs."""
+        exact = dos is None or dos.method == "exact"
+        table = "exact" if dos is None or exact else dos.fingerprint[:16]
+        return cls(settings.window, settings.functionals, settings.statistic, table)
+
+    @property
+    def name(self) -> str:
+        """The name of its bundled file, and of its folder in the cache."""
+        parts = (f"{self.window:02d}", *self.functionals, self.statistic, self.table)
+        return "-".join(parts)
+
+
+_in_memory: dict[Subject, dict[int, Curve]] = {}
+
+
+def cache_folder() -> Path:
+    """Return where simulated null distributions are kept."""
+    if os.environ.get(CACHE_VARIABLE):
+        return expand_path(os.environ[CACHE_VARIABLE])
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    return Path(base) / "gammapy-minkowski"
+
+
+def write_curves(path: Path, subject: Subject, curves: Mapping[int, Curve]) -> None:
+    """Store curves as one FITS table, atomically."""
+    primary = fits.PrimaryHDU()
+    label(primary.header, "calibration", FORMAT_VERSION)
+    primary.header["SUBJECT"] = json.dumps(subject._asdict())
+    points = np.repeat(list(curves), [len(curve.values) for curve in curves.values()])
+    rows = np.rec.fromarrays(
+        [points, *map(np.concatenate, zip(*curves.values(), strict=True))],
+        dtype=[("POINT", ">i2"), ("VALUE", ">f8"), ("SURPRISE", ">f4")],
+    )
+    hdus = fits.HDUList([primary, fits.BinTableHDU(rows, name="CURVES")])
+    hdus["CURVES"].add_datasum(when="")
+    with atomic_write(path, overwrite=True) as partial:
+        hdus.writeto(partial)
+
+
+def read_curves(path: Path, subject: Subject) -> dict[int, Curve]:
+    """Read the curves of a file, which must be of ``subject``."""
+    with open_labelled(path, "calibration", FORMAT_VERSION) as hdus:
+        if hdus[0].header["SUBJECT"] != json.dumps(subject._asdict()):
+            raise FileFormatError(f"calibration {path} is not of {subject}")
+        if hdus["CURVES"].verify_datasum() != 1:
+            raise FileFormatError(f"calibration {path} was altered")
+        points, values, surprises = (
+            np.array(hdus["CURVES"].data[name], dtype=np.float64)
+            for name in ("POINT", "VALUE", "SURPRISE")
+        )
+    return {
+        int(point): Curve(values[points == point], surprises[points == point])
+        for point in np.unique(points)
+    }
+
+
+@functools.cache
+def _bundled(subject: Subject) -> dict[int, Curve]:
+    resource = (
+        resources.files("gammapy_minkowski.stats.windows")
+        / "data"
+        / f"{subject.name}.fits"
+    )
+    if not resource.is_file():
+        return {}
+    with resources.as_file(resource) as path:
+        return read_curves(path, subject)
+
+
+def simulate_point(
+    point: int,
+    subject: Subject,
+    prepared: compatibility.Compatibility,
+    n_chains: int = N_CHAINS,
+) -> Curve:
+    """Simulate one curve. Its seed is fixed, so a lost cache changes no result."""
+    affordable = max(_MAX_CHAIN_PIXELS // subject.window**2, _FEWEST_CHAINS)
+    values, surprises = simulate_curve(
+        Judge(subject.window, subject.statistic, prepared, _PIXELS_A_BATCH),
+        subject.window,
+        point_mean(point),
+        seed=int(stream_key(_SEED, subject.window, point % 2**16)),
+        n_chains=min(n_chains, affordable),
+        depth=DEPTH,
+    )
+    return Curve(values, surprises.astype(np.float32).astype(np.float64))  # as stored
+
+
+def _cache_path(subject: Subject, point: int) -> Path:
+    return cache_folder() / subject.name / f"{point:+04d}.fits"
+
+
+def _cached(subject: Subject, points: Iterable[int]) -> Iterator[tuple[int, Curve]]:
+    for point in points:
+        path = _cache_path(subject, point)
+        if os.access(path, os.R_OK):
+            try:
+                yield point, read_curves(path, subject)[point]
+            except (FileFormatError, KeyError) as error:
+                raise FileFormatError(
+                    f"the cache file {path} is unusable ({error}); delete it, and it "
+                    "is simulated anew"
+                ) from error
+
+
+def calibrate(
+    points: Sequence[int],
+    settings: ScanSettings,
+    dos: DensityOfStates | None,
+    *,
+    n_jobs: int = 1,
+    backend: str | None = None,
+    progress: bool = False,
+) -> Calibration:
+    """Return the calibration at these grid points, and cache those that are new."""
+    subject = Subject.of(settings, dos)
+    curves = _in_memory.setdefault(subject, dict(_bundled(subject)))
+    curves.update(_cached(subject, [point for point in points if point not in curves]))
+    missing = [point for point in points if point not in curves]
+    if missing:
+        log.info("Calibrating %d backgrounds into %s", len(missing), cache_folder())
+        prepared = compatibility.prepare(settings.window, settings.functionals, dos)
+        made = run_tasks(
+            simulate_point,
+            missing,
+            shared=(subject, prepared),
+            n_jobs=n_jobs,
+            backend=backend,
+        )
+        # Minutes of silence look like a hang: unless asked for, show it on a terminal.
+        bar = tqdm(made, "Calibrate", len(missing), disable=False if progress else None)
+        failure = None
+        for curve, point in zip(bar, missing, strict=True):
+            curves[point] = curve
+            try:
+                write_curves(_cache_path(subject, point), subject, {point: curve})
+            except OSError as error:
+                failure = error
+        if failure:
+            log.warning(
+                "The calibration is kept for this process only (%s); set %s to a "
+                "writable folder",
+                failure,
+                CACHE_VARIABLE,
+            )
+    needed = {point: curves[point] for point in points}
+    return Calibration(settings.window, settings.statistic, needed)

@@ -1,0 +1,88 @@
+"""Repeat the work on one window, and keep the steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...dos.table import DensityOfStates
+from .functionals import interior
+from .judge import THRESHOLD, VALUE
+from .scan import make_scanner
+from .scanner import median_realization, window_corners
+from .settings import ScanSettings
+from .tile import Images
+from .trials import LN10
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """One window, in the realisation and at the norm that the maps report.
+
+    ``counts`` is the window as observed and ``corrected`` as judged, against the
+    expectation ``target``. ``thresholds`` are those that were tried. For each,
+    ``shapes`` has a row of area, perimeter and Euler characteristic, ``probabilities``
+    the chance of a black pixel, and ``strengths`` D before the trial correction.
+    ``winner`` indexes the threshold of the maps, and ``deviation_strength`` is this
+    realisation's corrected value.
+    """
+
+    counts: NDArray[np.int32]
+    corrected: NDArray[np.int32]
+    target: float
+    thresholds: NDArray[np.int64]
+    shapes: NDArray[np.int64]
+    probabilities: NDArray[np.float64]
+    strengths: NDArray[np.float64]
+    winner: int
+    deviation_strength: float
+
+
+def explain_window(
+    counts: NDArray[Any],
+    background: NDArray[Any],
+    known: NDArray[Any] | None,
+    settings: ScanSettings,
+    index: tuple[int, int, int],
+    *,
+    seed: int,
+    dos: DensityOfStates | None = None,
+    wrap: bool = False,
+) -> Explanation:
+    """Explain the pixel (image, row, column) of a `scan` with these arguments."""
+    image, y, x = index
+    if not background[index] > 0:
+        raise ValueError(
+            f"the pixel at x={x}, y={y} is masked or has no background, so it has no "
+            "window; choose one where the maps are not NaN"
+        )
+    scanner = make_scanner(background, settings, seed=seed, dos=dos)
+    tile = Images(counts, background, known, wrap).tile(
+        image, slice(y, y + 1), slice(x, x + 1), settings.window
+    )
+    corners, judge = window_corners(tile), scanner.judge()
+    norms = scanner.norms(tile, corners)
+    verdicts = np.array(
+        [
+            [scanner.verdicts(judge, tile, corners, norm, r)[0] for norm in norms]
+            for r in range(settings.n_realizations)
+        ]
+    )
+    realization = int(median_realization(verdicts[..., VALUE].min(axis=1)))
+    least = int(verdicts[realization, :, VALUE].argmin())
+    verdict, norm = verdicts[realization, least], norms[least]
+    targets = scanner.targets(tile, corners, norm)
+    ((_, windows),) = scanner.windows(tile, corners, norm, targets, realization, 1)
+    rows = judge.thresholds(windows, targets, complete=True)
+    return Explanation(
+        counts=tile.counts,
+        corrected=interior(windows)[0].copy(),
+        target=float(targets[0]),
+        thresholds=rows.shapes[:, 0].copy(),
+        shapes=rows.shapes[:, 1:].copy(),
+        probabilities=np.exp(rows.tails[:, 0]),
+        strengths=np.maximum(-rows.log_c / LN10, 0),
+        winner=int(np.searchsorted(rows.shapes[:, 0], verdict[THRESHOLD])),
+        deviation_strength=float(verdict[VALUE] / LN10),
+    )

@@ -1,0 +1,217 @@
+"""Correct, judge and combine the windows of one tile."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from ...utils.parallel import stop_if_abandoned
+from .calibration import Calibration, snap
+from .compatibility import Compatibility
+from .correction import correct_pixels, correct_windows, stream_key
+from .functionals import empty_windows, interior
+from .judge import AREA, EULER, N_COLUMNS, PERIMETER, SIGN, THRESHOLD, VALUE, Judge
+from .settings import ScanSettings
+from .tile import Tile
+from .trials import (
+    LN10,
+    correct_by_union_bound,
+    correct_for_trials,
+    gaussian_equivalent,
+)
+
+Norm = float | NDArray[np.float64]  # of the background: one, or one for each window
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """All that the tiles of a scan share.
+
+    ``global_targets`` has each image's target at norm 1, or is `None` for the local
+    correction.
+    """
+
+    settings: ScanSettings
+    seed: int
+    compatibility: Compatibility
+    calibration: Calibration | None
+    global_targets: NDArray[np.float64] | None
+
+    def judge(self) -> Judge:
+        """Return a judge for the calling thread."""
+        return Judge(self.settings.window, self.settings.statistic, self.compatibility)
+
+    def norms(self, tile: Tile, corners: NDArray[np.int64]) -> list[Norm]:
+        """Return the norms to try, of which the first is 1."""
+        error = self.settings.background_uncertainty
+        if not error:
+            return [1.0]
+        y, x = corners[:, 0], corners[:, 1]
+        unexplained = tile.window_sums(tile.counts - tile.known)[y, x]
+        with np.errstate(over="ignore"):
+            own = unexplained / tile.window_sums(tile.background)[y, x]
+        return [1.0, 1 - error, 1 + error, own.clip(1 - error, 1 + error)]
+
+    def targets(
+        self, tile: Tile, corners: NDArray[np.int64], norm: Norm
+    ) -> NDArray[np.float64]:
+        """Return the expectation to which each window is brought."""
+        if self.global_targets is None:
+            base = tile.own(tile.background)[corners[:, 0], corners[:, 1]]
+        else:
+            base = np.full(len(corners), self.global_targets[tile.image])
+        targets: NDArray[np.float64] = base * norm
+        if self.calibration is not None:
+            return snap(targets, self.settings.window)
+        return np.maximum(targets, np.finfo(float).tiny)
+
+    def windows(
+        self,
+        tile: Tile,
+        corners: NDArray[np.int64],
+        norm: Norm,
+        targets: NDArray[np.float64],
+        realization: int,
+        batch_size: int,
+    ) -> Iterator[tuple[slice, NDArray[np.int32]]]:
+        """Yield batches of corrected, framed windows, in one buffer."""
+        key = stream_key(self.seed, tile.image, realization)
+        arrays = (tile.counts, tile.background, tile.known)
+        norms = np.full(len(corners), norm)
+        once = self.global_targets is not None and np.ndim(norm) == 0
+        if once:
+            corrected = _correct_on_the_map(*arrays, tile.places, norm, targets[0], key)
+        buffer = empty_windows(min(batch_size, len(corners)), tile.window)
+        for start in range(0, len(corners), batch_size):
+            stop_if_abandoned()
+            part = slice(start, start + batch_size)
+            batch = corners[part]
+            windows = buffer[: len(batch)]
+            if self.global_targets is None:
+                correct_windows(
+                    *arrays, batch, norms[part], targets[part], key, windows
+                )
+            elif once:
+                interior(windows)[:] = _cut(corrected, batch, tile.window)
+            else:
+                counts, background, known, places = (
+                    _cut(array, batch, tile.window) for array in (*arrays, tile.places)
+                )
+                each = (norms[part, None, None], targets[part, None, None])
+                interior(windows)[:] = _correct_on_the_map(
+                    counts, background, known, places, *each, key
+                )
+            yield part, windows
+
+    def corrected_surprise(
+        self, values: NDArray[np.float64], targets: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """Turn the statistic into -ln(p-value)."""
+        values = np.ascontiguousarray(values)
+        if self.calibration is not None:
+            return self.calibration.surprise(values, targets)
+        if isinstance(self.settings.n_trials, int):
+            return correct_for_trials(values, self.settings.n_trials)
+        return correct_by_union_bound(values, targets, self.settings.window**2)
+
+    def verdicts(
+        self,
+        judge: Judge,
+        tile: Tile,
+        corners: NDArray[np.int64],
+        norm: Norm,
+        realization: int,
+    ) -> NDArray[np.float64]:
+        """Return the verdicts at one norm, corrected for trials."""
+        targets = self.targets(tile, corners, norm)
+        verdicts = np.empty((len(corners), N_COLUMNS))
+        for part, windows in self.windows(
+            tile, corners, norm, targets, realization, judge.batch_size
+        ):
+            verdicts[part] = judge(windows, targets[part])
+        verdicts[:, VALUE] = self.corrected_surprise(verdicts[:, VALUE], targets)
+        return verdicts
+
+
+def window_corners(tile: Tile) -> NDArray[np.int64]:
+    """List the windows of a tile's unmasked pixels, as `correct_windows` takes them."""
+    x, y = np.nonzero(tile.own(tile.background).T)
+    return np.stack([y, x, tile.own(tile.places)[y, x]], axis=1)
+
+
+def median_realization(values: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Return the index of the median along the first axis: the lower of two."""
+    index: NDArray[np.int64] = np.argsort(values, axis=0, kind="stable")[
+        (len(values) - 1) // 2
+    ]
+    return index
+
+
+def scan_tile(
+    tile: Tile, scanner: Scanner
+) -> tuple[tuple[Any, ...], dict[str, NDArray[np.float64]], int]:
+    """Return where results belong, their values, and the number of unknown shapes."""
+    corners, judge = window_corners(tile), scanner.judge()
+    norms = scanner.norms(tile, corners)
+    verdicts = np.empty((scanner.settings.n_realizations, len(corners), N_COLUMNS))
+    for realization, least in enumerate(verdicts):
+        least[:] = scanner.verdicts(judge, tile, corners, norms[0], realization)
+        for norm in norms[1:]:
+            other = scanner.verdicts(judge, tile, corners, norm, realization)
+            other[:, SIGN] = least[:, SIGN]
+            np.copyto(least, other, where=other[:, [VALUE]] < least[:, [VALUE]])
+
+    y, x = corners[:, 0], corners[:, 1]
+    results = _combine_realizations(verdicts)
+    real = tile.window_sums((tile.background > 0).astype(np.uint16))
+    results["coverage"] = real[y, x] / tile.window**2
+    index = (tile.image, y + tile.rows.start, x + tile.columns.start)
+    return index, results, judge.n_missing
+
+
+def _combine_realizations(
+    verdicts: NDArray[np.float64],
+) -> dict[str, NDArray[np.float64]]:
+    results = {}
+    typical = verdicts[0]
+    mean = surprise = typical[:, VALUE]
+    if len(verdicts) > 1:
+        values = verdicts[:, :, VALUE]
+        typical = verdicts[median_realization(values), np.arange(values.shape[1])]
+        by_window = np.ascontiguousarray(values.T)  # sums in one order for any tile
+        mean = by_window.mean(axis=1)
+        results["deviation_strength_std"] = by_window.std(axis=1, ddof=1) / LN10
+        # e times the geometric mean of p-values is a p-value (Vovk & Wang 2020).
+        surprise = np.maximum(mean - 1, 0)
+    return results | {
+        "deviation_strength": mean / LN10,
+        "significance": typical[:, SIGN] * gaussian_equivalent(surprise) + 0.0,
+        "threshold": typical[:, THRESHOLD],
+        "area": typical[:, AREA],
+        "perimeter": typical[:, PERIMETER],
+        "euler": typical[:, EULER],
+    }
+
+
+def _cut(array: NDArray[Any], corners: NDArray[np.int64], window: int) -> NDArray[Any]:
+    return sliding_window_view(array, (window, window))[corners[:, 0], corners[:, 1]]
+
+
+def _correct_on_the_map(
+    counts: NDArray[np.int32],
+    background: NDArray[np.float64],
+    known: NDArray[np.float64],
+    places: NDArray[np.int64],
+    norm: Norm,
+    target: Norm,
+    key: np.uint64,
+) -> NDArray[np.int32]:
+    """Correct with draws that belong to the map's pixels, whatever the window."""
+    corrected = counts.flatten()
+    expected = np.maximum(norm * background + known, 0).ravel()
+    targets = np.broadcast_to(target, counts.shape).flatten()
+    correct_pixels(corrected, expected, targets, places.ravel(), key)
+    return corrected.reshape(counts.shape)

@@ -1,0 +1,1 @@
+"""Argument checks, safe files, Numba's options, threads and Ray."""

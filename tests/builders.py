@@ -1,0 +1,88 @@
+"""Small maps and datasets for the tests."""
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from gammapy.datasets import MapDataset, MapDatasetOnOff
+from gammapy.irf import PSFMap
+from gammapy.maps import Map, MapAxis, WcsGeom
+from gammapy.modeling.models import PointSpatialModel, PowerLawSpectralModel, SkyModel
+from numpy.testing import assert_array_equal
+
+from gammapy_minkowski import MinkowskiMapEstimator
+
+CENTER = SkyCoord(83.6, 22.0, unit="deg")
+ENERGY = MapAxis.from_energy_edges([1, 2, 4, 8] * u.TeV)
+ENERGY_TRUE = ENERGY.copy(name="energy_true")
+PHASE = MapAxis.from_edges([0, 0.5, 1], name="phase")
+D = "deviation_strength"
+
+
+def grid(axes=(), npix=(30, 24), **options):
+    options = {"skydir": CENTER, "binsz": 0.05, "proj": "TAN"} | options
+    return WcsGeom.create(npix=npix, axes=list(axes), **options)
+
+
+def filled(geom, value, unit=""):
+    return Map.from_geom(geom, data=np.zeros(geom.data_shape) + value, unit=unit)
+
+
+def poisson(geom, mean, seed=0):
+    return filled(geom, np.random.default_rng(seed).poisson(mean, geom.data_shape))
+
+
+def true_mask(geom):
+    return Map.from_geom(geom, data=np.ones(geom.data_shape, dtype=bool))
+
+
+def dataset(geom=None, *, seed=0, name="first", response=False, **parts):
+    """Return a dataset with 2 background counts in each bin."""
+    geom = geom or grid([ENERGY])
+    if response:
+        parts["exposure"] = filled(geom.as_energy_true, 1e8, "m2 s")
+        parts["psf"] = PSFMap.from_gauss(
+            geom.as_energy_true.axes[0], sigma=0.06 * u.deg
+        )
+    parts = {"counts": poisson(geom, 2, seed), "background": filled(geom, 2)} | parts
+    return MapDataset(name=name, **parts)
+
+
+def on_off(alpha, background=2.0):
+    geom = grid([ENERGY])
+    return MapDatasetOnOff(
+        counts=poisson(geom, background),
+        counts_off=poisson(geom, background / alpha, seed=1),
+        acceptance=filled(geom, 1),
+        acceptance_off=filled(geom, 1 / alpha),
+    )
+
+
+def point_source(amplitude=1e-9, position=CENTER, index=2, name="source", **options):
+    """Return a source of which `dataset` sees about 875 counts."""
+    return SkyModel(
+        PowerLawSpectralModel(index=index, amplitude=f"{amplitude} cm-2 s-1 TeV-1"),
+        PointSpatialModel.from_position(position),
+        name=name,
+        **options,
+    )
+
+
+def run(data, window=5, **options):
+    """Run an estimator, with each option given to where it belongs."""
+    names = ("background", "exposure", "known_sources", "mask", "exclusion_mask")
+    arguments = {name: options.pop(name) for name in names if name in options}
+    return MinkowskiMapEstimator(window, **options).run(data, **arguments)
+
+
+def assert_same(maps, other):
+    assert list(maps) == list(other)
+    for name in maps:
+        assert_array_equal(maps[name].data, other[name].data, err_msg=name)
+
+
+def used(maps):
+    return np.isfinite(maps[D].data)
+
+
+def peak(maps):
+    return np.nanmax(maps[D].data)

@@ -1,0 +1,163 @@
+import logging
+import math
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from scipy import stats
+
+from gammapy_minkowski import DensityOfStates
+from gammapy_minkowski.exceptions import FileFormatError
+from gammapy_minkowski.stats.windows import compatibility
+from gammapy_minkowski.stats.windows.calibration import (
+    calibrate,
+    grid,
+    grid_points,
+    store,
+)
+from gammapy_minkowski.stats.windows.calibration.curves import Calibration
+from gammapy_minkowski.stats.windows.calibration.splitting import simulate_curve
+from gammapy_minkowski.stats.windows.functionals import empty_windows, interior
+from gammapy_minkowski.stats.windows.judge import VALUE, Judge
+from gammapy_minkowski.stats.windows.scan import scan
+from gammapy_minkowski.stats.windows.settings import FUNCTIONALS, ScanSettings
+
+FORMAT_1 = Path(__file__).parents[2] / "data" / "calibration-format-1.fits"
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    """An empty cache, and small simulations."""
+    monkeypatch.setenv(store.CACHE_VARIABLE, str(tmp_path / "cache"))
+    monkeypatch.setattr(store, "_in_memory", {})
+    monkeypatch.setattr(store, "_MAX_CHAIN_PIXELS", 2000)
+    return tmp_path / "cache"
+
+
+def forbid_simulation(monkeypatch):
+    monkeypatch.setattr(store, "_in_memory", {})
+    monkeypatch.setattr(store, "simulate_point", lambda *_: pytest.fail("simulated"))
+
+
+def judge_for(window, statistic):
+    dos = DensityOfStates.bundled(window)
+    return Judge(window, statistic, compatibility.prepare(window, FUNCTIONALS, dos))
+
+
+@pytest.mark.parametrize("statistic", ["max", "sum"])
+def test_the_far_tail_equals_the_sum_over_all_windows(statistic):
+    """A 2 x 2 window is small enough to list, down to a probability of 1e-15."""
+    mean, judge = grid.point_mean(8), judge_for(2, statistic)
+    counts = np.indices((27,) * 4).reshape(4, -1).T
+    windows = empty_windows(len(counts), 2)
+    interior(windows)[:] = counts.reshape(-1, 2, 2)
+    means = np.full(len(counts), mean)
+    values = judge(windows, means)[:, VALUE]
+    weights = stats.poisson.pmf(np.arange(27), mean)[counts].prod(axis=1)
+
+    curve = simulate_curve(judge, 2, mean, seed=1, n_chains=12_000, depth=15)
+    calibration = Calibration(2, statistic, {8: curve})
+    surprises = calibration.surprise(values, means)
+    for surprise in np.arange(2.0, 30):
+        first = surprises[surprises >= surprise].min()
+        ratio = weights[surprises >= first].sum() / math.exp(-first)
+        # The estimate scatters by 10% at the end, and then follows a cautious bound.
+        assert ratio < 1.2
+        assert ratio > 0.6 or first > 15
+
+
+@pytest.mark.parametrize("statistic", ["max", "sum"])
+def test_past_its_end_a_curve_rises_more_slowly_than_the_truth(statistic):
+    judge = judge_for(6, statistic)
+    short = simulate_curve(judge, 6, 1.0, seed=2, n_chains=4000, depth=10)
+    deep = simulate_curve(judge, 6, 1.0, seed=3, n_chains=16_000, depth=26)
+    beyond = deep.values > short.values[-1]
+    continued = Calibration(6, statistic, {0: short}).surprise(
+        deep.values[beyond], np.ones(beyond.sum())
+    )
+    assert np.all(np.diff(continued) > 0)
+    assert np.all(continued < deep.surprises[beyond] + 0.5)  # the scatter of ``deep``
+    assert continued[-1] > 0.5 * deep.surprises[-1]
+
+
+@pytest.mark.parametrize("options", [{"n_trials": "calibrated"}, {"statistic": "sum"}])
+def test_default_maps_are_calibrated_without_simulation(options, monkeypatch):
+    forbid_simulation(monkeypatch)
+    settings = ScanSettings(**options)
+    everything = np.geomspace(1e-9, 1000, 1000)
+    calibrate(grid_points(everything, settings), settings, settings.table(None))
+
+    background = np.geomspace(0.3, 10, 700) * np.ones((1, 700, 1))
+    counts = np.random.default_rng(3).poisson(background)
+    strength = scan(counts, background, None, settings, seed=0)["deviation_strength"]
+    # In clumps of some 20 pixels, the shares scatter by 2% and 6%.
+    assert 0.09 < np.mean(strength > 1) < 0.107
+    assert 0.008 < np.mean(strength > 2) < 0.012
+
+
+def test_the_grid_covers_every_norm():
+    settings = ScanSettings(background_uncertainty=0.5)
+    points = grid_points(np.array([[0.0, 1.0], [1000.0, 0.0]], np.float32), settings)
+    assert points == [*range(-5, 4), *range(43, 52)]
+    means = np.geomspace(1e-3, 1e9, 999)
+    assert np.abs(grid.snap(means, 15) / means - 1).max() < 0.075
+
+
+def small_scan(**options):
+    background = np.linspace(1, 1.3, 9) * np.ones((1, 9, 1))
+    counts = np.random.default_rng(4).poisson(background)
+    settings = ScanSettings(3, n_trials="calibrated")
+    return scan(counts, background, None, settings, seed=0, **options)["significance"]
+
+
+def test_a_missing_calibration_is_made_once(cache, monkeypatch, capsys):
+    first = small_scan(progress=True)
+    assert "Calibrate" in capsys.readouterr().err
+    shutil.rmtree(cache)
+    monkeypatch.setattr(store, "_in_memory", {})
+    np.testing.assert_array_equal(small_scan(n_jobs=2), first)
+    forbid_simulation(monkeypatch)
+    np.testing.assert_array_equal(small_scan(), first)
+
+
+def test_a_cache_that_cannot_be_written_costs_only_time(cache, caplog):
+    cache.write_text("a file in the folder's place")
+    with caplog.at_level(logging.WARNING):
+        assert np.isfinite(small_scan()).all()
+    assert store.CACHE_VARIABLE in caplog.text
+
+
+@pytest.mark.parametrize("damage", ["cut short", "altered", "newer format"])
+def test_a_damaged_cache_file_is_named(cache, monkeypatch, damage):
+    small_scan()
+    path = min(cache.glob("*/*.fits"))
+    content = bytearray(path.read_bytes())
+    if damage == "newer format":
+        fits.setval(path, "MINKVERS", value=store.FORMAT_VERSION + 1)
+    else:
+        content[2 * 2880 + 20] ^= 1
+        path.write_bytes(content[: 2 * 2880 + 10] if damage == "cut short" else content)
+    forbid_simulation(monkeypatch)
+    with pytest.raises(FileFormatError, match=f"{damage}.*delete it"):
+        small_scan()
+
+
+def test_a_sampled_table_has_calibrations_of_its_own():
+    exact = DensityOfStates.bundled(3)
+    columns = (exact.area, exact.perimeter, exact.euler, exact.n_microstates)
+    sampled = DensityOfStates(3, *columns, method="wang-landau")
+    names = {store.Subject.of(ScanSettings(3), dos).name for dos in (exact, sampled)}
+    assert len(names) == 2
+
+
+def test_format_1_opens():
+    subject = store.Subject(3, FUNCTIONALS, "max", "exact")
+    curves = store.read_curves(FORMAT_1, subject)
+    assert list(curves) == [0]
+    # With nine pixels at one count each, 1% of windows reach about D = 2.6.
+    value = np.interp(math.log(100), curves[0].surprises, curves[0].values)
+    assert value / math.log(10) == pytest.approx(2.6, abs=0.2)
+    with pytest.raises(FileFormatError, match="is not of"):
+        store.read_curves(FORMAT_1, subject._replace(statistic="sum"))
