@@ -7,7 +7,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 from gammapy.datasets import Datasets
-from gammapy.maps import Map
+from gammapy.maps import Geom, Map
 from gammapy.modeling import Fit
 from gammapy.modeling.models import Models
 from numpy.typing import NDArray
@@ -47,6 +47,23 @@ class PointSourceFit:
     table: Table
     npred: Map
     models: Models | None = None
+
+    def as_known_sources(self, geom: Geom, can_fold: bool) -> Models | Map:
+        """Return what an estimator removes when it is given this as ``known_sources``.
+
+        Parameters
+        ----------
+        geom : gammapy.maps.Geom
+            The geometry of the counts. The fit's own has to match it.
+        can_fold : bool
+            Whether the data have a response with which to fold sky models.
+
+        Returns
+        -------
+        gammapy.modeling.models.Models or gammapy.maps.WcsNDMap
+            The sky models, if there are any and they can be folded; otherwise `npred`.
+        """
+        return self.models if can_fold and self.models is not None else self.npred
 
     def __repr__(self) -> str:
         """Show the whole table."""
