@@ -30,25 +30,25 @@ CHOICES = ["200 trials", "auto", "calibrated", "sum"]
 def count_alarms(window, mean, levels, n_windows):
     """Return the number of alarms for each of CHOICES and ``levels``."""
     (target,) = snap(np.array([mean]), window)
-    judges, calibrations = {}, {}
+    scorers, calibrations = {}, {}
     for name in ("max", "sum"):
         settings = ScanSettings(window, statistic=name)
         points = grid_points(np.array([mean]), settings)
         calibrations[name] = calibrate(points, settings, settings.table(None))
-        judges[name] = statistic_of(window, name)
+        scorers[name] = statistic_of(window, name)
     alarms = np.zeros((len(CHOICES), len(levels)), dtype=int)
     seed = [window, round(mean * 1e4), n_windows]
     for batch, counts in enumerate(empty_sky(mean, window, n_windows, seed)):
         windows, targets = framed(counts), np.full(len(counts), target)
         if target != mean:
             correct_evenly(windows, mean, target, stream_key(batch, *seed))
-        values = {name: judge(windows, target) for name, judge in judges.items()}
-        surprises = [
+        values = {name: scorer(windows, target) for name, scorer in scorers.items()}
+        neg_log_p = [
             correct_for_trials(values["max"], 200),
             correct_by_union_bound(values["max"], targets, window**2),
-            *(calibrations[name].surprise(values[name], targets) for name in values),
+            *(calibrations[name].neg_log_p(values[name], targets) for name in values),
         ]
-        alarms += np.sum(np.array(surprises)[..., None] >= -np.log(levels), axis=1)
+        alarms += np.sum(np.array(neg_log_p)[..., None] >= -np.log(levels), axis=1)
     return alarms
 
 

@@ -23,12 +23,12 @@ def n_chains(point):
     return store.N_CHAINS * (1 if mean > 120 else 2 if mean > 12 else 3)
 
 
-def one_point(point, subject, prepared, scratch):
-    path = scratch / subject.name / f"{point}.fits"
+def one_point(point, key, prepared, scratch):
+    path = scratch / key.name / f"{point}.fits"
     if not path.exists():
-        curve = store.simulate_point(point, subject, prepared, n_chains(point))
-        store.write_curves(path, subject, {point: curve})
-    return point, store.read_curves(path, subject)[point]
+        curve = store.simulate_point(point, key, prepared, n_chains(point))
+        store.write_curves(path, key, {point: curve})
+    return point, store.read_curves(path, key)[point]
 
 
 def main():
@@ -40,14 +40,14 @@ def main():
     for statistic in ("max", "sum"):
         settings = ScanSettings(statistic=statistic)
         dos = settings.table(None)
-        subject = store.Subject.of(settings, dos)
+        key = store.CalibrationKey.of(settings, dos)
         prepared = compatibility.prepare(settings.window, settings.functionals, dos)
         first, last = grid.nearest_point([0, LARGEST_MEAN], settings.window)
         points = range(first, last + 1)
-        shared = (subject, prepared, arguments.scratch)
+        shared = (key, prepared, arguments.scratch)
         made = run_tasks(one_point, points, shared=shared, n_jobs=arguments.n_jobs)
         curves = dict(tqdm(made, statistic, len(points)))
-        store.write_curves(data / f"{subject.name}.fits", subject, curves)
+        store.write_curves(data / f"{key.name}.fits", key, curves)
 
 
 if __name__ == "__main__":

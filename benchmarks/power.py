@@ -38,9 +38,9 @@ def li_ma(counts, mean, regions):
 
 
 def minkowski(statistic, window=WINDOW, functionals=FUNCTIONALS):
-    judge = statistic_of(window, statistic, functionals)
+    scorer = statistic_of(window, statistic, functionals)
     part = slice((WINDOW - window) // 2, (WINDOW + window) // 2)
-    return lambda counts, mean: judge(framed(counts[:, part, part]), mean)
+    return lambda counts, mean: scorer(framed(counts[:, part, part]), mean)
 
 
 def matched_filter(source, mean):

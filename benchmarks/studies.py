@@ -8,8 +8,8 @@ from scipy import stats
 
 from gammapy_minkowski.stats.windows import compatibility
 from gammapy_minkowski.stats.windows.functionals import empty_windows, interior
-from gammapy_minkowski.stats.windows.judge import VALUE, Judge
 from gammapy_minkowski.stats.windows.settings import FUNCTIONALS, ScanSettings
+from gammapy_minkowski.stats.windows.statistic import VALUE, WindowStatistic
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 BATCH = 20_000
@@ -50,5 +50,7 @@ def framed(counts):
 def statistic_of(window, statistic="max", functionals=FUNCTIONALS):
     """Return the function that gives -ln C of framed windows, as a scan does."""
     dos = ScanSettings(window, functionals).table(None)
-    judge = Judge(window, statistic, compatibility.prepare(window, functionals, dos))
-    return lambda windows, mean: judge(windows, np.full(len(windows), mean))[:, VALUE]
+    scorer = WindowStatistic(
+        window, statistic, compatibility.prepare(window, functionals, dos)
+    )
+    return lambda windows, mean: scorer(windows, np.full(len(windows), mean))[:, VALUE]

@@ -13,13 +13,13 @@ CASES = [(15, 1.0), (15, 10.0), (15, 100.0), (10, 100.0), (5, 100.0)]
 
 
 def maxima(window, mean, functionals=FUNCTIONALS):
-    judge = statistic_of(window, "max", functionals)
+    scorer = statistic_of(window, "max", functionals)
     batches = empty_sky(mean, window, N_WINDOWS, seed=window)
-    return np.concatenate([judge(framed(counts), mean) for counts in batches])
+    return np.concatenate([scorer(framed(counts), mean) for counts in batches])
 
 
-def draw(ax, surprises, label, **style):
-    density = np.histogram(surprises / LN10, EDGES)[0] / N_WINDOWS / np.diff(EDGES)
+def draw(ax, neg_log_p, label, **style):
+    density = np.histogram(neg_log_p / LN10, EDGES)[0] / N_WINDOWS / np.diff(EDGES)
     ax.stairs(density, EDGES, label=label, **style)
 
 

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from ...dos.table import DensityOfStates
 from .functionals import interior
-from .judge import THRESHOLD, VALUE
 from .scan import make_scanner
 from .scanner import median_realization, window_corners
 from .settings import ScanSettings
+from .statistic import THRESHOLD, VALUE
 from .tile import Images
 from .trials import LN10
 
@@ -20,7 +20,7 @@ from .trials import LN10
 class Explanation:
     """One window, in the realisation and at the norm that the maps report.
 
-    ``counts`` is the window as observed and ``corrected`` as judged, against the
+    ``counts`` is the window as observed and ``corrected`` as tested, against the
     expectation ``target``. ``thresholds`` are those that were tried. For each,
     ``shapes`` has a row of area, perimeter and Euler characteristic, ``probabilities``
     the chance of a black pixel, and ``strengths`` D before the trial correction.
@@ -61,20 +61,20 @@ def explain_window(
     tile = Images(counts, background, known, wrap).tile(
         image, slice(y, y + 1), slice(x, x + 1), settings.window
     )
-    corners, judge = window_corners(tile), scanner.judge()
+    corners, statistic = window_corners(tile), scanner.statistic()
     norms = scanner.norms(tile, corners)
-    verdicts = np.array(
+    scores = np.array(
         [
-            [scanner.verdicts(judge, tile, corners, norm, r)[0] for norm in norms]
+            [scanner.scores(statistic, tile, corners, norm, r)[0] for norm in norms]
             for r in range(settings.n_realizations)
         ]
     )
-    realization = int(median_realization(verdicts[..., VALUE].min(axis=1)))
-    least = int(verdicts[realization, :, VALUE].argmin())
-    verdict, norm = verdicts[realization, least], norms[least]
+    realization = int(median_realization(scores[..., VALUE].min(axis=1)))
+    least = int(scores[realization, :, VALUE].argmin())
+    score, norm = scores[realization, least], norms[least]
     targets = scanner.targets(tile, corners, norm)
     ((_, windows),) = scanner.windows(tile, corners, norm, targets, realization, 1)
-    rows = judge.thresholds(windows, targets, complete=True)
+    rows = statistic.thresholds(windows, targets, complete=True)
     return Explanation(
         counts=tile.counts,
         corrected=interior(windows)[0].copy(),
@@ -83,6 +83,6 @@ def explain_window(
         shapes=rows.shapes[:, 1:].copy(),
         probabilities=np.exp(rows.tails[:, 0]),
         strengths=np.maximum(-rows.log_c / LN10, 0),
-        winner=int(np.searchsorted(rows.shapes[:, 0], verdict[THRESHOLD])),
-        deviation_strength=float(verdict[VALUE] / LN10),
+        winner=int(np.searchsorted(rows.shapes[:, 0], score[THRESHOLD])),
+        deviation_strength=float(score[VALUE] / LN10),
     )

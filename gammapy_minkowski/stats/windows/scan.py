@@ -28,7 +28,7 @@ _NAMES = (
     "euler",
 )
 _TILE_SIDE = 128
-_VERDICTS_A_TILE = 2**19  # bounds the memory of many realisations
+_SCORES_PER_TILE = 2**19  # bounds the memory of many realisations
 
 
 def make_scanner(
@@ -76,7 +76,7 @@ def scan(
     progress: bool = False,
     tile_side: int | None = None,
 ) -> dict[str, NDArray[np.float64]]:
-    """Judge the window of every unmasked pixel.
+    """WindowStatistic the window of every unmasked pixel.
 
     The arrays have the shape (images, rows, columns), and the caller has checked them.
     ``background`` is 0 where a pixel is masked, and the results are NaN there. With
@@ -89,7 +89,7 @@ def scan(
     )
     images = Images(counts, background, known, wrap)
     side = tile_side or min(
-        _TILE_SIDE, math.isqrt(_VERDICTS_A_TILE // settings.n_realizations)
+        _TILE_SIDE, math.isqrt(_SCORES_PER_TILE // settings.n_realizations)
     )
     _, height, width = counts.shape
     places = itertools.product(

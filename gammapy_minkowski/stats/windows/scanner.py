@@ -1,4 +1,4 @@
-"""Correct, judge and combine the windows of one tile."""
+"""Correct, score and combine the windows of one tile."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,8 +13,17 @@ from .calibration import Calibration, snap
 from .compatibility import Compatibility
 from .correction import correct_pixels, correct_windows, stream_key
 from .functionals import empty_windows, interior
-from .judge import AREA, EULER, N_COLUMNS, PERIMETER, SIGN, THRESHOLD, VALUE, Judge
 from .settings import ScanSettings
+from .statistic import (
+    AREA,
+    EULER,
+    N_COLUMNS,
+    PERIMETER,
+    SIGN,
+    THRESHOLD,
+    VALUE,
+    WindowStatistic,
+)
 from .tile import Tile
 from .trials import (
     LN10,
@@ -40,9 +49,11 @@ class Scanner:
     calibration: Calibration | None
     global_targets: NDArray[np.float64] | None
 
-    def judge(self) -> Judge:
-        """Return a judge for the calling thread."""
-        return Judge(self.settings.window, self.settings.statistic, self.compatibility)
+    def statistic(self) -> WindowStatistic:
+        """Return the statistic, with buffers for the calling thread."""
+        return WindowStatistic(
+            self.settings.window, self.settings.statistic, self.compatibility
+        )
 
     def norms(self, tile: Tile, corners: NDArray[np.int64]) -> list[Norm]:
         """Return the norms to try, of which the first is 1."""
@@ -106,34 +117,34 @@ class Scanner:
                 )
             yield part, windows
 
-    def corrected_surprise(
+    def corrected_neg_log_p(
         self, values: NDArray[np.float64], targets: NDArray[np.float64]
     ) -> NDArray[np.float64]:
         """Turn the statistic into -ln(p-value)."""
         values = np.ascontiguousarray(values)
         if self.calibration is not None:
-            return self.calibration.surprise(values, targets)
+            return self.calibration.neg_log_p(values, targets)
         if isinstance(self.settings.n_trials, int):
             return correct_for_trials(values, self.settings.n_trials)
         return correct_by_union_bound(values, targets, self.settings.window**2)
 
-    def verdicts(
+    def scores(
         self,
-        judge: Judge,
+        statistic: WindowStatistic,
         tile: Tile,
         corners: NDArray[np.int64],
         norm: Norm,
         realization: int,
     ) -> NDArray[np.float64]:
-        """Return the verdicts at one norm, corrected for trials."""
+        """Return the scores at one norm, corrected for trials."""
         targets = self.targets(tile, corners, norm)
-        verdicts = np.empty((len(corners), N_COLUMNS))
+        scores = np.empty((len(corners), N_COLUMNS))
         for part, windows in self.windows(
-            tile, corners, norm, targets, realization, judge.batch_size
+            tile, corners, norm, targets, realization, statistic.batch_size
         ):
-            verdicts[part] = judge(windows, targets[part])
-        verdicts[:, VALUE] = self.corrected_surprise(verdicts[:, VALUE], targets)
-        return verdicts
+            scores[part] = statistic(windows, targets[part])
+        scores[:, VALUE] = self.corrected_neg_log_p(scores[:, VALUE], targets)
+        return scores
 
 
 def window_corners(tile: Tile) -> NDArray[np.int64]:
@@ -154,41 +165,41 @@ def scan_tile(
     tile: Tile, scanner: Scanner
 ) -> tuple[tuple[Any, ...], dict[str, NDArray[np.float64]], int]:
     """Return where results belong, their values, and the number of unknown shapes."""
-    corners, judge = window_corners(tile), scanner.judge()
+    corners, statistic = window_corners(tile), scanner.statistic()
     norms = scanner.norms(tile, corners)
-    verdicts = np.empty((scanner.settings.n_realizations, len(corners), N_COLUMNS))
-    for realization, least in enumerate(verdicts):
-        least[:] = scanner.verdicts(judge, tile, corners, norms[0], realization)
+    scores = np.empty((scanner.settings.n_realizations, len(corners), N_COLUMNS))
+    for realization, least in enumerate(scores):
+        least[:] = scanner.scores(statistic, tile, corners, norms[0], realization)
         for norm in norms[1:]:
-            other = scanner.verdicts(judge, tile, corners, norm, realization)
+            other = scanner.scores(statistic, tile, corners, norm, realization)
             other[:, SIGN] = least[:, SIGN]
             np.copyto(least, other, where=other[:, [VALUE]] < least[:, [VALUE]])
 
     y, x = corners[:, 0], corners[:, 1]
-    results = _combine_realizations(verdicts)
+    results = _combine_realizations(scores)
     real = tile.window_sums((tile.background > 0).astype(np.uint16))
     results["coverage"] = real[y, x] / tile.window**2
     index = (tile.image, y + tile.rows.start, x + tile.columns.start)
-    return index, results, judge.n_missing
+    return index, results, statistic.n_missing
 
 
 def _combine_realizations(
-    verdicts: NDArray[np.float64],
+    scores: NDArray[np.float64],
 ) -> dict[str, NDArray[np.float64]]:
     results = {}
-    typical = verdicts[0]
-    mean = surprise = typical[:, VALUE]
-    if len(verdicts) > 1:
-        values = verdicts[:, :, VALUE]
-        typical = verdicts[median_realization(values), np.arange(values.shape[1])]
+    typical = scores[0]
+    mean = neg_log_p = typical[:, VALUE]
+    if len(scores) > 1:
+        values = scores[:, :, VALUE]
+        typical = scores[median_realization(values), np.arange(values.shape[1])]
         by_window = np.ascontiguousarray(values.T)  # sums in one order for any tile
         mean = by_window.mean(axis=1)
         results["deviation_strength_std"] = by_window.std(axis=1, ddof=1) / LN10
         # e times the geometric mean of p-values is a p-value (Vovk & Wang 2020).
-        surprise = np.maximum(mean - 1, 0)
+        neg_log_p = np.maximum(mean - 1, 0)
     return results | {
         "deviation_strength": mean / LN10,
-        "significance": typical[:, SIGN] * gaussian_equivalent(surprise) + 0.0,
+        "significance": typical[:, SIGN] * gaussian_equivalent(neg_log_p) + 0.0,
         "threshold": typical[:, THRESHOLD],
         "area": typical[:, AREA],
         "perimeter": typical[:, PERIMETER],

@@ -1,4 +1,4 @@
-"""Choose the thresholds at which each window is judged.
+"""Choose the thresholds at which each window is tested.
 
 All thresholds above one count of a window and up to the next give the same image. The
 maximum looks at the two ends of each such run, and the sum at all of it.

@@ -20,9 +20,9 @@ from gammapy_minkowski.stats.windows.calibration import (
 from gammapy_minkowski.stats.windows.calibration.curves import Calibration
 from gammapy_minkowski.stats.windows.calibration.splitting import simulate_curve
 from gammapy_minkowski.stats.windows.functionals import empty_windows, interior
-from gammapy_minkowski.stats.windows.judge import VALUE, Judge
 from gammapy_minkowski.stats.windows.scan import scan
 from gammapy_minkowski.stats.windows.settings import FUNCTIONALS, ScanSettings
+from gammapy_minkowski.stats.windows.statistic import VALUE, WindowStatistic
 
 FORMAT_1 = Path(__file__).parents[2] / "data" / "calibration-format-1.fits"
 
@@ -41,28 +41,30 @@ def forbid_simulation(monkeypatch):
     monkeypatch.setattr(store, "simulate_point", lambda *_: pytest.fail("simulated"))
 
 
-def judge_for(window, statistic):
+def statistic_for(window, statistic):
     dos = DensityOfStates.bundled(window)
-    return Judge(window, statistic, compatibility.prepare(window, FUNCTIONALS, dos))
+    return WindowStatistic(
+        window, statistic, compatibility.prepare(window, FUNCTIONALS, dos)
+    )
 
 
 @pytest.mark.parametrize("statistic", ["max", "sum"])
 def test_the_far_tail_equals_the_sum_over_all_windows(statistic):
     """A 2 x 2 window is small enough to list, down to a probability of 1e-15."""
-    mean, judge = grid.point_mean(8), judge_for(2, statistic)
+    mean, scorer = grid.point_mean(8), statistic_for(2, statistic)
     counts = np.indices((27,) * 4).reshape(4, -1).T
     windows = empty_windows(len(counts), 2)
     interior(windows)[:] = counts.reshape(-1, 2, 2)
     means = np.full(len(counts), mean)
-    values = judge(windows, means)[:, VALUE]
+    values = scorer(windows, means)[:, VALUE]
     weights = stats.poisson.pmf(np.arange(27), mean)[counts].prod(axis=1)
 
-    curve = simulate_curve(judge, 2, mean, seed=1, n_chains=12_000, depth=15)
+    curve = simulate_curve(scorer, 2, mean, seed=1, n_chains=12_000, depth=15)
     calibration = Calibration(2, statistic, {8: curve})
-    surprises = calibration.surprise(values, means)
-    for surprise in np.arange(2.0, 30):
-        first = surprises[surprises >= surprise].min()
-        ratio = weights[surprises >= first].sum() / math.exp(-first)
+    neg_log_p = calibration.neg_log_p(values, means)
+    for level in np.arange(2.0, 30):
+        first = neg_log_p[neg_log_p >= level].min()
+        ratio = weights[neg_log_p >= first].sum() / math.exp(-first)
         # The estimate scatters by 10% at the end, and then follows a cautious bound.
         assert ratio < 1.2
         assert ratio > 0.6 or first > 15
@@ -70,16 +72,16 @@ def test_the_far_tail_equals_the_sum_over_all_windows(statistic):
 
 @pytest.mark.parametrize("statistic", ["max", "sum"])
 def test_past_its_end_a_curve_rises_more_slowly_than_the_truth(statistic):
-    judge = judge_for(6, statistic)
-    short = simulate_curve(judge, 6, 1.0, seed=2, n_chains=4000, depth=10)
-    deep = simulate_curve(judge, 6, 1.0, seed=3, n_chains=16_000, depth=26)
+    scorer = statistic_for(6, statistic)
+    short = simulate_curve(scorer, 6, 1.0, seed=2, n_chains=4000, depth=10)
+    deep = simulate_curve(scorer, 6, 1.0, seed=3, n_chains=16_000, depth=26)
     beyond = deep.values > short.values[-1]
-    continued = Calibration(6, statistic, {0: short}).surprise(
+    continued = Calibration(6, statistic, {0: short}).neg_log_p(
         deep.values[beyond], np.ones(beyond.sum())
     )
     assert np.all(np.diff(continued) > 0)
-    assert np.all(continued < deep.surprises[beyond] + 0.5)  # the scatter of ``deep``
-    assert continued[-1] > 0.5 * deep.surprises[-1]
+    assert np.all(continued < deep.neg_log_p[beyond] + 0.5)  # the scatter of ``deep``
+    assert continued[-1] > 0.5 * deep.neg_log_p[-1]
 
 
 @pytest.mark.parametrize("options", [{"n_trials": "calibrated"}, {"statistic": "sum"}])
@@ -148,16 +150,18 @@ def test_a_sampled_table_has_calibrations_of_its_own():
     exact = DensityOfStates.bundled(3)
     columns = (exact.area, exact.perimeter, exact.euler, exact.n_microstates)
     sampled = DensityOfStates(3, *columns, method="wang-landau")
-    names = {store.Subject.of(ScanSettings(3), dos).name for dos in (exact, sampled)}
+    names = {
+        store.CalibrationKey.of(ScanSettings(3), dos).name for dos in (exact, sampled)
+    }
     assert len(names) == 2
 
 
 def test_format_1_opens():
-    subject = store.Subject(3, FUNCTIONALS, "max", "exact")
-    curves = store.read_curves(FORMAT_1, subject)
+    key = store.CalibrationKey(3, FUNCTIONALS, "max", "exact")
+    curves = store.read_curves(FORMAT_1, key)
     assert list(curves) == [0]
     # With nine pixels at one count each, 1% of windows reach about D = 2.6.
-    value = np.interp(math.log(100), curves[0].surprises, curves[0].values)
+    value = np.interp(math.log(100), curves[0].neg_log_p, curves[0].values)
     assert value / math.log(10) == pytest.approx(2.6, abs=0.2)
     with pytest.raises(FileFormatError, match="is not of"):
-        store.read_curves(FORMAT_1, subject._replace(statistic="sum"))
+        store.read_curves(FORMAT_1, key._replace(statistic="sum"))

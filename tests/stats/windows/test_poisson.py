@@ -66,6 +66,6 @@ def test_trial_correction_equals_the_formula(n_trials):
 
 def test_gaussian_equivalent_is_two_sided_and_finite():
     sigmas = np.array([0, 1, 5, 40, 1e5])
-    surprise = -stats.norm.logsf(sigmas) - math.log(2)
-    np.testing.assert_allclose(gaussian_equivalent(surprise), sigmas, 1e-9, 1e-12)
-    assert surprise[2] / math.log(10) == pytest.approx(6.24, abs=0.005)
+    neg_log_p = -stats.norm.logsf(sigmas) - math.log(2)
+    np.testing.assert_allclose(gaussian_equivalent(neg_log_p), sigmas, 1e-9, 1e-12)
+    assert neg_log_p[2] / math.log(10) == pytest.approx(6.24, abs=0.005)

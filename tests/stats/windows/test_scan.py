@@ -52,17 +52,17 @@ def test_each_pixel_equals_the_naive_verdict_on_its_window(window, n_trials):
     maps = scan(counts, np.full(counts.shape, 2.0), None, settings, seed=0, wrap=True)
     for top, left in np.ndindex(9 - window, 9):
         pixels = np.roll(counts[0], -left, axis=1)[top : top + window, :window]
-        verdict = naive.maximum(pixels, 2.0, DensityOfStates.bundled(window))
+        score = naive.maximum(pixels, 2.0, DensityOfStates.bundled(window))
         n = n_trials
         if n == "auto":
-            n = naive.auto_trials(verdict.value, 2.0, window**2)
-        value = naive.corrected(verdict.value, n)
+            n = naive.auto_trials(score.value, 2.0, window**2)
+        value = naive.corrected(score.value, n)
         at = (0, top + window // 2, (left + window // 2) % 9)
         assert maps[D][at] == pytest.approx(value, abs=1e-8)
-        sigmas = verdict.sign * stats.norm.isf(10**-value / 2)
+        sigmas = score.sign * stats.norm.isf(10**-value / 2)
         assert maps["significance"][at] == pytest.approx(sigmas, abs=1e-7)
-        assert maps["threshold"][at] == verdict.threshold
-        assert [maps[name][at] for name in settings.functionals] == list(verdict.shape)
+        assert maps["threshold"][at] == score.threshold
+        assert [maps[name][at] for name in settings.functionals] == list(score.shape)
 
 
 def test_masked_pixels_are_nan_and_their_counts_ignored():

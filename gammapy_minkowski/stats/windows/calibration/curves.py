@@ -19,30 +19,30 @@ class Calibration:
     statistic: str
     curves: Mapping[int, Curve]
 
-    def surprise(
+    def neg_log_p(
         self, values: NDArray[np.float64], means: NDArray[np.float64]
     ) -> NDArray[np.float64]:
         """Return -ln(p-value) of the statistic, in windows with these expectations."""
         points, values = nearest_point(means, self.window), values.round(DECIMALS)
-        surprises = np.empty(len(values))
+        neg_log_p = np.empty(len(values))
         for point in np.unique(points).tolist():
             mine = points == point
-            surprises[mine] = self._at_point(values[mine], point)
-        return surprises
+            neg_log_p[mine] = self._at_point(values[mine], point)
+        return neg_log_p
 
     def _at_point(self, values: NDArray[np.float64], point: int) -> NDArray[np.float64]:
         """Interpolate a curve, and continue it more slowly than the true one rises."""
         curve = self.curves[point]
-        surprises: NDArray[np.float64] = np.interp(values, *curve)
+        neg_log_p: NDArray[np.float64] = np.interp(values, *curve)
         last = curve.values[-1]
         beyond = values > last
         if self.statistic == "sum":
             # The cheapest way to a large sum is one bright pixel. Its probability
             # falls with its count, while every threshold up to that count adds a term.
-            surprises[beyond] *= np.sqrt(values[beyond] / last)
-            return surprises
+            neg_log_p[beyond] *= np.sqrt(values[beyond] / last)
+            return neg_log_p
         # Rise at half the slope of the union bound, which holds everywhere.
         means = np.full(len(values) + 1, point_mean(point))
         bound = correct_by_union_bound(np.append(values, last), means, self.window**2)
-        surprises[beyond] += 0.5 * (bound[:-1][beyond] - bound[-1])
-        return np.maximum(surprises, bound[:-1])
+        neg_log_p[beyond] += 0.5 * (bound[:-1][beyond] - bound[-1])
+        return np.maximum(neg_log_p, bound[:-1])

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..settings import ScanSettings
 
-POINTS_A_DECADE = 16
+POINTS_PER_DECADE = 16
 _FEWEST_EVENTS = 0.02  # expected in a whole window; emptier ones are filled to this
 _CHUNK = 2**20
 
@@ -20,13 +20,13 @@ _CHUNK = 2**20
 def nearest_point(means: NDArray[Any], window: int) -> NDArray[np.int64]:
     """Return the index of the grid point for each expectation."""
     floored = np.maximum(means, _FEWEST_EVENTS / window**2, dtype=np.float64)
-    points: NDArray[np.int64] = np.rint(POINTS_A_DECADE * np.log10(floored))
+    points: NDArray[np.int64] = np.rint(POINTS_PER_DECADE * np.log10(floored))
     return points.astype(np.int64)
 
 
 def point_mean(point: int) -> float:
     """Return the expected counts a pixel at a grid point."""
-    return math.pow(10.0, point / POINTS_A_DECADE)
+    return math.pow(10.0, point / POINTS_PER_DECADE)
 
 
 def snap(means: NDArray[np.float64], window: int) -> NDArray[np.float64]:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ....utils.parallel import stop_if_abandoned
 from ..correction import correct_evenly, stream_key
 from ..functionals import empty_windows, interior
-from ..judge import VALUE, Judge
+from ..statistic import VALUE, WindowStatistic
 
 DECIMALS = 6  # values that agree to these are one value
 _SURVIVORS = 0.2
@@ -30,22 +30,24 @@ class Curve(NamedTuple):
     """Rising values of a statistic, and -ln of the probability to reach each."""
 
     values: NDArray[np.float64]
-    surprises: NDArray[np.float64]
+    neg_log_p: NDArray[np.float64]
 
 
 class _Chains:
     """Windows that move under the Poisson distribution, cut off below a level."""
 
-    def __init__(self, judge: Judge, window: int, mean: float, seed: int) -> None:
-        self._judge, self._window, self._mean = judge, window, mean
+    def __init__(
+        self, statistic: WindowStatistic, window: int, mean: float, seed: int
+    ) -> None:
+        self._statistic, self._window, self._mean = statistic, window, mean
         self._keys = (stream_key(seed, index) for index in itertools.count())
         self._rng = np.random.default_rng(next(self._keys))
         self._shares = [0.2, 0.2]  # of the events or pixels that a move renews
 
     def _values(self, windows: NDArray[np.int32]) -> NDArray[np.float64]:
         stop_if_abandoned()
-        verdicts = self._judge(windows, np.full(len(windows), self._mean))
-        return verdicts[:, VALUE].round(DECIMALS)
+        scores = self._statistic(windows, np.full(len(windows), self._mean))
+        return scores[:, VALUE].round(DECIMALS)
 
     def draw(self, n_windows: int) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
         """Return plain Poisson windows and their values."""
@@ -115,13 +117,19 @@ class _Sample:
 
 
 def simulate_curve(
-    judge: Judge, window: int, mean: float, *, seed: int, n_chains: int, depth: float
+    statistic: WindowStatistic,
+    window: int,
+    mean: float,
+    *,
+    seed: int,
+    n_chains: int,
+    depth: float,
 ) -> Curve:
     """Estimate the null distribution down to a probability of exp(-``depth``).
 
     Each probability is raised by two standard errors, to err on the side of caution.
     """
-    chains, rng = _Chains(judge, window, mean, seed), np.random.default_rng(seed)
+    chains, rng = _Chains(statistic, window, mean, seed), np.random.default_rng(seed)
     sample = _Sample(n_chains, rng)
     for _ in range(_N_PLAIN):
         sample.add(*chains.draw(n_chains))
@@ -135,9 +143,9 @@ def simulate_curve(
         distinct, numbers = np.unique(values, return_counts=True)
         reached = np.cumsum(numbers[::-1])[::-1]
         errors = np.sqrt(variance + max(inflation, 1) * (1 / reached - 1 / values.size))
-        surprises = -log_weight - np.log(reached / values.size) - 2 * errors
+        neg_log_p = -log_weight - np.log(reached / values.size) - 2 * errors
         mine = distinct <= sample.level
-        pieces.append((distinct[mine], surprises[mine]))
+        pieces.append((distinct[mine], neg_log_p[mine]))
         if not share or log_weight < -depth:
             return _thin(*map(np.concatenate, zip(*pieces, strict=True)))
         log_weight += math.log(share)
@@ -149,10 +157,10 @@ def simulate_curve(
             sample.add(windows, current)
 
 
-def _thin(values: NDArray[np.float64], surprises: NDArray[np.float64]) -> Curve:
+def _thin(values: NDArray[np.float64], neg_log_p: NDArray[np.float64]) -> Curve:
     """Keep enough points to interpolate between, and both sides of every jump."""
-    surprises = np.minimum.accumulate(surprises[::-1])[::-1].clip(0)
-    keep = np.diff(surprises // _LOG_NODE_STEP, prepend=-1) > 0
-    keep[:-1] |= np.diff(surprises) > _LOG_NODE_STEP / 4
+    neg_log_p = np.minimum.accumulate(neg_log_p[::-1])[::-1].clip(0)
+    keep = np.diff(neg_log_p // _LOG_NODE_STEP, prepend=-1) > 0
+    keep[:-1] |= np.diff(neg_log_p) > _LOG_NODE_STEP / 4
     keep[-1] = True
-    return Curve(values[keep], surprises[keep])
+    return Curve(values[keep], neg_log_p[keep])

@@ -20,8 +20,8 @@ from ....utils.fits_files import label, open_labelled
 from ....utils.parallel import run_tasks
 from .. import compatibility
 from ..correction import stream_key
-from ..judge import Judge
 from ..settings import ScanSettings
+from ..statistic import WindowStatistic
 from .curves import Calibration
 from .grid import point_mean
 from .splitting import Curve, simulate_curve
@@ -34,11 +34,11 @@ N_CHAINS = 4000
 DEPTH = 17.0  # a probability of 4e-8, or 5.5 sigma; the last stage reaches further
 _MAX_CHAIN_PIXELS = 2**22  # bounds the memory and time of very large windows
 _FEWEST_CHAINS = 200
-_PIXELS_A_BATCH = 2**19  # large, since windows of one background can share work
+_PIXELS_PER_BATCH = 2**19  # large, since windows of one background can share work
 _SEED = 1710_03542
 
 
-class Subject(NamedTuple):
+class CalibrationKey(NamedTuple):
     """All that a null distribution depends on, but for the background."""
 
     window: int
@@ -47,7 +47,9 @@ class Subject(NamedTuple):
     table: str  # "exact", or the fingerprint of a sampled table
 
     @classmethod
-    def of(cls, settings: ScanSettings, dos: DensityOfStates | None) -> "Subject":
+    def of(
+        cls, settings: ScanSettings, dos: DensityOfStates | None
+    ) -> "CalibrationKey":
         """Describe what a scan needs."""
         exact = dos is None or dos.method == "exact"
         table = "exact" if dos is None or exact else dos.fingerprint[:16]
@@ -60,7 +62,7 @@ class Subject(NamedTuple):
         return "-".join(parts)
 
 
-_in_memory: dict[Subject, dict[int, Curve]] = {}
+_in_memory: dict[CalibrationKey, dict[int, Curve]] = {}
 
 
 def cache_folder() -> Path:
@@ -71,11 +73,11 @@ def cache_folder() -> Path:
     return Path(base) / "gammapy-minkowski"
 
 
-def write_curves(path: Path, subject: Subject, curves: Mapping[int, Curve]) -> None:
+def write_curves(path: Path, key: CalibrationKey, curves: Mapping[int, Curve]) -> None:
     """Store curves as one FITS table, atomically."""
     primary = fits.PrimaryHDU()
     label(primary.header, "calibration", FORMAT_VERSION)
-    primary.header["SUBJECT"] = json.dumps(subject._asdict())
+    primary.header["SUBJECT"] = json.dumps(key._asdict())
     points = np.repeat(list(curves), [len(curve.values) for curve in curves.values()])
     rows = np.rec.fromarrays(
         [points, *map(np.concatenate, zip(*curves.values(), strict=True))],
@@ -87,65 +89,63 @@ def write_curves(path: Path, subject: Subject, curves: Mapping[int, Curve]) -> N
         hdus.writeto(partial)
 
 
-def read_curves(path: Path, subject: Subject) -> dict[int, Curve]:
-    """Read the curves of a file, which must be of ``subject``."""
+def read_curves(path: Path, key: CalibrationKey) -> dict[int, Curve]:
+    """Read the curves of a file, which must be of ``key``."""
     with open_labelled(path, "calibration", FORMAT_VERSION) as hdus:
-        if hdus[0].header["SUBJECT"] != json.dumps(subject._asdict()):
-            raise FileFormatError(f"calibration {path} is not of {subject}")
+        if hdus[0].header["SUBJECT"] != json.dumps(key._asdict()):
+            raise FileFormatError(f"calibration {path} is not of {key}")
         if hdus["CURVES"].verify_datasum() != 1:
             raise FileFormatError(f"calibration {path} was altered")
-        points, values, surprises = (
+        points, values, neg_log_p = (
             np.array(hdus["CURVES"].data[name], dtype=np.float64)
             for name in ("POINT", "VALUE", "SURPRISE")
         )
     return {
-        int(point): Curve(values[points == point], surprises[points == point])
+        int(point): Curve(values[points == point], neg_log_p[points == point])
         for point in np.unique(points)
     }
 
 
 @functools.cache
-def _bundled(subject: Subject) -> dict[int, Curve]:
+def _bundled(key: CalibrationKey) -> dict[int, Curve]:
     resource = (
-        resources.files("gammapy_minkowski.stats.windows")
-        / "data"
-        / f"{subject.name}.fits"
+        resources.files("gammapy_minkowski.stats.windows") / "data" / f"{key.name}.fits"
     )
     if not resource.is_file():
         return {}
     with resources.as_file(resource) as path:
-        return read_curves(path, subject)
+        return read_curves(path, key)
 
 
 def simulate_point(
     point: int,
-    subject: Subject,
+    key: CalibrationKey,
     prepared: compatibility.Compatibility,
     n_chains: int = N_CHAINS,
 ) -> Curve:
     """Simulate one curve. Its seed is fixed, so a lost cache changes no result."""
-    affordable = max(_MAX_CHAIN_PIXELS // subject.window**2, _FEWEST_CHAINS)
-    values, surprises = simulate_curve(
-        Judge(subject.window, subject.statistic, prepared, _PIXELS_A_BATCH),
-        subject.window,
+    affordable = max(_MAX_CHAIN_PIXELS // key.window**2, _FEWEST_CHAINS)
+    values, neg_log_p = simulate_curve(
+        WindowStatistic(key.window, key.statistic, prepared, _PIXELS_PER_BATCH),
+        key.window,
         point_mean(point),
-        seed=int(stream_key(_SEED, subject.window, point % 2**16)),
+        seed=int(stream_key(_SEED, key.window, point % 2**16)),
         n_chains=min(n_chains, affordable),
         depth=DEPTH,
     )
-    return Curve(values, surprises.astype(np.float32).astype(np.float64))  # as stored
+    return Curve(values, neg_log_p.astype(np.float32).astype(np.float64))  # as stored
 
 
-def _cache_path(subject: Subject, point: int) -> Path:
-    return cache_folder() / subject.name / f"{point:+04d}.fits"
+def _cache_path(key: CalibrationKey, point: int) -> Path:
+    return cache_folder() / key.name / f"{point:+04d}.fits"
 
 
-def _cached(subject: Subject, points: Iterable[int]) -> Iterator[tuple[int, Curve]]:
+def _cached(key: CalibrationKey, points: Iterable[int]) -> Iterator[tuple[int, Curve]]:
     for point in points:
-        path = _cache_path(subject, point)
+        path = _cache_path(key, point)
         if os.access(path, os.R_OK):
             try:
-                yield point, read_curves(path, subject)[point]
+                yield point, read_curves(path, key)[point]
             except (FileFormatError, KeyError) as error:
                 raise FileFormatError(
                     f"the cache file {path} is unusable ({error}); delete it, and it "
@@ -163,9 +163,9 @@ def calibrate(
     progress: bool = False,
 ) -> Calibration:
     """Return the calibration at these grid points, and cache those that are new."""
-    subject = Subject.of(settings, dos)
-    curves = _in_memory.setdefault(subject, dict(_bundled(subject)))
-    curves.update(_cached(subject, [point for point in points if point not in curves]))
+    key = CalibrationKey.of(settings, dos)
+    curves = _in_memory.setdefault(key, dict(_bundled(key)))
+    curves.update(_cached(key, [point for point in points if point not in curves]))
     missing = [point for point in points if point not in curves]
     if missing:
         log.info("Calibrating %d backgrounds into %s", len(missing), cache_folder())
@@ -173,7 +173,7 @@ def calibrate(
         made = run_tasks(
             simulate_point,
             missing,
-            shared=(subject, prepared),
+            shared=(key, prepared),
             n_jobs=n_jobs,
             backend=backend,
         )
@@ -183,7 +183,7 @@ def calibrate(
         for curve, point in zip(bar, missing, strict=True):
             curves[point] = curve
             try:
-                write_curves(_cache_path(subject, point), subject, {point: curve})
+                write_curves(_cache_path(key, point), key, {point: curve})
             except OSError as error:
                 failure = error
         if failure:

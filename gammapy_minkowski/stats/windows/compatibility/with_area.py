@@ -20,12 +20,12 @@ from ....utils.jit import helper, kernel
 
 _TIE = 1e-9
 _NEGLIGIBLE = 1e-11
-_BUCKETS_A_STATE = 4
+_BUCKETS_PER_STATE = 4
 _MISSING = -1e300
 _LOG_COMMON = -7.0  # from this ln C up, a complement is right to 1e-10
 # The columns of ``areas``. An area's buckets divide ln(number) evenly, from the top.
 # _HULL is a concave function of the area that is nowhere below _TOP.
-_TOP, _BOTTOM, _TOTAL, _BUCKETS_A_UNIT, _FIRST_BUCKET, _HULL = range(6)
+_TOP, _BOTTOM, _TOTAL, _BUCKETS_PER_UNIT, _FIRST_BUCKET, _HULL = range(6)
 # The grid of bounds runs over ln(p / (1 - p)), and over the rarity: ln of the observed
 # macrostate's probability over that of the likeliest one at the reference area.
 _LOGIT_RANGE, _LOGIT_STEP = 12.0, 1 / 64
@@ -45,7 +45,9 @@ def _fill_buckets(
     for area in range(len(areas)):
         first = bucket = int(areas[area, _FIRST_BUCKET])
         for row in range(firsts[area], firsts[area + 1] - 1):
-            depth = (areas[area, _TOP] - ranked[row, 0]) * areas[area, _BUCKETS_A_UNIT]
+            depth = (areas[area, _TOP] - ranked[row, 0]) * areas[
+                area, _BUCKETS_PER_UNIT
+            ]
             while bucket <= first + int(depth):
                 buckets[bucket] = row
                 bucket += 1
@@ -64,7 +66,7 @@ def _number_below(
         return float(areas[area, _TOTAL])
     if cut < areas[area, _BOTTOM]:
         return 0.0
-    depth = (areas[area, _TOP] - cut) * areas[area, _BUCKETS_A_UNIT]
+    depth = (areas[area, _TOP] - cut) * areas[area, _BUCKETS_PER_UNIT]
     row = np.uint64(buckets[np.uint64(int(areas[area, _FIRST_BUCKET]) + int(depth))])
     # Two steps without a branch nearly always suffice, so cache misses can overlap.
     row += np.uint64(ranked[row, 0] > cut)
@@ -315,9 +317,9 @@ def _rank(
         logs, sums = np.log(rising), np.cumsum(rising)
         rows = ranked[firsts[a] : firsts[a + 1]]
         rows[:-1, 0], rows[:-1, 1], rows[-1] = logs[::-1], sums[::-1], (-np.inf, 0.0)
-        density = _BUCKETS_A_STATE * len(logs) / max(logs[-1] - logs[0], 1.0)
+        density = _BUCKETS_PER_STATE * len(logs) / max(logs[-1] - logs[0], 1.0)
         areas[a, :_HULL] = logs[-1], logs[0], sums[-1], density, n_buckets
-        n_buckets += _BUCKETS_A_STATE * len(logs) + 2
+        n_buckets += _BUCKETS_PER_STATE * len(logs) + 2
     slopes = isotonic_regression(np.diff(areas[:, _TOP]), increasing=False).x
     areas[:, _HULL] = areas[0, _TOP] + np.cumsum([0, *slopes]) + _TIE
     buckets = np.zeros(n_buckets, dtype=np.uint32)

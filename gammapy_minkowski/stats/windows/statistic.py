@@ -1,4 +1,4 @@
-"""From corrected windows to one uncorrected verdict each."""
+"""From corrected windows to one uncorrected score each."""
 
 import math
 from typing import NamedTuple
@@ -12,12 +12,12 @@ from .functionals import measure
 from .poisson import log_tails
 from .thresholds import MAX_NODES, choose_thresholds
 
-# The columns of an array of verdicts. VALUE is -ln C, its largest or its sum, and the
+# The columns of an array of scores. VALUE is -ln C, its largest or its sum, and the
 # shape is that at the threshold with the least C.
 VALUE, SIGN, THRESHOLD, AREA, PERIMETER, EULER = range(6)
 N_COLUMNS = 6
-_DRAW = 1e-9
-_PIXELS_A_BATCH = 2**16  # keeps a batch in the CPU's cache
+_TIE = 1e-9
+_PIXELS_PER_BATCH = 2**16  # keeps a batch in the CPU's cache
 
 
 class Thresholds(NamedTuple):
@@ -46,14 +46,14 @@ def _combine(
     log_c: NDArray[np.float64],
     n_pixels: int,
     for_sum: bool,
-    verdicts: NDArray[np.float64],
+    scores: NDArray[np.float64],
 ) -> None:
-    for w in range(len(verdicts)):
+    for w in range(len(scores)):
         best, total, signed = starts[w], 0.0, 0.0
         for row in range(starts[w], starts[w + 1]):
-            if log_c[row] > -_DRAW:  # C is 1, but for rounding
+            if log_c[row] > -_TIE:  # C is 1, but for rounding
                 log_c[row] = 0.0
-            if log_c[row] < log_c[best] - _DRAW:
+            if log_c[row] < log_c[best] - _TIE:
                 best = row
             if for_sum:
                 term = -weights[row] * log_c[row]
@@ -62,23 +62,23 @@ def _combine(
         if not for_sum:
             total = 0.0 - log_c[best]
             signed = _sign(shapes[best, 1], tails[best, 0], n_pixels)
-        verdicts[w, VALUE] = total
-        verdicts[w, SIGN] = -1.0 if signed < 0 else 1.0
+        scores[w, VALUE] = total
+        scores[w, SIGN] = -1.0 if signed < 0 else 1.0
         for column in range(4):
-            verdicts[w, THRESHOLD + column] = shapes[best, column]
+            scores[w, THRESHOLD + column] = shapes[best, column]
 
 
-class Judge:
-    """Judges batches of framed windows. It holds buffers: use one for each thread."""
+class WindowStatistic:
+    """Scores batches of framed windows. It holds buffers: use one for each thread."""
 
     def __init__(
         self,
         window: int,
         statistic: str,
         compatibility: Compatibility,
-        pixels_a_batch: int = _PIXELS_A_BATCH,
+        pixels_per_batch: int = _PIXELS_PER_BATCH,
     ) -> None:
-        self.batch_size = max(1, pixels_a_batch // max(window**2, 64))
+        self.batch_size = max(1, pixels_per_batch // max(window**2, 64))
         self.n_missing = 0
         self._n_pixels = window**2
         self._for_sum = statistic == "sum"
@@ -120,10 +120,10 @@ class Judge:
     def __call__(
         self, windows: NDArray[np.int32], means: NDArray[np.float64]
     ) -> NDArray[np.float64]:
-        """Return the verdicts on windows whose pixels should be Poisson(``means``)."""
-        verdicts = np.empty((len(windows), N_COLUMNS))
+        """Return the scores on windows whose pixels should be Poisson(``means``)."""
+        scores = np.empty((len(windows), N_COLUMNS))
         for start in range(0, len(windows), self.batch_size):
             part = slice(start, start + self.batch_size)
             rows = self.thresholds(windows[part], means[part], complete=self._for_sum)
-            _combine(*rows, self._n_pixels, self._for_sum, verdicts[part])
-        return verdicts
+            _combine(*rows, self._n_pixels, self._for_sum, scores[part])
+        return scores

@@ -9,15 +9,21 @@ from gammapy_minkowski import DensityOfStates, deviation_strength
 from gammapy_minkowski.exceptions import MissingMacrostateWarning
 from gammapy_minkowski.stats.windows import compatibility
 from gammapy_minkowski.stats.windows.functionals import empty_windows, interior
-from gammapy_minkowski.stats.windows.judge import AREA, SIGN, THRESHOLD, VALUE, Judge
 from gammapy_minkowski.stats.windows.settings import FUNCTIONALS, ScanSettings
+from gammapy_minkowski.stats.windows.statistic import (
+    AREA,
+    SIGN,
+    THRESHOLD,
+    VALUE,
+    WindowStatistic,
+)
 
 SUBSETS = [s for n in (1, 2, 3) for s in itertools.combinations(FUNCTIONALS, n)]
 
 
-def judge_for(window, names=FUNCTIONALS, statistic="max", dos=None):
+def statistic_for(window, names=FUNCTIONALS, statistic="max", dos=None):
     dos = ScanSettings(window, names).table(dos)
-    return Judge(window, statistic, compatibility.prepare(window, names, dos))
+    return WindowStatistic(window, statistic, compatibility.prepare(window, names, dos))
 
 
 def framed(counts, mean):
@@ -38,13 +44,13 @@ def varied_windows(window, mean, seed):
 
 def assert_equals_naive(counts, mean, names):
     window = counts.shape[1]
-    verdicts = judge_for(window, names)(*framed(counts, mean))
-    for verdict, one in zip(verdicts, counts, strict=True):
+    scores = statistic_for(window, names)(*framed(counts, mean))
+    for score, one in zip(scores, counts, strict=True):
         expected = naive.maximum(one, mean, DensityOfStates.bundled(window), names)
-        value = verdict[VALUE] / math.log(10)
+        value = score[VALUE] / math.log(10)
         assert value == pytest.approx(expected.value, abs=1e-8, rel=1e-11)
-        assert (verdict[SIGN], verdict[THRESHOLD]) == expected[1:3]
-        assert tuple(verdict[AREA:]) == expected.shape
+        assert (score[SIGN], score[THRESHOLD]) == expected[1:3]
+        assert tuple(score[AREA:]) == expected.shape
 
 
 @pytest.mark.kernel
@@ -71,12 +77,12 @@ def test_a_million_counts_in_a_pixel(names):
 @pytest.mark.parametrize("window", [3, 8, 15])
 def test_no_winner_is_given_up(window, mean):
     counts = np.random.default_rng(2).poisson(mean, (280, window, window))
-    judge = judge_for(window)
+    scorer = statistic_for(window)
     for shift in np.linspace(0.8, 1.2, 30):
         windows, means = framed(counts, mean * shift)
-        rows = judge.thresholds(windows, means, complete=True)
+        rows = scorer.thresholds(windows, means, complete=True)
         least = np.minimum.reduceat(rows.log_c, rows.starts[:-1])
-        np.testing.assert_allclose(judge(windows, means)[:, VALUE], -least, atol=2e-9)
+        np.testing.assert_allclose(scorer(windows, means)[:, VALUE], -least, atol=2e-9)
 
 
 @pytest.mark.kernel
@@ -84,23 +90,23 @@ def test_no_winner_is_given_up(window, mean):
 @pytest.mark.parametrize("mean", [0.01, 1, 20])
 def test_sum_equals_the_naive_one(mean, names):
     counts = varied_windows(4, mean, seed=3)
-    verdicts = judge_for(4, names, "sum")(*framed(counts, mean))
-    for w, (verdict, one) in enumerate(zip(verdicts, counts, strict=True)):
+    scores = statistic_for(4, names, "sum")(*framed(counts, mean))
+    for w, (score, one) in enumerate(zip(scores, counts, strict=True)):
         total, signed = naive.total(one, mean, DensityOfStates.bundled(4), names)
         # The long run up to a hot pixel is interpolated; D is nearly linear there.
         tolerance = 5e-3 if w == 6 else 1e-9
-        value = verdict[VALUE] / math.log(10)
+        value = score[VALUE] / math.log(10)
         assert value == pytest.approx(total, abs=1e-8, rel=tolerance)
-        assert total < 1e-8 or verdict[SIGN] == np.sign(signed)
+        assert total < 1e-8 or score[SIGN] == np.sign(signed)
 
 
 def test_area_alone_in_the_largest_window():
     from scipy.stats import binomtest
 
     counts = np.random.default_rng(4).poisson(0.2, (3, 201, 201))
-    judge = judge_for(201, ("area",))
+    scorer = statistic_for(201, ("area",))
     for one in counts:
-        rows = judge.thresholds(*framed(one[None], 0.195), complete=True)
+        rows = scorer.thresholds(*framed(one[None], 0.195), complete=True)
         for area, log_p, log_c in zip(
             rows.shapes[:, 1], rows.tails[:, 0], rows.log_c, strict=True
         ):
@@ -144,6 +150,8 @@ def test_a_macrostate_that_the_table_lacks_counts_as_one_image():
     assert value == pytest.approx(deviation_strength(board, 0.4), abs=1e-9)
 
     names, batch = ("perimeter", "euler"), framed(board[None], 0.5)
-    judge = judge_for(7, names, dos=lacking)
-    np.testing.assert_allclose(judge(*batch), judge_for(7, names)(*batch), atol=1e-9)
-    assert judge.n_missing == 1
+    scorer = statistic_for(7, names, dos=lacking)
+    np.testing.assert_allclose(
+        scorer(*batch), statistic_for(7, names)(*batch), atol=1e-9
+    )
+    assert scorer.n_missing == 1
