@@ -1,0 +1,1 @@
+"""The multiscale search: excursion sets of a smoothed significance field."""

@@ -1,0 +1,70 @@
+"""One image of a search, and the weights of its energy bins."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+class Counts(NamedTuple):
+    """Observed and expected counts, all 0 where masked.
+
+    ``alpha`` is for On/Off data, whose background has the variance alpha times itself.
+    """
+
+    counts: Array
+    background: Array
+    known: Array
+    alpha: Array | None = None
+
+
+@dataclass(frozen=True)
+class Image:
+    """The data of one image.
+
+    ``bins`` holds the same in finer energy bins, along a first axis, and ``weights``
+    one number for each of these.
+    """
+
+    total: Counts
+    used: NDArray[np.bool_]
+    bins: Counts | None = None
+    weights: Array | None = None
+
+    def layers(self, weighted: bool) -> tuple[Counts, Array]:
+        """Return the counts with a first axis of bins, and the bins' weights."""
+        if weighted and self.bins is not None and self.weights is not None:
+            return self.bins, self.weights
+        counts, background, known, alpha = self.total
+        alpha = None if alpha is None else alpha[None]
+        return Counts(counts[None], background[None], known[None], alpha), np.ones(1)
+
+    def weighting_correlation(self) -> float:
+        """Return the correlation of the weighted with the flat sum, on empty sky."""
+        bins, weights = self.layers(True)
+        expected = bins.background.reshape(len(weights), -1).sum(axis=1)
+        norms = expected.sum() * (weights**2 @ expected)
+        return min(float(weights @ expected / np.sqrt(norms)), 1.0)
+
+
+_MAX_JUMP = 2.0
+
+
+def energy_weights(signal: Array, background: Array) -> Array | None:
+    """Return the root of signal over background for each bin, the largest being 1.
+
+    A bin with next to no background would get a weight that three cumulants cannot
+    describe, so each is limited to twice that of the events that make the skewness.
+    Without two bins that hold both, there are no weights.
+    """
+    valid = (background > 0) & (signal > 0)
+    if valid.sum() < 2:
+        return None
+    weights = np.sqrt(np.where(valid, signal, 0) / np.where(valid, background, 1))
+    for _ in range(20):
+        typical = (weights**3 @ background) / (weights**2 @ background)
+        weights = np.minimum(weights, _MAX_JUMP * typical)
+    return np.asarray(weights / weights.max())

@@ -1,0 +1,100 @@
+"""How many strong sets, high peaks and deep troughs an empty map holds.
+
+Area is counted in resels of 4 pi sigma^2 pixels. The rates in a resel come from a table
+that ``benchmarks/make_set_rates.py`` simulates, against the scale and the effective
+counts m. Past its end, they fall as slowly as the Gaussian limit allows.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from .image import Array
+
+MIN_SIGMA = 0.5  # pixels; a narrower kernel holds little more than its own pixel
+
+# Where only the share f of a kernel lies on data, a pixel counts this much more or
+# less. For peaks, that is the perimeter's term in the expected Euler characteristic
+# (Adler & Taylor 2007), in a form that also holds for thin strips and small islands.
+_PEAK_RIM = 1.4
+_SET_RIM = 0.0
+
+
+@functools.cache
+def _table() -> dict[str, Array]:
+    with (resources.files(__package__) / "data" / "rates.npz").open("rb") as stream:
+        return {k: v.astype(np.float64) for k, v in np.load(stream).items()}
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The expected numbers in one field of empty sky, as natural logarithms."""
+
+    resels: float
+    rim: float  # in resels
+    log_sets: Array
+    log_peaks: Array
+
+    @classmethod
+    def of(cls, sigma: float, n_pixels: int, m: Any, fill: Any) -> "Rates":
+        """Sum the rates over a field, from an even sample of its ``n_pixels``.
+
+        ``m`` holds the sample's effective counts, and ``fill`` the share of each one's
+        kernel that lies on data.
+        """
+        table, resels = _table(), n_pixels / (4 * math.pi * sigma**2)
+        fill = np.clip(fill, 1e-12, 1)
+        sigmas = _node_weights(-1 / table["sigmas"] ** 2, np.array([-1 / sigma**2]))
+        nodes, log_m = np.log(table["counts"]), np.log(np.maximum(m, 1e-30))
+        curves = []
+        for name, area in (("set", fill**_SET_RIM), ("peak", None)):
+            log_rates = np.tensordot(sigmas, table[f"log_{name}_rates"], 1)
+            shares = _node_weights(nodes, log_m, area)
+            curves.append(np.log(resels * shares @ np.exp(log_rates)))
+        return cls(resels, resels * float(np.mean(1 / fill - 1)), *curves)
+
+    def sets(self, score: Any) -> Array:
+        """Return the number of sets with at least this score."""
+        scores = _table()["scores"]
+        beyond = np.maximum(score - scores[-1], 0)
+        return np.asarray(np.interp(score, scores, self.log_sets) - beyond)
+
+    def peaks(self, z: Any) -> Array:
+        """Return the number of sets that reach this z."""
+        levels = _table()["peaks"]
+        ratio = self.log_peaks - _log_euler(levels, self.resels, 0)
+        return np.asarray(np.interp(z, levels, ratio) + self.troughs(z))
+
+    def troughs(self, depth: Any) -> Array:
+        """Return the number of troughs below -``depth``, in the Gaussian limit.
+
+        Pixels and few counts only make them rarer.
+        """
+        return _log_euler(np.maximum(depth, 1.0), self.resels, self.rim)
+
+    def level(self, log_number: Any) -> Array:
+        """Return about the z that so many peaks pass."""
+        share = np.minimum(log_number - math.log(10 * self.resels + 1), -2.0)
+        return np.asarray(-special.ndtri_exp(share))
+
+
+def _log_euler(z: Any, resels: float, rim: float) -> Array:
+    density = (resels * z + _PEAK_RIM * rim) / math.sqrt(2 * math.pi)
+    return np.asarray(np.log(density) - z**2 / 2)
+
+
+def _node_weights(
+    nodes: Array, values: Array, weights: NDArray[Any] | None = None
+) -> Any:
+    """Return the mean weight of each node, when ``values`` are interpolated linearly."""
+    place = np.interp(values, nodes, np.arange(len(nodes)))
+    low = np.minimum(place.astype(np.intp), len(nodes) - 2)
+    upper, scale = place - low, 1.0 if weights is None else weights
+    total = np.bincount(low, (1 - upper) * scale, len(nodes))
+    return (total + np.bincount(low + 1, upper * scale, len(nodes))) / len(values)

@@ -1,0 +1,87 @@
+"""Search many simulated skies that share one background."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .field import weighted_sum
+from .image import Array, Counts, Image
+from .saddlepoint import gaussian_field
+from .search import Channel, Field32, Search
+from .sets import Sets
+
+
+class RepeatedSearch:
+    """A search whose cumulants are computed once, for any number of skies.
+
+    ``background`` and ``known`` are stacks of layers: the images, or their finer energy
+    bins where these are weighted. The background is multiplied by ``norm``, and is
+    taken as exact, for On/Off data too: z has the same distribution either way.
+    """
+
+    def __init__(self, search: Search, norm: float = 1.0) -> None:
+        plan = dataclasses.replace(search.plan, background_uncertainty=0.0)
+        images = [_exact(image, search, norm) for image in search.images]
+        layers = [image.layers(True)[0] for image in images]
+        self.background = np.concatenate([part.background for part in layers])
+        self.known = np.concatenate([part.known for part in layers])
+        self._starts = np.cumsum([0, *(len(part.known) for part in layers)])
+        self.search = Search(images, plan)
+        self._cumulants = {}
+        for channel in self.search.rates:
+            image, sigma = images[channel.image], plan.sigmas[channel.scale]
+            field = plan.field(image, channel.weighted)
+            self._cumulants[channel] = [
+                (tile, np.float32(field.sums(plan.grid, sigma, tile)[1:]))
+                for tile in plan.grid.tiles(image.used, sigma)
+            ]
+
+    def fields(
+        self, counts: NDArray[Any], background: Array
+    ) -> Iterator[tuple[Channel, Field32]]:
+        """Yield each channel's z. ``background`` may be slightly rescaled."""
+        plan, residual = self.search.plan, counts - background - self.known
+        excesses: dict[tuple[int, bool], Array] = {}
+        for channel, parts in self._cumulants.items():
+            number, scale, weighted = channel
+            image = self.search.images[number]
+            if (number, weighted) not in excesses:
+                own = residual[self._starts[number] : self._starts[number + 1]]
+                weights = image.layers(True)[1] if weighted else np.ones(len(own))
+                excesses[number, weighted] = weighted_sum(weights, own)
+            z = np.zeros(plan.grid.shape, dtype=np.float32)
+            for tile, cumulants in parts:
+                excess = [excesses[number, weighted]]
+                (smooth,) = plan.grid.smooth(excess, [1], plan.sigmas[scale], tile)
+                z[tile] = gaussian_field(smooth, *cumulants.astype(np.float64))
+            yield channel, z * image.used
+
+    def strongest(self, channel: Channel, z: Field32) -> float:
+        """Return ln of the expected number of sets as strong as a field's strongest."""
+        plan = self.search.plan
+        sets = Sets.of(z, plan.sigmas[channel.scale], plan.grid)
+        if not len(sets.scores):
+            return np.inf
+        best = sets.scores.max(), sets.peaks.max()
+        return float(self.search.log_numbers(channel, *best))
+
+    def log_p(self, counts: NDArray[Any], background: Array) -> float:
+        """Return the natural logarithm of a sky's p-value."""
+        least = min(self.strongest(*pair) for pair in self.fields(counts, background))
+        return float(self.search.trials.log_p(least))
+
+
+def _exact(image: Image, search: Search, norm: float) -> Image:
+    """Return an image whose counts are those expected of an exact background."""
+    weighted = any(search.plan.weightings(image))
+    (counts, background, known, alpha), weights = image.layers(weighted)
+    background = norm * background
+    if alpha is not None and not search.plan.correlated_off:
+        events = np.maximum(counts - known, 0)  # the On counts tell of it too
+        background = (background + alpha * events) / (1 + alpha)
+    bins = Counts(background + known, background, known)
+    total = Counts(*(data.sum(axis=0) for data in bins[:3]))  # type: ignore[union-attr]
+    return Image(total, image.used, *((bins, weights) if weighted else ()))

@@ -1,0 +1,79 @@
+"""From the strongest set of any channel to a p-value for the whole search.
+
+A set is judged by the number of sets as strong that its own channel holds on empty sky.
+Every channel then gives false alarms equally often, but neighbouring channels tend to
+give the same ones. So each counts only with the share that its neighbour has missed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .image import Array
+from .rates import Rates
+
+# Two Gaussian variables with the correlation rho pass a high level u together in the
+# share erfc(u sqrt((1 - rho) / (1 + rho)) / sqrt(2)) of cases. These factors on u fit
+# that to simulated sets and peaks (``benchmarks/multiscale_false_alarms.py``).
+_SCALE_FACTOR = 1.0
+_WEIGHTING_FACTOR = 1.0
+_PEAK_SHARE = 0.6  # of the finest scale's peaks, which its sets miss
+_LOG_NUMBERS = np.linspace(-40, 4, 45)
+
+
+def _new_share(level: Array, correlation: float, factor: float) -> Array:
+    distance = np.sqrt((1 - correlation) / (1 + correlation) / 2)
+    return np.asarray(special.erf(factor * level * distance))
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The effective number of channels, for excesses and for deficits.
+
+    It is tabulated against the logarithm of one channel's expected number.
+    """
+
+    excesses: Array
+    deficits: Array
+
+    @classmethod
+    def of_image(
+        cls, sigmas: Sequence[float], rates: Sequence[Rates], correlation: float
+    ) -> "Trials":
+        """Count rising scales, each with two weightings of this ``correlation``."""
+        sets, troughs = np.zeros((2, len(_LOG_NUMBERS)))
+        for number, (sigma, own) in enumerate(zip(sigmas, rates, strict=True)):
+            level = own.level(_LOG_NUMBERS)
+            weightings = 1 + _new_share(level, correlation, _WEIGHTING_FACTOR)
+            if number == 0:
+                sets += weightings * (1 + _PEAK_SHARE)
+                troughs += weightings
+                continue
+            finer = sigmas[number - 1]
+            overlap = min(2 * sigma * finer / (sigma**2 + finer**2), 1.0)
+            sets += weightings * _new_share(level, overlap, _SCALE_FACTOR)
+            troughs += weightings * _new_share(level, overlap, 1.3)
+        return cls(sets, troughs)
+
+    @classmethod
+    def total(cls, parts: Sequence["Trials"]) -> "Trials":
+        """Add the trials of independent images."""
+        return cls(
+            np.sum([part.excesses for part in parts], axis=0),
+            np.sum([part.deficits for part in parts], axis=0),
+        )
+
+    def log_p(self, log_number: Any, *, deficit: bool = False) -> Array:
+        """Return ln p for a set of which its channel holds exp(``log_number``)."""
+        channels = self.deficits if deficit else self.excesses
+        total = log_number + np.log(np.interp(log_number, _LOG_NUMBERS, channels))
+        p_value = -np.expm1(-np.exp(np.clip(total, -30, 30)))
+        return np.where(total < -30, total, np.log(p_value))
+
+
+def significance(log_p: Any) -> Array:
+    """Return the one-sided Gaussian equivalent of ln p, and 0 from p = 0.5 up."""
+    return np.asarray(np.abs(special.ndtri_exp(np.minimum(log_p, -np.log(2)))))
