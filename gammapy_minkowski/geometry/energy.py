@@ -90,6 +90,28 @@ def _union(axes: Sequence[MapAxis]) -> MapAxis:
     return MapAxis.from_edges(edges * first.unit, name="energy", interp=first.interp)
 
 
+def shared_axis(axes: Sequence[MapAxis], result: MapAxis) -> MapAxis:
+    """Return ``result``, divided at each edge that splits no bin of ``axes``."""
+    union = _union(axes)
+    if all(same_bins(axis, union) for axis in axes):
+        shared = np.ones(union.nbin + 1, dtype=bool)
+    else:
+        inside = [_snap(union, own.edges) for own in axes]
+        index = np.arange(union.nbin + 1)
+        shared = np.logical_and.reduce(
+            [
+                np.isin(index, own) | (index < own[0]) | (index > own[-1])
+                for own in inside
+            ]
+        )
+    coarse = _snap(union, result.edges)
+    shared[: coarse[0]] = shared[coarse[-1] :] = False
+    shared[coarse] = True
+    if shared.all():
+        return union
+    return MapAxis.from_edges(union.edges[shared], name="energy", interp=union.interp)
+
+
 def _snap(axis: MapAxis, edges: u.Quantity) -> NDArray[np.intp]:
     """Return the index of the axis' nearest edge for each of ``edges``."""
     position = np.clip(axis.coord_to_pix(edges) + 0.5, 0, axis.nbin)

@@ -5,7 +5,19 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.wcs.utils import pixel_to_pixel, proj_plane_pixel_scales
+from astropy.coordinates import (
+    Angle,
+    BarycentricMeanEcliptic,
+    BaseCoordinateFrame,
+    SkyCoord,
+    Supergalactic,
+)
+from astropy.time import Time
+from astropy.wcs.utils import (
+    pixel_to_pixel,
+    proj_plane_pixel_scales,
+    wcs_to_celestial_frame,
+)
 from gammapy.maps import Map, WcsGeom
 from numpy.typing import NDArray
 
@@ -78,6 +90,84 @@ def describe(geom: WcsGeom) -> str:
 def pixel_scales(geom: WcsGeom) -> NDArray[np.float64]:
     """Return a pixel's width and height in degrees."""
     return np.asarray(proj_plane_pixel_scales(geom.wcs), dtype=np.float64)
+
+
+def as_angle(name: str, value: Any) -> u.Quantity | None:
+    """Return a size that is given as an angle, and `None` for a number of pixels."""
+    if not isinstance(value, str | u.Quantity):
+        return None
+    message = (
+        f"{name} must be a number of pixels, or a positive angle such as '0.3 deg', "
+        f"got {value!r}"
+    )
+    try:
+        angle = u.Quantity(Angle(value))
+    except (TypeError, ValueError, u.UnitsError) as error:
+        raise ValueError(message) from error
+    if not (angle.isscalar and 0 < angle.to_value("deg") <= 360):
+        raise ValueError(message)
+    return angle
+
+
+def to_pixels(name: str, angle: u.Quantity, geom: WcsGeom) -> float:
+    """Return an angle in pixels, which must be square."""
+    width, height = pixel_scales(geom)
+    if abs(width / height - 1) > 1e-3:
+        raise ValueError(
+            f"{name} {angle} is ambiguous, since the pixels are not square "
+            f"({width:g} x {height:g} deg); give the {name} in pixels"
+        )
+    return float(angle.to_value("deg") / width)
+
+
+def sky_frame(geom: WcsGeom) -> BaseCoordinateFrame:
+    """Return the frame of a grid's coordinates, or refuse one that is not on the sky.
+
+    Astropy and Gammapy take ecliptic coordinates for equatorial ones.
+    """
+    wcs = geom.wcs.wcs
+    wcs.set()
+    kind = wcs.lngtyp.strip("- ")
+    if kind == "ELON":
+        year = 2000.0 if np.isnan(wcs.equinox) else wcs.equinox
+        style = "byear" if wcs.radesys.startswith("FK4") else "jyear"
+        return BarycentricMeanEcliptic(equinox=Time(year, format=style))
+    if kind == "SLON":
+        return Supergalactic()
+    if kind == "GLON" or (kind == "RA" and wcs.radesys != "GAPPT"):
+        return wcs_to_celestial_frame(geom.wcs)
+    raise ValueError(
+        f"the map's frame ({', '.join(wcs.ctype)}, {wcs.radesys or 'no RADESYS'}) is "
+        "not fixed on the sky, so it has no sky positions or sky regions; use pixel "
+        "coordinates, or bin the events in equatorial or Galactic coordinates"
+    )
+
+
+def lon_lat(geom: WcsGeom, x: Any, y: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the longitude and latitude of pixels in degrees; NaN off the sky."""
+    x, y = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
+    world = geom.wcs.all_pix2world(x, y, 0) if x.size else (x, y)
+    lon, lat = world[::-1] if geom.wcs.wcs.lng == 1 else world
+    on_sky = np.abs(lat) <= 90 + 1e-9
+    return np.where(on_sky, lon, np.nan), np.where(on_sky, lat.clip(-90, 90), np.nan)
+
+
+def sky_coords(geom: WcsGeom, x: Any, y: Any) -> SkyCoord:
+    """Return the positions of columns ``x`` and rows ``y``, in the grid's own frame."""
+    return SkyCoord(*lon_lat(geom, x, y), unit="deg", frame=sky_frame(geom))
+
+
+def pixel_coords(
+    geom: WcsGeom, position: SkyCoord
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the columns and rows of positions; NaN where the projection has none."""
+    there = position.transform_to(sky_frame(geom), merge_attributes=False)
+    angles = there.represent_as("unitspherical")
+    world = np.asarray(angles.lon.deg), np.asarray(angles.lat.deg)
+    if not world[0].size:
+        return world
+    x, y = geom.wcs.world_to_pixel_values(*world[:: -1 if geom.wcs.wcs.lng == 1 else 1])
+    return np.asarray(x), np.asarray(y)
 
 
 def pixel_offset(geom: WcsGeom, parent: WcsGeom) -> tuple[int, int] | None:
@@ -228,7 +318,7 @@ def wraps(geom: WcsGeom) -> bool:
 
 def directions(geom: WcsGeom, x: Any, y: Any) -> NDArray[np.float64]:
     """Return the unit vectors of pixels along the last axis; NaN off the sky."""
-    lon, lat = np.radians(geom.wcs.wcs_pix2world(x, y, 0))
+    lon, lat = np.radians(lon_lat(geom, x, y))
     cosine = np.cos(lat)
     return np.stack([cosine * np.cos(lon), cosine * np.sin(lon), np.sin(lat)], axis=-1)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from gammapy.datasets import Datasets
 from gammapy.maps import Map
 
@@ -33,9 +34,24 @@ def make_field(
     exclusion_mask: Any = None,
     energy_edges: Any = None,
     spectral_model: Any = None,
+    off_noise: bool = False,
+    keep_bins: bool = False,
+    stack: bool = True,
 ) -> Field:
-    """Check the arguments of `MinkowskiMapEstimator.run`, and reduce them."""
+    """Check the arguments of an estimator's ``run``, and reduce them.
+
+    ``off_noise`` says that the caller allows for the noise of Off counts, by
+    `Field.alpha`. ``keep_bins`` asks for `Field.bins`. Without ``stack``, each dataset
+    has its own images, on a last axis named "dataset".
+    """
     datasets = listed_datasets(data)
+    if not isinstance(stack, bool | np.bool_):
+        raise TypeError(f"stack must be True or False, got {stack!r}")
+    if datasets is None and not stack:
+        raise ValueError(
+            "stack=False has no effect on a counts map; pass Datasets, or a map with "
+            "a time axis, which gives one image for each bin"
+        )
     scaling = {"exposure": exposure, "exclusion_mask": exclusion_mask}
     if datasets is not None:
         _refuse(
@@ -51,7 +67,7 @@ def make_field(
         )
     if exposure is not None:
         check_map("exposure", exposure)
-    if spectral_axis(exposure) is None:
+    if spectral_axis(exposure) is None and not keep_bins:
         _refuse(
             {"spectral_model": spectral_model},
             "here: it only weights an exposure= that has an energy axis; drop it",
@@ -59,7 +75,13 @@ def make_field(
     known = KnownSources.of(known_sources)
     if datasets is not None:
         field = field_from_datasets(
-            datasets, known=known, mask=mask, energy_edges=energy_edges
+            datasets,
+            known=known,
+            mask=mask,
+            energy_edges=energy_edges,
+            off_noise=off_noise,
+            keep_bins=keep_bins,
+            stack=stack,
         )
     else:
         field = field_from_maps(
@@ -69,6 +91,7 @@ def make_field(
             mask=mask,
             energy_edges=energy_edges,
             spectral_model=spectral_model,
+            keep_bins=keep_bins,
             **scaling,
         )
     field.finish()

@@ -94,10 +94,7 @@ def _interpolate(
 
 def scale_to_counts(field: Field, reference: Field) -> None:
     """Scale each background image so that it explains the counts of ``reference``."""
-    counts, shape, known = (
-        Field.images(data).sum(axis=(1, 2))
-        for data in (reference.counts, reference.background, reference.known)
-    )
+    counts, shape, known = _totals(reference)
     if field.background.any() and not field.counts.any():
         raise ValueError(
             "the map has no counts to scale the exposure to; give background="
@@ -118,3 +115,21 @@ def scale_to_counts(field: Field, reference: Field) -> None:
                 f"it has {counts[index]:g} counts, and known_sources predicts "
                 f"{known[index]:g}; use wider energy bins, or give background="
             )
+    field.reference = reference.used & field.used
+    if field.bins is not None and reference.bins is not None:
+        _scale_bins(field.bins, reference.bins)
+
+
+def _scale_bins(bins: Field, reference: Field) -> None:
+    """Scale each of the finer bins, of which some may have next to no counts."""
+    counts, shape, known = _totals(reference)
+    factors = np.maximum(counts - known, 0.5) / np.where(shape > 0, shape, np.inf)
+    Field.images(bins.background)[:] *= factors[:, None, None]
+    for data in (bins.counts, bins.known):
+        Field.images(data)[factors == 0] = 0
+    bins.reference = reference.used & bins.used
+
+
+def _totals(field: Field) -> list[NDArray[np.float64]]:
+    arrays = (field.counts, field.background, field.known)
+    return [Field.images(data).sum(axis=(1, 2)) for data in arrays]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from astropy.utils import iers
 from gammapy.datasets import (
     MapDataset,
     MapDatasetOnOff,
@@ -16,20 +17,12 @@ from gammapy.maps import Map, WcsGeom
 from gammapy.modeling.models import FoVBackgroundModel, TemplateNPredModel
 from numpy.typing import NDArray
 
-from ..exceptions import NoisyBackgroundWarning
 from ..geometry import grids
 from ..geometry.energy import energy_axis, spectral_axis
-from .field import Field
+from . import on_off
+from .field import Field, covering_geom
 from .known import KnownSources, tied_to
 from .masks import to_mask
-
-_ALPHA_WARN, _ALPHA_REFUSE = 0.02, 0.1
-_MAX_SHARE_WITHOUT_OFF = 0.05
-_HOW_TO_SMOOTH = (
-    "The scan takes the background as exact. Use a wider ring, or smooth it: "
-    "run(dataset.counts, background=dataset.background.smooth('0.2 deg'), "
-    "mask=dataset.mask_safe)"
-)
 
 
 def check_datasets(datasets: Sequence[Any]) -> None:
@@ -59,41 +52,136 @@ def check_datasets(datasets: Sequence[Any]) -> None:
 
 
 def field_from_datasets(
-    datasets: Sequence[MapDataset], *, known: KnownSources, mask: Any, energy_edges: Any
+    datasets: Sequence[MapDataset],
+    *,
+    known: KnownSources,
+    mask: Any,
+    energy_edges: Any,
+    off_noise: bool = False,
+    keep_bins: bool = False,
+    stack: bool = True,
 ) -> Field:
-    """Mask each dataset, then sum counts, background and sky models."""
-    check_added_models(datasets, known.models)
+    """Mask each dataset, then sum counts, background and sky models.
+
+    Without ``stack``, each dataset keeps images of its own.
+    """
     geoms = [dataset.counts.geom for dataset in datasets]
-    field = Field.covering(geoms, energy_edges)
-    bins, own = energy_axis(field.geom), spectral_axis(known.npred)
-    if len(geoms) > 1 and bins is not None and own is not None and own.nbin > bins.nbin:
-        # Predicted counts in finer bins hold wherever any of the datasets is unmasked.
-        fine = field_from_datasets(datasets, known=known, mask=mask, energy_edges="all")
-        field.add(fine.geom, fine.counts, fine.background, fine.known, [fine.in_use])
-        field.lost_events += fine.lost_events
+    field = Field.covering(
+        geoms,
+        energy_edges,
+        off_noise=off_noise and any(isinstance(d, MapDatasetOnOff) for d in datasets),
+        keep_bins=keep_bins,
+        labels=None if stack else _labels(datasets),
+    )
+    known = known.resolved(
+        geoms[0] if len(geoms) == 1 and stack else field.geom,
+        can_fold=all(_can_fold(dataset) for dataset in datasets),
+    )
+    check_added_models(datasets, known.models)
+    grid = field if stack else field.part(0)
+    masks = masks_for(datasets, mask, grid)
+    if stack:
+        _add_datasets(field, datasets, known, masks)
         return field
-    before, after = known.split(geoms[0] if len(geoms) == 1 else None, field.geom)
-    user_masks = masks_for(datasets, mask, field)
-    for dataset, geom, extra in zip(datasets, geoms, user_masks, strict=True):
-        label = f" of dataset {dataset.name!r}"
-        masks = dataset_masks(dataset) + extra
-        models = models_of(dataset, known.models)
-        counts = grids.in_counts(f"counts{label}", dataset.counts, geom)
-        background = grids.in_counts(
-            f"background{label}", background_of(dataset, models), geom
-        )
-        on_off = isinstance(dataset, MapDatasetOnOff)
-        if on_off:
-            _check_alpha(dataset, background, masks)
-        signal = signal_of(dataset, models)
-        if before is not None:
-            signal = before if signal is None else signal + before
-        field.add(geom, counts, background, signal, masks, measured=on_off, label=label)
-    if any(isinstance(dataset, MapDatasetOnOff) for dataset in datasets):
-        _check_off_counts(field)
-    if after is not None:
-        field.add_known(after)
+    names = [dataset.name for dataset in datasets]
+    for index, dataset in enumerate(datasets):
+        part, own = field.part(index), known.for_dataset(dataset.name, names)
+        _add_datasets(part, [dataset], own, [masks[index]])
+        field.lost_events += part.lost_events
+        if part.bins is None:
+            field.bins = None
+    field.datasets = [_name_and_times(dataset) for dataset in datasets]
     return field
+
+
+def _add_datasets(
+    field: Field,
+    datasets: Sequence[MapDataset],
+    known: KnownSources,
+    user_masks: Sequence[list[NDArray[np.bool_]]],
+) -> None:
+    geoms = [dataset.counts.geom for dataset in datasets]
+    alone = len(geoms) == 1 and grids.same_grid(geoms[0], field.geom)
+    bins, own = energy_axis(field.geom), spectral_axis(known.npred)
+    target = field
+    if not alone and bins is not None and own is not None and own.nbin > bins.nbin:
+        # Predicted counts in finer bins hold wherever any of the datasets is unmasked.
+        axes = covering_geom(geoms, "all").axes
+        geom = grids.with_axes(field.geom, list(axes))
+        target = Field(geom, off_noise=field.alpha is not None)
+    before, after = known.split(geoms[0] if alone else None, target.geom)
+    for dataset, extra in zip(datasets, user_masks, strict=True):
+        _add_dataset(target, dataset, known.models, before, extra)
+    if after is not None:
+        target.add_known(after)
+    if target is not field:
+        field.add_field(target)
+    if field.alpha is None and any(isinstance(d, MapDatasetOnOff) for d in datasets):
+        on_off.check_off_counts(field)
+
+
+def _add_dataset(
+    field: Field,
+    dataset: MapDataset,
+    added: Sequence[Any],
+    npred: NDArray[Any] | None,
+    user_masks: list[NDArray[np.bool_]],
+) -> None:
+    geom, label = dataset.counts.geom, f" of dataset {dataset.name!r}"
+    masks = dataset_masks(dataset) + user_masks
+    models = models_of(dataset, added)
+    counts = grids.in_counts(f"counts{label}", dataset.counts, geom)
+    background = grids.in_counts(
+        f"background{label}", background_of(dataset, models), geom
+    )
+    measured, noise = isinstance(dataset, MapDatasetOnOff), None
+    if measured and field.alpha is None:
+        on_off.check_alpha(dataset, background, masks)
+    elif measured:
+        noise = on_off.off_noise_of(dataset)
+    signal = signal_of(dataset, models)
+    if npred is not None:
+        signal = npred if signal is None else signal + npred
+    field.add(
+        geom,
+        counts,
+        background,
+        signal,
+        masks,
+        measured=measured,
+        noise=noise,
+        label=label,
+    )
+
+
+def _labels(datasets: Sequence[MapDataset]) -> list[str]:
+    names = [dataset.name for dataset in datasets]
+    if twice := sorted({name for name in names if names.count(name) > 1}):
+        raise ValueError(
+            f"stack=False labels the images by name, but several datasets are named "
+            f"{twice[0]!r}; give each its own, with dataset.copy(name=...)"
+        )
+    if "dataset" in datasets[0].counts.geom.axes.names:
+        raise ValueError(
+            "stack=False adds an axis named 'dataset', which the counts have already; "
+            "rename theirs"
+        )
+    return names
+
+
+def _name_and_times(dataset: MapDataset) -> dict[str, Any]:
+    gti, start, stop = dataset.gti, None, None
+    if gti is not None and len(gti.table):
+        # Leap seconds are not worth a download, nor a warning about distant years.
+        with iers.conf.set_temp("auto_download", False), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            start = str(gti.time_start.min().utc.isot)
+            stop = str(gti.time_stop.max().utc.isot)
+    return {"name": dataset.name, "start": start, "stop": stop}
+
+
+def _can_fold(dataset: MapDataset) -> bool:
+    return dataset.exposure is not None and len(dataset.counts.geom.axes) == 1
 
 
 def dataset_masks(dataset: MapDataset) -> list[NDArray[np.bool_]]:
@@ -161,7 +249,7 @@ def check_added_models(datasets: Sequence[MapDataset], added: Sequence[Any]) -> 
 def background_of(dataset: MapDataset, models: Sequence[Any]) -> Map:
     """Return the expected background counts, without touching the dataset's caches."""
     background = dataset.background
-    on_off = isinstance(dataset, MapDatasetOnOff)
+    measured = isinstance(dataset, MapDatasetOnOff)
     if any(isinstance(model, TemplateNPredModel) for model in models) and (
         background is None or not background.data.any()
     ):
@@ -175,13 +263,13 @@ def background_of(dataset: MapDataset, models: Sequence[Any]) -> Map:
             f"dataset {dataset.name!r} has no background"
             + (
                 ", since it has no Off counts; run RingBackgroundMaker on it"
-                if on_off
+                if measured
                 else ". An On/Off file loses it in MapDataset.read: use "
                 "MapDatasetOnOff.read. Otherwise pass dataset.counts with "
                 "background= or exposure="
             )
         )
-    for model in () if on_off else models:
+    for model in () if measured else models:
         if isinstance(model, FoVBackgroundModel):
             return background * model.evaluate_geom(background.geom)
     return background
@@ -201,7 +289,7 @@ def signal_of(dataset: MapDataset, models: Sequence[Any]) -> NDArray[Any] | None
     if not sources:
         return None
     folded = [m.name for m in sources if not isinstance(m, TemplateNPredModel)]
-    if folded and (dataset.exposure is None or len(dataset.counts.geom.axes) != 1):
+    if folded and not _can_fold(dataset):
         raise ValueError(
             f"the sky models {folded} need an exposure and energy as the only axis, "
             f"which dataset {dataset.name!r} lacks; remove them, and pass their "
@@ -212,39 +300,3 @@ def signal_of(dataset: MapDataset, models: Sequence[Any]) -> NDArray[Any] | None
     other.mask_safe = combined(dataset_masks(dataset), dataset.counts.geom)
     other.mask_fit, other.models = None, sources
     return np.asarray(other.npred_signal().data)
-
-
-def _check_alpha(
-    dataset: MapDatasetOnOff,
-    background: NDArray[Any],
-    masks: Sequence[NDArray[np.bool_]],
-) -> None:
-    """Refuse Off counts that are too noisy to stand for the true background."""
-    used = background > 0
-    for mask in masks:
-        used &= mask
-    if not used.any():
-        return
-    alpha = round(float(np.median(background[used] / dataset.counts_off.data[used])), 6)
-    message = (
-        f"dataset {dataset.name!r} has a median alpha of {alpha:.3g}, so its Off "
-        "counts are noisy enough to give false detections"
-    )
-    if alpha >= _ALPHA_REFUSE:
-        raise ValueError(f"{message} (the limit is {_ALPHA_REFUSE}). {_HOW_TO_SMOOTH}")
-    if alpha >= _ALPHA_WARN:
-        warnings.warn(
-            f"{message}. {_HOW_TO_SMOOTH}", NoisyBackgroundWarning, stacklevel=5
-        )
-
-
-def _check_off_counts(field: Field) -> None:
-    in_use = Field.images(field.in_use).sum(axis=(1, 2))
-    with_off = np.count_nonzero(Field.images(field.background), axis=(1, 2))
-    share = ((in_use - with_off) / np.maximum(in_use, 1)).max()
-    if share > _MAX_SHARE_WITHOUT_OFF:
-        raise ValueError(
-            f"{share:.0%} of the unmasked pixels of an image have no Off counts (the "
-            f"limit is {_MAX_SHARE_WITHOUT_OFF:.0%}); wider energy bins may help. "
-            f"{_HOW_TO_SMOOTH}"
-        )

@@ -25,8 +25,10 @@ def field_from_maps(
     exclusion_mask: Any,
     energy_edges: Any,
     spectral_model: Any,
+    keep_bins: bool = False,
 ) -> Field:
     """Mask and sum the maps, and scale an exposure to the counts."""
+    known = known.resolved(counts.geom, can_fold=False)
     if known.models:
         raise TypeError(
             "known_sources holds sky models, which need the exposure and PSF of a "
@@ -34,7 +36,7 @@ def field_from_maps(
             "result of fit_point_sources"
         )
     geom = counts.geom
-    field = Field.covering([geom], energy_edges)
+    field = Field.covering([geom], energy_edges, keep_bins=keep_bins)
     observed = grids.in_counts("counts", counts, geom)
     masks = [] if mask is None else [to_mask("mask", mask, geom)]
     before, after = known.split(geom, field.geom)
@@ -57,7 +59,8 @@ def field_from_maps(
     reference = fill(field, shape)
     if exclusion_mask is not None:
         outside = to_mask("exclusion_mask", exclusion_mask, geom, inside=False)
-        reference = fill(Field(field.geom), shape, outside)
+        reference = Field.covering([geom], energy_edges, keep_bins=keep_bins)
+        fill(reference, shape, outside)
     scale_to_counts(field, reference)
     return field
 
