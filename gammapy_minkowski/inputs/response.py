@@ -1,0 +1,330 @@
+"""The counts that a source gives per unit of flux, in each pixel and energy bin.
+
+This works on the arrays of the response functions, since Gammapy's own ways of
+evaluating them take longer than a whole search.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from gammapy.datasets import MapDatasetOnOff
+from gammapy.irf import EDispKernel, EDispKernelMap
+from gammapy.maps import Map, MapAxis, WcsGeom
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..geometry import energy, grids
+from .arguments import listed_datasets
+from .field import Field
+from .from_datasets import dataset_masks, masks_for
+from .masks import to_mask
+
+_EXPOSURE_UNIT = u.cm**2 * u.s
+_SAMPLES_PER_CELL = 8  # along each side, to find the pixels of a coarse cell
+
+
+def signal_per_flux(
+    data: Any,
+    field: Field,
+    *,
+    exposure: Map | None = None,
+    mask: Any = None,
+    spectral_model: Any = None,
+) -> NDArray[np.float64] | None:
+    """Return the counts of a source at each of the field's pixels, per unit of flux.
+
+    The flux is in cm-2 s-1, and integrated over the field's whole energy range. Unless
+    `has_flux_unit`, the scale is arbitrary. Masked pixels hold 0. The result is `None`
+    if some input has no exposure.
+    """
+    parts = responses(data, field, exposure, mask, spectral_model)
+    if any(part.exposure is None for part in parts):
+        return None
+    total = np.zeros(field.counts.shape)
+    for part in parts:
+        signal = part.signal()
+        for plane in part.planes():
+            image = _plane(signal, plane.index).reshape(plane.used.shape)
+            target = total[plane.target][part.place]
+            np.add(target, image, out=target, where=plane.used)
+    total *= field.background > 0
+    return total if total.any() else None
+
+
+def has_flux_unit(data: Any, exposure: Map | None = None) -> bool:
+    """Return whether every exposure is an area times a time, and so gives fluxes."""
+    datasets = listed_datasets(data)
+    maps = [exposure] if datasets is None else [d.exposure for d in datasets]
+    return all(m is not None and m.unit.is_equivalent(_EXPOSURE_UNIT) for m in maps)
+
+
+@dataclass(frozen=True)
+class Plane:
+    """An image of one input, its unmasked pixels, and its image in the field."""
+
+    index: tuple[int, ...]
+    energy_bin: int
+    used: NDArray[np.bool_]
+    target: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Response:
+    """The exposure, energy dispersion and masks of one dataset or counts map."""
+
+    field: Field
+    geom: Any
+    masks: list[NDArray[np.bool_]]
+    exposure: Map | None
+    spectral_model: Any
+    dataset: Any = None
+    number: int = 0
+
+    @cached_property
+    def place(self) -> tuple[slice, ...]:
+        """The part of the field's images that this input covers."""
+        if self.geom is self.field.geom or not isinstance(self.geom, WcsGeom):
+            return (slice(None),)
+        start = grids.pixel_offset(self.geom, self.field.geom) or (0, 0)
+        shape = grids.image_shape(self.geom)
+        return tuple(slice(a, a + n) for a, n in zip(start, shape, strict=True))
+
+    def planes(self) -> Iterator[Plane]:
+        """Yield the images that add to the field."""
+        names, wanted = self.geom.axes.names[::-1], self.field.geom.axes
+        if "energy" in names:
+            bins = energy.result_bins(self.geom.axes["energy"], wanted["energy"])
+        for index in np.ndindex(self.geom.axes.shape[::-1]):
+            where = {"dataset": self.number, **dict(zip(names, index, strict=True))}
+            own = where.get("energy", 0)
+            if "energy" in names:
+                where["energy"] = int(bins[own])
+            if where.get("energy") != -1:
+                used = np.ones(self.geom.data_shape[len(names) :], dtype=bool)
+                for mask in self.masks:
+                    used &= _plane(mask, index)
+                target = tuple(where[name] for name in wanted.names[::-1])
+                yield Plane(index, own, used, target)
+
+    @cached_property
+    def true_axis(self) -> MapAxis | None:
+        """The exposure's energy axis."""
+        return energy.spectral_axis(self.exposure)
+
+    @cached_property
+    def pixels(self) -> NDArray[np.float64]:
+        """The exposure in cm2 s by true energy, the input's axes, and flat pixel."""
+        assert self.exposure is not None
+        source, axis = self.exposure.geom, self.true_axis
+        data = self.exposure.data.astype(float)
+        if not data.min() >= 0:
+            data[~(data > 0)] = 0
+        if self.exposure.unit.is_equivalent(_EXPOSURE_UNIT):
+            data *= self.exposure.unit.to(_EXPOSURE_UNIT)
+        data = data.reshape(*source.axes.shape[::-1], 1, -1)
+        if not _same_pixels(source, self.geom):
+            data = data[..., cells_of(source, self.geom, exact=True)]
+        if axis is None:
+            data = data[None]
+        else:
+            data = np.moveaxis(data, source.axes.index_data(axis.name), 0)
+        others = [own for own in source.axes if own is not axis]
+        first = grids.arrange("exposure", data[0], others, self.geom, repeat=True)
+        if len(others) > 1:
+            data = np.array(
+                [
+                    grids.arrange("exposure", d, others, self.geom, repeat=True)
+                    for d in data
+                ]
+            )
+        return data.reshape(len(data), *first.shape[:-2], -1)
+
+    def shares(self, true_axis: MapAxis | None) -> NDArray[np.float64]:
+        """Return the flux by true and reconstructed bin, without any dispersion."""
+        bins, whole = energy.energy_axis(self.geom), energy.energy_axis(self.field.geom)
+        if bins is None and true_axis is None:
+            return np.ones((1, 1))
+        true = _edges(true_axis or bins)
+        if true_axis is None:
+            true = true[[0, -1]]
+        measured = true[[0, -1]] if bins is None else _edges(bins)
+        low = np.maximum(true[:-1, None], measured[:-1])
+        high = np.maximum(np.minimum(true[1:, None], measured[1:]), low)
+        return self._flux(low, high, measured if whole is None else _edges(whole))
+
+    def _flux(self, low: Any, high: Any, whole: NDArray[Any]) -> NDArray[np.float64]:
+        """Return the flux between energies in TeV, over that in the range ``whole``."""
+        lows, highs = np.append(low, whole[0]), np.append(high, whole[-1])
+        if self.spectral_model is None:
+            flux = 1 / lows - 1 / highs
+        else:
+            flux, wide = np.zeros(len(lows)), highs > lows
+            limits = lows[wide] * u.TeV, highs[wide] * u.TeV
+            flux[wide] = self.spectral_model.integral(*limits).value
+        if not (np.isfinite(flux).all() and flux.min() >= 0 and flux[-1] > 0):
+            raise ValueError(
+                "spectral_model must have a finite, positive flux from "
+                f"{lows.min():.4g} to {highs.max():.4g} TeV"
+            )
+        return np.asarray(flux[:-1] / flux[-1]).reshape(np.shape(low))
+
+    @cached_property
+    def dispersion(self) -> tuple[NDArray[np.float64], NDArray[np.intp] | None]:
+        """The flux by cell, true and reconstructed bin; and the cell of each pixel.
+
+        The second is `None` if there is one cell.
+        """
+        edisp, bins = (
+            getattr(self.dataset, "edisp", None),
+            energy.energy_axis(self.geom),
+        )
+        axis = self.true_axis
+        if edisp is None or bins is None or axis is None or axis.name == "energy":
+            return self.shares(axis)[None], None
+        cells = None
+        if isinstance(edisp, EDispKernel):
+            axes, matrices = edisp.axes, edisp.pdf_matrix[None]
+        else:
+            if not isinstance(edisp, EDispKernelMap):
+                edisp = edisp.to_edisp_kernel_map(bins)
+            axes = edisp.edisp_map.geom.axes
+            matrices = by_cell(edisp.edisp_map, ("energy_true", "energy"))
+            if (matrices != matrices[0]).any():
+                cells = cells_of(edisp.edisp_map.geom, self.geom)
+        if not matrices.any() or not grids.same_bins(axes["energy"], bins):
+            return self.shares(axis)[None], None
+        true = _edges(axis)
+        matrices = mixing(axes["energy_true"], axis) @ matrices
+        flux = self._flux(true[:-1], true[1:], _edges(self.field.geom.axes["energy"]))
+        return matrices * flux[:, None], cells
+
+    def signal(self) -> NDArray[np.float64]:
+        """Return the counts per flux by the input's axes and flat pixel, unmasked."""
+        (matrices, cells), exposure = self.dispersion, self.pixels
+        if cells is None:
+            signal = np.tensordot(matrices[0], exposure, (0, 0))
+        else:
+            order = np.argsort(
+                cells.astype(np.min_scalar_type(len(matrices))), kind="stable"
+            )
+            parts = np.split(
+                exposure.take(order, -1), np.bincount(cells).cumsum()[:-1], -1
+            )
+            folded = [
+                np.tensordot(matrix, part, (0, 0))
+                for matrix, part in zip(matrices, parts, strict=False)
+            ]
+            back = np.empty_like(order)
+            back[order] = np.arange(len(order))
+            signal = np.concatenate(folded, axis=-1).take(back, -1)
+        if "energy" not in self.geom.axes.names:
+            return np.asarray(signal[0])
+        place = self.geom.axes.index_data("energy")
+        return np.moveaxis(signal.squeeze(place + 1), 0, place)
+
+    def signal_by_true_energy(
+        self, plane: Plane, pixels: NDArray[np.intp]
+    ) -> NDArray[np.float64]:
+        """Return the counts per flux in ``plane`` by pixel and true energy."""
+        matrices, cells = self.dispersion
+        exposure = _plane(np.moveaxis(self.pixels, 0, -1), plane.index)[pixels]
+        own = 0 if cells is None else cells[pixels]
+        return np.asarray(exposure * matrices[own, :, plane.energy_bin])
+
+
+def responses(
+    data: Any, field: Field, exposure: Map | None, mask: Any, spectral_model: Any
+) -> list[Response]:
+    """Return the response of each dataset in ``data``, or that of a counts map."""
+    datasets = listed_datasets(data)
+    if datasets is None:
+        masks = [] if mask is None else [to_mask("mask", mask, data.geom)]
+        return [Response(field, data.geom, masks, exposure, spectral_model)]
+    parts = []
+    for number, extra in enumerate(masks_for(datasets, mask, field)):
+        dataset = datasets[number]
+        geom, own = dataset.counts.geom, dataset.exposure
+        masks = dataset_masks(dataset) + extra
+        if not isinstance(dataset, MapDatasetOnOff):
+            masks.append(grids.in_counts("background", dataset.background, geom) > 0)
+        if own is not None and not own.data.any():  # as MapDataset.create leaves it
+            own = None
+        parts.append(Response(field, geom, masks, own, spectral_model, dataset, number))
+    return parts
+
+
+def by_cell(irf: Map, names: tuple[str, ...]) -> NDArray[np.float64]:
+    """Return a response map by flat pixel, then by the axes ``names``.
+
+    Other axes are averaged. An empty pixel takes the values of the nearest that is not.
+    """
+    axes = irf.geom.axes
+    data = irf.data.astype(float).reshape(*axes.shape[::-1], -1)
+    data[~(np.isfinite(data) & (data > 0))] = 0
+    places = [-1, *(axes.index_data(name) for name in names)]
+    data = np.moveaxis(data, places, range(len(places)))
+    data = data.reshape(*data.shape[: len(places)], -1).mean(axis=-1)
+    empty = ~data.reshape(len(data), -1).any(axis=1)
+    if empty.any() and not empty.all():
+        image = empty.reshape(irf.data.shape[len(axes) :])
+        nearest = ndimage.distance_transform_edt(image, None, False, True)
+        data = data[np.ravel_multi_index(tuple(nearest), image.shape).ravel()]
+    return np.asarray(data)
+
+
+def mixing(axis: MapAxis, wanted: MapAxis) -> NDArray[np.float64]:
+    """Return the matrix that interpolates from the bins of ``axis`` to ``wanted``."""
+    own, other = (np.log(_edges(a)[1:] * _edges(a)[:-1]) for a in (axis, wanted))
+    return np.transpose([np.interp(other, own, row) for row in np.eye(len(own))])
+
+
+def cells_of(source: Any, geom: Any, *, exact: bool = False) -> NDArray[np.intp]:
+    """Return the flat pixel of ``source`` that is nearest to each of ``geom``.
+
+    Unless ``exact``, small blocks of pixels share the answer.
+    """
+    if not (isinstance(geom, WcsGeom) and isinstance(source, WcsGeom)):
+        sky = geom.to_image().get_coord().skycoord.ravel()
+        image = source.to_image()
+        if isinstance(source, WcsGeom):
+            return _nearest(source, *image.coord_to_pix(sky))
+        return np.maximum(image.global_to_local(image.coord_to_idx(sky))[0], 0)
+    ratio = grids.pixel_scales(source).min() / grids.pixel_scales(geom).max()
+    step = 1 if exact else max(int(ratio / _SAMPLES_PER_CELL), 1)
+    ny, nx = grids.image_shape(geom)
+    x, y = np.meshgrid(
+        *(np.minimum(np.arange(0, n, step) + (step - 1) / 2, n - 1) for n in (nx, ny))
+    )
+    if source.frame == geom.frame:
+        there = source.wcs.wcs_world2pix(*geom.wcs.wcs_pix2world(x, y, 0), 0)
+    else:
+        there = source.wcs.world_to_pixel(geom.wcs.pixel_to_world(x, y))
+    cells = _nearest(source, *there)
+    return cells.repeat(step, 0)[:ny].repeat(step, 1)[:, :nx].ravel()
+
+
+def _nearest(geom: WcsGeom, x: Any, y: Any) -> NDArray[np.intp]:
+    index = np.rint(np.nan_to_num([y, x])).astype(np.intp)
+    shape = grids.image_shape(geom)
+    return np.asarray(np.ravel_multi_index(tuple(index), shape, mode="clip"))
+
+
+def _same_pixels(geom: Any, other: Any) -> bool:
+    if isinstance(geom, WcsGeom) and isinstance(other, WcsGeom):
+        return grids.same_grid(geom, other)
+    return type(geom) is type(other) and bool(geom.to_image() == other.to_image())
+
+
+def _edges(axis: MapAxis) -> NDArray[np.float64]:
+    return np.asarray(axis.edges.to_value(u.TeV))
+
+
+def _plane(data: NDArray[Any], index: tuple[int, ...]) -> NDArray[Any]:
+    """Return an image of an array whose axes of length 1 stand for every bin."""
+    return np.asarray(
+        data[tuple(i % n for i, n in zip(index, data.shape, strict=False))]
+    )
