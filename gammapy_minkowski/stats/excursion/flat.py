@@ -78,7 +78,7 @@ class FlatGrid:
         return part
 
     def label(self, selected: NDArray[np.bool_]) -> NDArray[np.integer]:
-        """Number the groups of pixels that touch, at a corner or across the seam."""
+        """Label the groups of pixels that touch, at a corner or across the seam."""
         labels: NDArray[Any]
         labels, count = ndimage.label(selected, _NEIGHBOURS)
         if not self.wrap:

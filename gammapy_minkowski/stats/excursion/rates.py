@@ -92,7 +92,7 @@ def _log_euler(z: Any, resels: float, rim: float) -> Array:
 def _node_weights(
     nodes: Array, values: Array, weights: NDArray[Any] | None = None
 ) -> Any:
-    """Return the mean weight of each node, when ``values`` are interpolated linearly."""
+    """Return the mean weight of each node in a linear interpolation to ``values``."""
     place = np.interp(values, nodes, np.arange(len(nodes)))
     low = np.minimum(place.astype(np.intp), len(nodes) - 2)
     upper, scale = place - low, 1.0 if weights is None else weights
