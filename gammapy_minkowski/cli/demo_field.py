@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..estimators.minkowski.estimator import MinkowskiMapEstimator
 from ..estimators.minkowski.result import MinkowskiMaps
-from ..plotting.overview import draw_image, layout
+from ..plotting.sky import draw_image, layout
 from ..simulation.profiles import FWHM_PER_SIGMA, source_profile
 from ..simulation.sources import simulate_counts
 

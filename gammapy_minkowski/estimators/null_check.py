@@ -1,101 +1,70 @@
 """Compare the p-values of source-free sky with those of pure background."""
 
-import functools
 import math
+from dataclasses import dataclass
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-from gammapy.maps import Map
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from ..inputs.field import Field
-from ..simulation.empty_sky import MAX_SIMULATIONS, EmptySky, selection, was_scaled
-from ..utils.checks import check_integer
-from .minkowski.scan_inputs import ScanInputs
+from ..plotting.curves import check_axes, draw_null_check
+from ..simulation.empty_sky import MAX_SIMULATIONS, EmptySky, Statistic
+from ..utils.checks import check_integer, root_seed
+from ..utils.parallel import Execution
 
 _N_LEVELS = 201
 
 
-def clear_windows(excluded: NDArray[np.bool_], window: int, wrap: bool) -> NDArray[Any]:
-    """Return the pixels of a stack of images whose window holds no excluded one."""
-    modes = ("constant", "constant", "wrap" if wrap else "constant")
-    return np.asarray(
-        ~ndimage.maximum_filter(excluded, size=(1, window, window), mode=modes)
-    )
+@dataclass(frozen=True, eq=False)
+class _Shares:
+    """The share of the ``used`` values of a statistic that reach each level."""
+
+    statistic: Statistic
+    used: NDArray[np.bool_]
+    levels: NDArray[np.float64]
+
+    def of(self, neg_log_p: NDArray[Any]) -> NDArray[np.float64]:
+        values = np.sort(np.maximum(neg_log_p[self.used], 0))
+        return 1 - np.searchsorted(values, self.levels) / len(values)
+
+    def prepare(self, execution: Execution) -> None:
+        if hasattr(self.statistic, "prepare"):
+            self.statistic.prepare(execution)
+
+    def __call__(self, *sky: Any) -> NDArray[np.float64]:
+        return self.of(self.statistic(*sky))
 
 
 def plot_null_check(
-    strength: Map,
-    inputs: ScanInputs,
-    exclusion_mask: Any,
+    observed: NDArray[Any],
+    used: NDArray[np.bool_],
+    sky: EmptySky,
+    statistic: Statistic,
     *,
     n_simulations: int,
     ax: Axes | None,
     random_state: Any,
-    n_jobs: int | None,
-    backend: str | None,
+    execution: Execution,
+    test: str = "pixel",
 ) -> Axes:
-    """Do the work of `MinkowskiMaps.plot_null_check`."""
+    """Plot how many of the ``used`` values of -log10 p reach each level.
+
+    ``statistic`` gives for an empty sky what ``observed`` is for the real one, and
+    ``test`` names what each value belongs to.
+    """
     n_simulations = check_integer("n_simulations", n_simulations, 0, MAX_SIMULATIONS)
-    if not isinstance(ax, Axes | None):
-        raise TypeError(f"ax must be Matplotlib axes, got {type(ax).__name__}")
-    settings = inputs.settings
-    outside = selection("exclusion_mask", exclusion_mask, strength.geom, inside=False)
-    real = inputs.background > 0
-    used = real & clear_windows(real & ~outside, settings.window, inputs.wrap)
-    n_windows = int(used.sum())
-    if not n_windows:
+    check_axes(ax)
+    n_tests = int(used.sum())
+    if not n_tests:
         raise ValueError(
-            "every window touches exclusion_mask; in a Map, True marks the pixels to "
+            f"every {test} touches exclusion_mask; in a Map, True marks the pixels to "
             "use, while regions mark those to leave out"
         )
-    # The mean of several realisations is a p-value only after a factor e.
-    offset = math.log10(math.e) if settings.n_realizations > 1 else 0.0
-    observed = Field.images(strength.data)
-    deepest = math.log10(n_windows) + 1.5
+    deepest = math.log10(n_tests) + 1.5
     top = float(np.clip(observed[used].max() + 0.5, deepest, 2 * deepest))
-    levels = np.linspace(0, top, _N_LEVELS)
-    shares = functools.partial(_shares, used=used, offset=offset, levels=levels)
-    scaled_on = (part for part in (outside, real) if was_scaled(inputs, part))
-    simulated = EmptySky(inputs, next(scaled_on, None)).simulate(
-        shares, n_simulations, random_state=random_state, n_jobs=n_jobs, backend=backend
-    )
-
-    ax = plt.gca() if ax is None else ax
-    label = f"Observed: {n_windows:,} windows"
-    ax.plot(levels, shares(observed), color="C3", label=label, zorder=3)
-    if n_simulations:
-        ax.plot(levels, simulated.mean(axis=0), color="C0", label="Empty sky: mean")
-        ax.fill_between(
-            levels,
-            simulated.min(axis=0),
-            simulated.max(axis=0),
-            color="C0",
-            alpha=0.2,
-            linewidth=0,
-            label=f"Empty sky: range of {n_simulations}",
-        )
-    ax.plot(levels, 10**-levels, "k--", linewidth=1, label="Nominal: share = p")
-    ax.set(
-        xlabel=r"$-\log_{10}\,p$",
-        ylabel="Share of windows at or beyond",
-        yscale="log",
-        xlim=(0, top),
-        ylim=(0.5 / n_windows, 1.5),
-    )
-    ax.legend(loc="upper right")
-    return ax
-
-
-def _shares(
-    strength: NDArray[np.float64],
-    *,
-    used: NDArray[np.bool_],
-    offset: float,
-    levels: NDArray[np.float64],
-) -> NDArray[np.float64]:
-    values = np.sort(np.maximum(strength[used] - offset, 0))
-    return 1 - np.searchsorted(values, levels) / len(values)
+    shares = _Shares(statistic, used, np.linspace(0, top, _N_LEVELS))
+    seed = root_seed(random_state)
+    simulated = sky.simulate(shares, n_simulations, seed=seed, execution=execution)
+    curves = shares.levels, shares.of(observed), simulated
+    return draw_null_check(ax, *curves, n_tests=n_tests, tests=f"{test}s")

@@ -1,19 +1,16 @@
 """How often empty sky reaches a map's peak anywhere."""
 
-import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from gammapy.maps import Map
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
-from ..inputs.field import Field
-from ..simulation.empty_sky import MAX_SIMULATIONS, EmptySky, selection, was_scaled
+from ..simulation.empty_sky import MAX_SIMULATIONS, EmptySky, Statistic
 from ..utils.checks import check_integer, check_number, root_seed
-from .minkowski.scan_inputs import ScanInputs
+from ..utils.parallel import Execution
 
 __all__ = ["WholeMapPValue"]
 
@@ -25,13 +22,15 @@ class WholeMapPValue:
     Attributes
     ----------
     peak : float
-        The highest observed deviation strength.
+        The highest observed value of the statistic.
     simulated_peaks : numpy.ndarray
-        The highest deviation strength of each empty sky.
+        Its highest value in each empty sky.
     rescaled : bool
         Whether the background was scaled anew to each simulation's counts.
     seed : int
         The ``random_state`` that repeats the simulations.
+    statistic : str
+        The name of what the peaks measure; ``"D"`` is the deviation strength.
 
     Examples
     --------
@@ -48,11 +47,13 @@ class WholeMapPValue:
     simulated_peaks: NDArray[np.float64]
     rescaled: bool
     seed: int
+    statistic: str = "D"
 
     @property
     def n_exceeding(self) -> int:
         """The number of empty skies with a peak at least this high."""
-        return int(np.count_nonzero(self.simulated_peaks >= self.peak * (1 - 1e-9)))
+        reached = self.peak * (1 - math.copysign(1e-9, self.peak))  # ties count
+        return int(np.count_nonzero(self.simulated_peaks >= reached))
 
     @property
     def p_value(self) -> float:
@@ -102,7 +103,7 @@ class WholeMapPValue:
             How often empty sky reaches that height anywhere.
         """
         peak = check_number("deviation_strength", deviation_strength, 0)
-        return WholeMapPValue(peak, self.simulated_peaks, self.rescaled, self.seed)
+        return replace(self, peak=peak)
 
     def __repr__(self) -> str:
         """State the p-value, or its upper limit, and what it rests on."""
@@ -111,38 +112,26 @@ class WholeMapPValue:
             value = f"< {self.interval(0.9)[1]:.2g} at 95% confidence"
         return (
             f"<WholeMapPValue: p {value}; {self.n_exceeding} of "
-            f"{len(self.simulated_peaks)} empty skies reach D = {self.peak:.2f}>"
+            f"{len(self.simulated_peaks)} empty skies reach "
+            f"{self.statistic} = {self.peak:.2f}>"
         )
 
 
 def whole_map_p_value(
-    strength: Map,
-    inputs: ScanInputs,
+    observed: float,
+    sky: EmptySky,
+    statistic: Statistic,
     n_simulations: int,
     *,
-    mask: Any,
-    exclusion_mask: Any,
     random_state: Any,
-    n_jobs: int | None,
-    backend: str | None,
+    execution: Execution,
+    name: str = "D",
 ) -> WholeMapPValue:
-    """Do the work of `MinkowskiMaps.whole_map_p_value`."""
+    """Rank the ``observed`` value of a statistic among those of empty skies.
+
+    The statistic gives one number, which is higher for a stronger source.
+    """
     n_simulations = check_integer("n_simulations", n_simulations, 1, MAX_SIMULATIONS)
-    real = inputs.background > 0
-    searched = real & selection("mask", mask, strength.geom, inside=True)
-    if not searched.any():
-        raise ValueError("mask leaves no pixel with a result; True marks those to use")
-    reference = selection("exclusion_mask", exclusion_mask, strength.geom, inside=False)
-    if (real.any(axis=(1, 2)) & ~(real & reference).any(axis=(1, 2))).any():
-        raise ValueError(
-            "exclusion_mask leaves no pixel to scale the background on; in a Map, True "
-            "marks the pixels to use, while regions mark those to leave out"
-        )
-    rescaled = exclusion_mask is not None or was_scaled(inputs, reference)
-    peak = functools.partial(np.max, where=searched, initial=0.0)
     seed = root_seed(random_state)
-    peaks = EmptySky(inputs, reference if rescaled else None).simulate(
-        peak, n_simulations, random_state=seed, n_jobs=n_jobs, backend=backend
-    )
-    observed = float(peak(Field.images(strength.data)))
-    return WholeMapPValue(observed, peaks, rescaled, seed)
+    peaks = sky.simulate(statistic, n_simulations, seed=seed, execution=execution)
+    return WholeMapPValue(observed, peaks, sky.reference is not None, seed, name)

@@ -1,15 +1,20 @@
-"""The FITS file of a result: Gammapy's own map extensions, and one JSON header."""
+"""The FITS file of a result: Gammapy's own map extensions, and one JSON header.
+
+Format 2 adds the estimator's name, the attachments, and the table ``BANDS``.
+"""
 
 import gzip
 import io
 import json
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from astropy.io import fits
 from astropy.wcs import FITSFixedWarning
-from gammapy.maps import LabelMapAxis, Map
+from gammapy.maps import LabelMapAxis, Map, WcsGeom
+from numpy.typing import NDArray
 
 from ..exceptions import FileFormatError
 from ..geometry import grids
@@ -18,22 +23,71 @@ from ..utils.fits_files import label, open_labelled
 from .map_files import check_header
 
 KIND = "result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_ESTIMATOR_OF_FORMAT_1 = "MinkowskiMapEstimator"
+_SHARED_BANDS = "BANDS"  # where Gammapy's `Maps.read` looks for the axes
 
-Stored = tuple[dict[str, Map], dict[str, Any]]
+
+class Stored(NamedTuple):
+    """All that a file holds; ``meta["estimator"]`` says what made it."""
+
+    maps: Mapping[str, Map]
+    meta: dict[str, Any]
+    attachments: dict[str, NDArray[Any]]
 
 
-def to_hdulist(maps: Mapping[str, Map], meta: Mapping[str, Any]) -> fits.HDUList:
-    """Return one image extension for each map, with its axes in a table."""
+def to_hdulist(result: Stored, hdu_bands: str | None = None) -> fits.HDUList:
+    """Return one extension for each map and attachment, and tables of the axes.
+
+    The maps share the table ``hdu_bands``. Without one, each has its own.
+    """
     hdus = fits.HDUList([fits.PrimaryHDU()])
-    label(hdus[0].header, KIND, FORMAT_VERSION)
-    hdus[0].header["MINKMAPS"] = _to_card(list(maps))
-    hdus[0].header["MINKMETA"] = _to_card(meta)
-    for name, value in maps.items():
-        image, *bins = value.to_hdulist(hdu=name)[1:]
-        image.header["MINKAXES"] = _to_card([_record(ax) for ax in value.geom.axes])
-        hdus.extend([image, *bins])
+    header = hdus[0].header
+    label(header, KIND, FORMAT_VERSION)
+    header["MINKESTI"] = (result.meta["estimator"], "estimator that made it")
+    header["MINKMAPS"] = _to_card(list(result.maps))
+    header["MINKMETA"] = _to_card(result.meta)
+    header["MINKATTS"] = _to_card(list(result.attachments))
+    shared_name, shared_axes = _bands_name(hdu_bands, result.maps), None
+    for name, value in result.maps.items():
+        axes = value.geom.axes
+        plain = _with_axes(value, [_in_ascii(axis) for axis in axes])
+        image, *bins = plain.to_hdulist(hdu=name)[1:]
+        image.header["MINKAXES"] = _to_card([_record(axis) for axis in axes])
+        shared = []
+        if shared_axes is None:
+            shared_axes = axes
+            shared = [bins[0].copy() if bins else fits.BinTableHDU()]
+            shared[0].name = shared_name
+        if hdu_bands and bins and (axes is shared_axes or axes == shared_axes):
+            image.header["BANDSHDU"], bins = shared_name, []
+        hdus.extend([image, *shared, *bins])
+    for number, array in enumerate(result.attachments.values()):
+        hdus.append(_attachment_hdu(number, array))
     return hdus
+
+
+def _bands_name(hdu_bands: Any, maps: Mapping[str, Map]) -> str:
+    if hdu_bands is None:
+        return _SHARED_BANDS
+    taken = {"", "PRIMARY", *(name.upper() for name in maps)}
+    if not isinstance(hdu_bands, str) or hdu_bands.upper() in taken:
+        raise ValueError(
+            f"hdu_bands must be a name that no map has, or None, got {hdu_bands!r}"
+        )
+    return hdu_bands.upper()
+
+
+def _escaped(text: Any) -> str:
+    return str(text).encode("unicode_escape").decode()
+
+
+def _in_ascii(axis: Any) -> Any:
+    """Return an axis that FITS can hold; `_record` keeps its true name and labels."""
+    name = _escaped(axis.name)
+    if isinstance(axis, LabelMapAxis):
+        return LabelMapAxis([_escaped(text) for text in axis.center], name=name)
+    return axis if name == axis.name else axis.rename(name)
 
 
 def _record(axis: Any) -> dict[str, Any]:
@@ -42,24 +96,51 @@ def _record(axis: Any) -> dict[str, Any]:
     return {"name": axis.name, "labels": labels}
 
 
-def _read_map(hdus: fits.HDUList, name: str) -> Map:
+def _with_axes(value: Map, axes: list[Any]) -> Map:
+    geom = value.geom
+    if all(new is old for new, old in zip(axes, geom.axes, strict=True)):
+        return value
+    if isinstance(geom, WcsGeom):
+        geom = grids.with_axes(geom, axes)
+    else:
+        geom = geom.to_image().to_cube(axes)
+    return Map.from_geom(geom, data=value.data, meta=value.meta, unit=value.unit)
+
+
+def _read_map(hdus: fits.HDUList, name: str, hdu_bands: str | None) -> Map:
     header = hdus[name].header
     check_header(header)
+    records = json.loads(header["MINKAXES"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FITSFixedWarning)  # dates of a time axis
-        value = Map.from_hdulist(hdus, hdu=name)
+        value = Map.from_hdulist(
+            hdus, hdu=name, hdu_bands=hdu_bands if records else None
+        )
     axes = []
-    for axis, record in zip(
-        value.geom.axes, json.loads(header["MINKAXES"]), strict=True
-    ):
+    for axis, record in zip(value.geom.axes, records, strict=True):
         if record["labels"] is not None:
             axis = LabelMapAxis(record["labels"], name=record["name"])
         elif record["name"] != axis.name:
             axis = axis.rename(record["name"])
         axes.append(axis)
-    data = value.data.astype(value.data.dtype.newbyteorder("="))
-    geom = grids.with_axes(value.geom, axes)
-    return Map.from_geom(geom, data=data, meta=value.meta, unit=value.unit)
+    value.data = value.data.astype(value.data.dtype.newbyteorder("="))
+    return _with_axes(value, axes)
+
+
+def _attachment_hdu(number: int, array: NDArray[Any]) -> fits.BinTableHDU:
+    """Return an array as the bytes of its ``.npy`` file, which keep shape and type.
+
+    It is a table, since Gammapy takes each image of a file for a map.
+    """
+    content = io.BytesIO()
+    np.save(content, array, allow_pickle=False)
+    column = fits.Column("NPY", "B", array=np.frombuffer(content.getvalue(), np.uint8))
+    return fits.BinTableHDU.from_columns([column], name=f"ATTACHMENT_{number}")
+
+
+def _read_attachment(hdus: fits.HDUList, number: int) -> NDArray[Any]:
+    content = hdus[f"ATTACHMENT_{number}"].data["NPY"].tobytes()
+    return np.asarray(np.load(io.BytesIO(content), allow_pickle=False))
 
 
 def _to_card(value: Any) -> str:
@@ -70,35 +151,61 @@ def _to_card(value: Any) -> str:
     return text
 
 
-def from_hdulist(hdus: fits.HDUList) -> Stored:
-    """Return the maps, in native byte order, and the meta data."""
+def from_hdulist(hdus: fits.HDUList, hdu_bands: str | None = None) -> Stored:
+    """Return what `to_hdulist` was given, in native byte order."""
     header = hdus[0].header
     if header.get("MINKKIND") != KIND or header["MINKVERS"] > FORMAT_VERSION:
         raise FileFormatError(
             f"these HDUs are not a {KIND} of gammapy-minkowski, or of a newer format"
         )
-    maps = {name: _read_map(hdus, name) for name in json.loads(header["MINKMAPS"])}
-    return maps, json.loads(header["MINKMETA"])
+    if hdu_bands is not None and hdu_bands not in hdus:
+        if hdu_bands != _SHARED_BANDS:
+            raise ValueError(
+                f"hdu_bands: there is no extension {hdu_bands!r}; leave it out, and "
+                "each map finds its own table of bins"
+            )
+        hdu_bands = None  # Gammapy's default, which format 1 lacks
+    names = json.loads(header["MINKMAPS"])
+    maps = {name: _read_map(hdus, name, hdu_bands) for name in names}
+    meta = json.loads(header["MINKMETA"])
+    if header["MINKVERS"] == 1:
+        return Stored(maps, meta | {"estimator": _ESTIMATOR_OF_FORMAT_1}, {})
+    attached = enumerate(json.loads(header["MINKATTS"]))
+    attachments = {name: _read_attachment(hdus, number) for number, name in attached}
+    return Stored(maps, meta | {"estimator": header["MINKESTI"]}, attachments)
 
 
-def write(path: PathLike, hdus: fits.HDUList, *, overwrite: bool) -> None:
-    """Write a result with checksums, atomically."""
+def write(
+    path: PathLike, hdus: fits.HDUList, *, overwrite: bool, checksum: bool = True
+) -> None:
+    """Write a result, atomically."""
     with atomic_write(path, overwrite=overwrite) as partial:
         name = expand_path(path).name
         if not name.endswith(".gz"):
-            hdus.writeto(partial, checksum=True)
+            hdus.writeto(partial, checksum=bool(checksum))
             return
         # A gzip file records a name, which must not be the temporary one.
         content = io.BytesIO()
-        hdus.writeto(content, checksum=True)
+        hdus.writeto(content, checksum=bool(checksum))
         with partial.open("wb") as raw, gzip.GzipFile(name, "wb", 6, raw, 0) as stream:
             stream.write(content.getbuffer())
 
 
-def read(path: PathLike) -> Stored:
-    """Read a result, and refuse one whose data are cut short or altered."""
+def read(path: PathLike, *, checksum: bool = True) -> Stored:
+    """Read a result, and refuse one that is cut short or, by ``checksum``, altered."""
     with open_labelled(expand_path(path), KIND, FORMAT_VERSION) as hdus:
-        for hdu in hdus:
-            if hdu.verify_datasum() == 0:
-                raise ValueError(f"the checksum of {hdu.name} is wrong")
+        if checksum:
+            _verify(hdus)
         return from_hdulist(hdus)
+
+
+def _verify(hdus: fits.HDUList) -> None:
+    """Check each header and its data, unless the file was written without sums."""
+    if not any("CHECKSUM" in hdu.header or "DATASUM" in hdu.header for hdu in hdus):
+        return
+    for hdu in hdus:
+        if hdu.verify_datasum() != 1 or hdu.verify_checksum() != 1:
+            raise ValueError(
+                f"the checksum of {hdu.name} is wrong; if you changed the file on "
+                "purpose, read it with checksum=False"
+            )

@@ -1,11 +1,9 @@
 """The plot that answers "why this pixel?"."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from astropy.coordinates import SkyCoord
-from gammapy.maps import WcsGeom
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
@@ -14,80 +12,34 @@ from numpy.typing import NDArray
 from scipy.stats import binom
 
 from ..dos.table import DensityOfStates
-from ..estimators.minkowski.scan_inputs import ScanInputs
-from ..geometry import grids
-from ..inputs.field import Field
-from ..stats.windows.explain import Explanation, explain_window
-from ..utils.checks import check_integer
-from .overview import choose_image, draw_image, image_label, layout
-
-if TYPE_CHECKING:
-    from ..estimators.minkowski.result import MinkowskiMaps
+from ..stats.windows.explain import Explanation
+from .sky import draw_image, layout
 
 _OBSERVED: dict[str, Any] = {"color": "C3", "label": "Observed", "zorder": 3}
 _DECADES = 8  # of probability in the picture of the shapes
 
 
 def plot_window(
-    maps: "MinkowskiMaps", inputs: ScanInputs, position: Any, image: Any, figsize: Any
+    window: Explanation,
+    pixel: tuple[int, int],
+    *,
+    statistic: str,
+    dos: DensityOfStates | None,
+    title: str,
+    figsize: Any,
 ) -> Figure:
-    """Do the work of `MinkowskiMaps.plot_window`."""
-    geom = maps.geom
-    strength = Field.images(maps["deviation_strength"].data)
-    index = _locate(geom, strength, position, image)
-    counts, background, known, settings, seed, wrap, dos = inputs
-    window = explain_window(
-        counts, background, known, settings, index, seed=seed, dos=dos, wrap=wrap
-    )
-
+    """Show the steps from the counts around the pixel (x, y) to their p-value."""
     figure = plt.figure(figsize=figsize or (12, 7.4), layout=layout())
     axes = figure.subplots(2, 3)
-    _draw_windows(axes[0], window, index[2], index[1])
-    _draw_thresholds(axes[1, 0], window, settings.statistic)
+    _draw_windows(axes[0], window, *pixel)
+    _draw_thresholds(axes[1, 0], window, statistic)
     _draw_area(axes[1, 1], window)
     if dos is None:
         axes[1, 2].remove()
     else:
         _draw_shapes(axes[1, 2], window, dos)
-    lon, lat = geom.wcs.wcs_pix2world(index[2], index[1], 0)
-    significance = Field.images(maps["significance"].data)[index]
-    place = f"Pixel ({index[2]}, {index[1]}) at {geom.frame} ({lon:.3f}, {lat:.3f})"
-    title = ", ".join(filter(None, (place, image_label(geom, index[0]))))
-    title += rf": D = {strength[index]:.1f} ({significance:+.1f} $\sigma$)"
-    if settings.n_realizations > 1:
-        title += f"\nThe median realisation, with D = {window.deviation_strength:.1f}"
     figure.suptitle(title)
     return figure
-
-
-def _locate(
-    geom: WcsGeom, strength: NDArray[Any], position: Any, image: Any
-) -> tuple[int, int, int]:
-    """Return image, row and column; what is not given is where D is highest."""
-    if position is not None:
-        x, y = _pixel(geom, position)
-        return choose_image(geom, strength[:, y, x], image), y, x
-    number = choose_image(geom, np.fmax.reduce(strength, axis=(1, 2)), image)
-    highest = np.nan_to_num(strength[number], nan=-1).argmax()
-    y, x = divmod(int(highest), strength.shape[2])
-    return number, y, x
-
-
-def _pixel(geom: WcsGeom, position: Any) -> tuple[int, int]:
-    ny, nx = grids.image_shape(geom)
-    if isinstance(position, SkyCoord) and position.size == 1:
-        x, y = np.floor(np.ravel(geom.wcs.world_to_pixel(position)) + 0.5)
-        if not (0 <= x < nx and 0 <= y < ny):
-            raise ValueError(f"position is off the map ({grids.describe(geom)})")
-        return int(x), int(y)
-    if not isinstance(position, tuple | list) or len(position) != 2:
-        raise TypeError(
-            f"position must be one SkyCoord, or a pixel (x, y), got {position!r}"
-        )
-    return (
-        check_integer("position's pixel x", position[0], 0, nx - 1),
-        check_integer("position's pixel y", position[1], 0, ny - 1),
-    )
 
 
 def _draw_windows(axes: Any, window: Explanation, x: int, y: int) -> None:

@@ -8,8 +8,8 @@ from astropy.coordinates import SkyCoord
 from gammapy.maps import Map, WcsGeom
 
 from ..geometry import grids
-from ..stats.windows.settings import MAX_COUNTS
 from ..utils.checks import root_seed
+from ..utils.limits import MAX_COUNTS
 from .profiles import source_profile
 
 __all__ = ["make_source", "simulate_counts"]

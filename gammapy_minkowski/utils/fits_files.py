@@ -1,10 +1,13 @@
 """What the FITS files of tables, calibrations and results have in common."""
 
+import gzip
+import io
 import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
@@ -41,7 +44,8 @@ def open_labelled(path: Path, kind: str, version: int) -> Iterator[fits.HDUList]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", AstropyUserWarning)
-                with fits.open(stream, memmap=False, lazy_load_hdus=False) as hdus:
+                content = _unpacked(stream)
+                with fits.open(content, memmap=False, lazy_load_hdus=False) as hdus:
                     _check_label(hdus[0].header, path, kind, version)
                     yield hdus
         except FileFormatError:
@@ -50,6 +54,14 @@ def open_labelled(path: Path, kind: str, version: int) -> Iterator[fits.HDUList]
             raise FileFormatError(
                 f"{kind} {path} is cut short, altered or not FITS: {error}"
             ) from error
+
+
+def _unpacked(stream: io.BufferedReader) -> BinaryIO:
+    """Unpack a gzip file to its end, where its CRC is: Astropy stops short of it."""
+    if not stream.peek(2).startswith(b"\x1f\x8b"):
+        return stream
+    with gzip.open(stream) as packed:
+        return io.BytesIO(packed.read())
 
 
 def _check_label(header: fits.Header, path: Path, kind: str, version: int) -> None:

@@ -1,13 +1,15 @@
 """Run tasks on threads or on Ray, and hand their results back in order."""
 
+import enum
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from . import ray_cluster
 from .checks import check_choice
 
 _T = TypeVar("_T")
@@ -15,13 +17,47 @@ _R = TypeVar("_R")
 _worker = threading.local()
 
 
+@dataclass(frozen=True)
+class Execution:
+    """How work is run: on how many threads or on Ray, and whether progress shows."""
+
+    n_jobs: int = 1
+    backend: str | None = None
+    progress: bool = False
+
+    def run(
+        self,
+        function: Callable[..., _R],
+        tasks: Iterable[Any],
+        shared: tuple[Any, ...] = (),
+    ) -> Iterator[_R]:
+        """Yield ``function(task, *shared)`` for each task; see `run_tasks`."""
+        return run_tasks(
+            function, tasks, shared=shared, n_jobs=self.n_jobs, backend=self.backend
+        )
+
+
 def check_backend(backend: Any) -> str | None:
-    """Return ``"ray"``, or `None` for threads."""
+    """Return ``"ray"``, or `None` for threads.
+
+    Gammapy's ``"multiprocessing"`` means threads too: they do the same work, and start
+    much sooner.
+    """
     if backend is None:
         return None
-    check_choice("parallel_backend (None is threads)", backend, ("ray",))
-    _import_ray()
+    name = backend.value if isinstance(backend, enum.Enum) else backend
+    choices = ("multiprocessing", "ray")
+    if check_choice("parallel_backend (None is threads)", name, choices) != "ray":
+        return None
+    ray_cluster.import_ray()
     return "ray"
+
+
+def n_cores() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def run_tasks(
@@ -71,66 +107,29 @@ def _ahead(items: Iterable[_T], depth: int) -> Iterator[_T]:
     yield from queue
 
 
-def _import_ray() -> Any:
-    try:
-        import ray
-    except ImportError as error:
-        raise ImportError(
-            "parallel_backend='ray' needs Ray: run pip install ray, or install "
-            "gammapy-minkowski with its extra [ray]"
-        ) from error
-    return ray
-
-
-def _start_local_ray(ray: Any, n_cpus: int) -> None:
-    """Start a cluster that listens on 127.0.0.1 alone, and contacts nobody.
-
-    Ray's options do not suffice for that. It swaps 127.0.0.1 for the outward address
-    unless a switch was off on import, and even without a dashboard and usage reports
-    it starts a process that probes the metadata services of cloud providers. Both are
-    turned off inside Ray, for this call; if that fails, nothing is started.
-    """
-    from unittest import mock
-
-    switches = {
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-        "RAY_USAGE_STATS_ENABLED": "0",
-    }
-    with ExitStack() as stack:
-        try:
-            for patch in (
-                mock.patch.dict(os.environ, switches),
-                mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
-                mock.patch("ray._private.node.Node.start_api_server"),
-            ):
-                stack.enter_context(patch)
-        except (AttributeError, ImportError) as error:
-            raise ImportError(
-                f"cannot keep a cluster of Ray {ray.__version__} to this machine; "
-                "start one yourself with ray.init() or set RAY_ADDRESS, and run again"
-            ) from error
-        ray.init(
-            address="local",
-            num_cpus=n_cpus,
-            include_dashboard=False,
-            _node_ip_address="127.0.0.1",
-        )
-
-
 def _run_on_ray(
     function: Callable[..., _R],
     tasks: Iterable[Any],
     shared: tuple[Any, ...],
     n_jobs: int,
 ) -> Iterator[_R]:
-    ray = _import_ray()
-    if not ray.is_initialized():
-        if os.environ.get("RAY_ADDRESS", "local") != "local":
-            ray.init()
-        else:
-            _start_local_ray(ray, n_jobs)
+    ray = ray_cluster.connect(n_jobs)
     remote = ray.remote(function)
     handles = [ray.put(item) for item in shared]
     depth = 4 * max(1, int(ray.cluster_resources().get("CPU", 1)))
-    references = (remote.remote(task, *handles) for task in tasks)
-    yield from (ray.get(reference) for reference in _ahead(references, depth))
+    unfinished: deque[Any] = deque()
+
+    def submit(task: Any) -> Any:
+        unfinished.append(remote.remote(task, *handles))
+        return unfinished[-1]
+
+    try:
+        for reference in _ahead(map(submit, tasks), depth):
+            result = ray.get(reference)
+            unfinished.popleft()
+            yield result
+    finally:
+        # Ray would go on with them after Ctrl-C or an error. Compiled code does not
+        # see an interrupt, so a task that runs is ended with its worker.
+        while unfinished and ray.is_initialized():
+            ray.cancel(unfinished.pop(), force=True)

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from gammapy_minkowski import DensityOfStates, MinkowskiMaps
-from gammapy_minkowski.estimators.minkowski.result import scan_inputs
+from gammapy_minkowski.estimators.minkowski.scan_inputs import scan_inputs
 from gammapy_minkowski.exceptions import FileFormatError
 from gammapy_minkowski.stats.windows.scan import scan
 
@@ -117,7 +117,7 @@ def test_a_failed_write_keeps_the_old_file(maps, tmp_path, monkeypatch):
         (lambda data: data[: data.rindex(b"XTENSION")], "cut short"),
         (lambda data: data[:-4000] + b"\1" + data[-3999:], "checksum"),
         (
-            lambda data: data.replace(b"  1 / format v", b"  2 / format v"),
+            lambda data: data.replace(b"  2 / format v", b"  3 / format v"),
             "newer format",
         ),
         (lambda data: data.replace(b"'result", b"'table "), "not a result"),

@@ -17,7 +17,7 @@ from gammapy_minkowski import (
     make_source,
     simulate_counts,
 )
-from gammapy_minkowski.estimators.null_check import clear_windows
+from gammapy_minkowski.estimators.minkowski.null_hypothesis import clear_windows
 from gammapy_minkowski.plotting.window import shapes_at_area
 
 GEOM = WcsGeom.create(npix=(40, 30), binsz=0.02, skydir=(83, 22), proj="TAN")

@@ -7,25 +7,23 @@ from pathlib import Path
 from typing import Any
 
 import astropy.units as u
-from gammapy.estimators import ESTIMATOR_REGISTRY, Estimator
+from gammapy.estimators import ESTIMATOR_REGISTRY
 from gammapy.maps import WcsGeom
-from gammapy.utils import parallel, pbar
 
-from ... import __version__
 from ...dos.table import DensityOfStates
-from ...geometry import energy, grids
-from ...inputs.arguments import listed_datasets, make_field
+from ...geometry import grids
+from ...inputs.arguments import listed_datasets
 from ...stats.windows.scan import scan
 from ...stats.windows.settings import DEFAULT_WINDOW, FUNCTIONALS, ScanSettings
-from ...utils.checks import check_choices, check_integer, check_random_state, root_seed
+from ...utils.checks import check_choices, check_random_state, root_seed
 from ...utils.files import expand_path
-from ...utils.parallel import check_backend
+from ..base import MapEstimator
 from .result import MinkowskiMaps
 
 __all__ = ["MinkowskiMapEstimator"]
 
 
-class MinkowskiMapEstimator(Estimator):
+class MinkowskiMapEstimator(MapEstimator):
     """Map how far the shape of the counts departs from that of pure background.
 
     Each pixel's window is brought to a flat Poisson background and cut at every
@@ -72,9 +70,9 @@ class MinkowskiMapEstimator(Estimator):
         A table, or its file, in place of the bundled one.
     n_jobs : int, optional
         The number of threads; by default Gammapy's ``N_JOBS_DEFAULT`` at run time. The
-        result does not depend on it.
-    parallel_backend : {None, "ray"}
-        Threads on this machine, or a Ray cluster.
+        result does not depend on it. A new local Ray cluster gets all cores by default.
+    parallel_backend : {None, "multiprocessing", "ray"}
+        Threads on this machine, for the first two, or a Ray cluster.
 
     Examples
     --------
@@ -111,6 +109,12 @@ class MinkowskiMapEstimator(Estimator):
         n_jobs: int | None = None,
         parallel_backend: str | None = None,
     ) -> None:
+        super().__init__(
+            energy_edges=energy_edges,
+            spectral_model=spectral_model,
+            n_jobs=n_jobs,
+            parallel_backend=parallel_backend,
+        )
         self.window = window
         self.functionals = functionals
         self.acceptance_correction = acceptance_correction
@@ -120,12 +124,8 @@ class MinkowskiMapEstimator(Estimator):
         self.background_uncertainty = background_uncertainty
         self.n_realizations = n_realizations
         self.random_state = random_state
-        self.energy_edges = energy.check_energy_edges(energy_edges)
-        self.spectral_model = spectral_model
         self.selection_optional = selection_optional
         self.dos = dos
-        self.n_jobs = n_jobs
-        self.parallel_backend = parallel_backend
         settings = self._checked_settings(None)
         self.functionals = settings.functionals
         angle = _as_angle(window)
@@ -145,10 +145,6 @@ class MinkowskiMapEstimator(Estimator):
     def _checked_settings(self, geom: WcsGeom | None) -> ScanSettings:
         """Check all attributes; a window given as an angle only once ``geom`` is."""
         check_random_state(self.random_state)
-        energy.check_spectral_model(self.spectral_model)
-        if self.n_jobs is not None:
-            check_integer("n_jobs", self.n_jobs, 1)
-        check_backend(self.parallel_backend)
         dos = _load_table(self.dos)
         options = {
             field.name: getattr(self, field.name)
@@ -180,6 +176,7 @@ class MinkowskiMapEstimator(Estimator):
         known_sources: Any = None,
         mask: Any = None,
         exclusion_mask: Any = None,
+        stack: bool = True,
     ) -> MinkowskiMaps:
         """Scan a dataset or a counts map. No argument is changed.
 
@@ -201,6 +198,8 @@ class MinkowskiMapEstimator(Estimator):
         exclusion_mask : WcsNDMap, regions or path, optional
             Limits the scaling of the exposure to the true pixels of a map, or to the
             outside of regions.
+        stack : bool
+            Whether several datasets are summed. If not, each gives its own image.
 
         Returns
         -------
@@ -210,18 +209,15 @@ class MinkowskiMapEstimator(Estimator):
         datasets = listed_datasets(dataset)
         counts = dataset if datasets is None else datasets[0].counts
         settings = self._checked_settings(counts.geom)
-        n_jobs = parallel.N_JOBS_DEFAULT if self.n_jobs is None else self.n_jobs
-        n_jobs = check_integer("n_jobs", n_jobs, 1)
-        edges = energy.check_energy_edges(self.energy_edges)
-        field = make_field(
+        execution = self._execution()
+        field = self._field(
             dataset,
             background=background,
             exposure=exposure,
             known_sources=known_sources,
             mask=mask,
             exclusion_mask=exclusion_mask,
-            energy_edges=edges,
-            spectral_model=self.spectral_model,
+            stack=stack,
         )
         table = settings.table(_load_table(self.dos))
         seed = root_seed(self.random_state)
@@ -235,36 +231,23 @@ class MinkowskiMapEstimator(Estimator):
             seed=seed,
             dos=table,
             wrap=wrap,
-            n_jobs=n_jobs,
-            backend=self.parallel_backend,
-            progress=bool(pbar.SHOW_PROGRESS_BAR),
+            **dataclasses.asdict(execution),
         )
         for name in set(FUNCTIONALS) - set(self.selection_optional):
             del arrays[name]
-        arrays["counts"], arrays["background"] = field.counts, field.background
-        arrays["known_sources"] = field.known
-        meta = {
-            "settings": self._recorded_settings(settings, edges, field.geom),
-            "seed": seed,
-            "wrap": wrap,
-            "table": self._recorded_table(table),
-            "spectral_model": _recorded_spectrum(self.spectral_model),
-            "version": __version__,
-        }
-        maps = {name: field.to_map(data) for name, data in arrays.items()}
-        return MinkowskiMaps(meta=meta, **maps)
-
-    def _recorded_settings(
-        self, settings: ScanSettings, edges: Any, geom: WcsGeom
-    ) -> dict[str, Any]:
-        if isinstance(edges, u.Quantity):
-            edges = geom.axes["energy"].edges
-            edges = [f"{value:.12g} {edges.unit}" for value in edges.value]
-        return dataclasses.asdict(settings) | {
+        recorded = dataclasses.asdict(settings) | {
             "functionals": list(settings.functionals),
-            "energy_edges": edges,
             "selection_optional": list(self.selection_optional),
         }
+        return self._result(
+            MinkowskiMaps,
+            field,
+            arrays,
+            recorded,
+            seed=seed,
+            wrap=wrap,
+            table=self._recorded_table(table),
+        )
 
     def _recorded_table(self, table: DensityOfStates | None) -> dict[str, Any] | None:
         if table is None:
@@ -276,13 +259,6 @@ class MinkowskiMapEstimator(Estimator):
             "fingerprint": table.fingerprint,
             "path": str(expand_path(self.dos).absolute()) if is_path else None,
         }
-
-
-def _recorded_spectrum(model: Any) -> dict[str, Any] | None:
-    if model is None:
-        return None
-    parameters = {p.name: f"{p.value} {p.unit}".strip() for p in model.parameters}
-    return {"type": type(model).__name__, "parameters": parameters}
 
 
 def _as_angle(window: Any) -> u.Quantity | None:

@@ -2,26 +2,25 @@
 
 from typing import Any
 
-from astropy.io import fits
-from gammapy.maps import Map, Maps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...catalog.source_table import SourceTable
 from ...catalog.window_detections import find_sources
 from ...dos.table import DensityOfStates
-from ...io import result_file
-from ...plotting import overview as plots
-from ...plotting import window as plots_window
+from ...plotting.sky import Panel
 from ...utils.files import PathLike
-from .. import null_check
-from ..whole_map import WholeMapPValue, whole_map_p_value
+from ...utils.limits import DETECTION_THRESHOLD
+from ..base import check_execution
+from ..result import EstimatorMaps
+from ..whole_map import WholeMapPValue
+from . import null_hypothesis, plots
 from .scan_inputs import scan_inputs
 
 __all__ = ["MinkowskiMaps"]
 
 
-class MinkowskiMaps(Maps):
+class MinkowskiMaps(EstimatorMaps):
     """The maps that `MinkowskiMapEstimator` returns, all on one geometry.
 
     ``"deviation_strength"``
@@ -63,12 +62,10 @@ class MinkowskiMaps(Maps):
     1.0
     """
 
-    def __init__(self, meta: dict[str, Any] | None = None, **maps: Map) -> None:
-        super().__init__(**maps)
-        self.meta = dict(meta or {})
+    estimator = "MinkowskiMapEstimator"
 
     def find_sources(
-        self, threshold: float = 6.2, *, deficits: bool = False
+        self, threshold: float = DETECTION_THRESHOLD, *, deficits: bool = False
     ) -> SourceTable:
         """List the connected detections, strongest first.
 
@@ -125,8 +122,8 @@ class MinkowskiMaps(Maps):
             The part of the map in which peaks count; by default all of it.
         exclusion_mask : gammapy.maps.WcsNDMap, regions or path, optional
             What was left out when the background was scaled to the counts. The
-            background of each simulation is then scaled in the same way. A scaling on
-            the whole map is recognised, and repeated, without this.
+            background of each simulation is then scaled in the same way. A scaling by
+            the estimator, or any on the whole map, is repeated without this.
         random_state, n_jobs, parallel_backend
             As for `MinkowskiMapEstimator`.
         dos : DensityOfStates or str or pathlib.Path, optional
@@ -137,15 +134,14 @@ class MinkowskiMaps(Maps):
         WholeMapPValue
             The p-value, its uncertainty and the simulated peaks.
         """
-        return whole_map_p_value(
-            self["deviation_strength"],
+        return null_hypothesis.whole_map_p_value(
+            self,
             scan_inputs(self, dos),
             n_simulations,
             mask=mask,
             exclusion_mask=exclusion_mask,
             random_state=random_state,
-            n_jobs=n_jobs,
-            backend=parallel_backend,
+            execution=check_execution(n_jobs, parallel_backend),
         )
 
     def plot_null_check(
@@ -167,10 +163,12 @@ class MinkowskiMaps(Maps):
         ----------
         exclusion_mask : gammapy.maps.WcsNDMap, regions or path, optional
             The regions that hold sources. Each window that touches one is left out.
+            By default, the ``exclusion_mask`` of the run.
         n_simulations : int
             The number of empty skies in the band, at one scan each; 0 draws no band.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default the current axes.
+            Where to draw; by default the current axes, or a new figure if those
+            show the sky.
         random_state, dos, n_jobs, parallel_backend
             As for `whole_map_p_value`.
 
@@ -179,15 +177,14 @@ class MinkowskiMaps(Maps):
         matplotlib.axes.Axes
             The axes.
         """
-        return null_check.plot_null_check(
-            self["deviation_strength"],
+        return null_hypothesis.plot_null_check(
+            self,
             scan_inputs(self, dos),
             exclusion_mask,
             n_simulations=n_simulations,
             ax=ax,
             random_state=random_state,
-            n_jobs=n_jobs,
-            backend=parallel_backend,
+            execution=check_execution(n_jobs, parallel_backend),
         )
 
     def peek(self, image: Any = None, *, figsize: Any = None) -> Figure:
@@ -232,81 +229,7 @@ class MinkowskiMaps(Maps):
             The new figure.
         """
         inputs = scan_inputs(self, dos)
-        return plots_window.plot_window(self, inputs, position, image, figsize)
+        return plots.plot_window(self, inputs, position, image, figsize)
 
-    def _repr_html_(self) -> str:
-        try:
-            return plots.as_html(self)
-        except KeyError:  # a map or the settings were removed
-            return str(super()._repr_html_())
-
-    def to_hdulist(self, hdu_bands: str | None = None) -> fits.HDUList:
-        """Return the maps and ``meta`` as FITS extensions.
-
-        Parameters
-        ----------
-        hdu_bands : str, optional
-            Unused: each map has its own table of bins.
-
-        Returns
-        -------
-        astropy.io.fits.HDUList
-            What `write` stores.
-        """
-        return result_file.to_hdulist(self, self.meta)
-
-    @classmethod
-    def from_hdulist(
-        cls, hdulist: fits.HDUList, hdu_bands: str | None = None
-    ) -> "MinkowskiMaps":
-        """Restore a result from what `to_hdulist` returns.
-
-        Parameters
-        ----------
-        hdulist : astropy.io.fits.HDUList
-            The extensions.
-        hdu_bands : str, optional
-            Unused: each map names its own table of bins.
-
-        Returns
-        -------
-        MinkowskiMaps
-            The result.
-        """
-        maps, meta = result_file.from_hdulist(hdulist)
-        return cls(meta, **maps)
-
-    def write(
-        self, filename: PathLike, overwrite: bool = False, checksum: bool = True
-    ) -> None:
-        """Store the maps and ``meta`` in one FITS file.
-
-        Parameters
-        ----------
-        filename : str or pathlib.Path
-            The file; one that ends in ``.gz`` is compressed.
-        overwrite : bool
-            Whether to replace a file that exists.
-        checksum : bool
-            Unused: checksums are always written.
-        """
-        result_file.write(filename, self.to_hdulist(), overwrite=overwrite)
-
-    @classmethod
-    def read(cls, filename: PathLike, checksum: bool = True) -> "MinkowskiMaps":
-        """Read a result that `write` has stored.
-
-        Parameters
-        ----------
-        filename : str or pathlib.Path
-            The FITS file.
-        checksum : bool
-            Unused: the checksums of the data are always verified.
-
-        Returns
-        -------
-        MinkowskiMaps
-            The result.
-        """
-        maps, meta = result_file.read(filename)
-        return cls(meta, **maps)
+    def _summary(self) -> tuple[dict[str, str], Panel]:
+        return plots.summary(self)

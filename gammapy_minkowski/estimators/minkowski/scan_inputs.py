@@ -2,21 +2,18 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from ...dos.table import DensityOfStates, bundled_windows
-from ...inputs.field import Field
 from ...stats.windows.settings import ScanSettings
 from ...utils.files import PathLike
-
-if TYPE_CHECKING:
-    from .result import MinkowskiMaps
+from ..result import EstimatorMaps
 
 
 class ScanInputs(NamedTuple):
-    """The arguments of `stats.scan.scan` that give a result again, bit for bit."""
+    """The arguments of `scan` that give a result again, bit for bit."""
 
     counts: NDArray[Any]
     background: NDArray[Any]
@@ -28,7 +25,7 @@ class ScanInputs(NamedTuple):
 
 
 def scan_inputs(
-    maps: "MinkowskiMaps", dos: DensityOfStates | PathLike | None = None
+    maps: EstimatorMaps, dos: DensityOfStates | PathLike | None = None
 ) -> ScanInputs:
     """Return what was scanned, as stacks of images that share the maps' memory.
 
@@ -37,14 +34,8 @@ def scan_inputs(
     stored = maps.meta["settings"]
     names = [field.name for field in dataclasses.fields(ScanSettings)]
     settings = ScanSettings(**{name: stored[name] for name in names if name in stored})
-    counts, background, known = (
-        Field.images(maps[name].data)
-        for name in ("counts", "background", "known_sources")
-    )
     return ScanInputs(
-        counts,
-        background,
-        known if known.any() else None,
+        *maps._input_images(),
         settings,
         maps.meta["seed"],
         maps.meta["wrap"],

@@ -1,0 +1,116 @@
+"""Images on sky axes, alone or as the panels of a figure."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from gammapy.maps import WcsGeom
+from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from numpy.typing import NDArray
+
+from ..geometry import grids
+from .choice import plain_title
+
+_AXIS_NAMES = {"DEC": "Dec"}
+
+
+class Panel(NamedTuple):
+    """An image and its colours; ``level`` is outlined, and marked on the colour bar."""
+
+    data: NDArray[Any]
+    title: str
+    cmap: str = "viridis"
+    norm: Normalize | None = None
+    level: float | None = None
+
+
+def input_panels(
+    counts: NDArray[Any], background: NDArray[Any], known: NDArray[Any]
+) -> list[Panel]:
+    """Return the panels of the observed and the expected counts."""
+    title = "Background + known sources" if np.nan_to_num(known).any() else "Background"
+    return [
+        Panel(counts, "Counts", norm=PowerNorm(0.5, 0)),
+        Panel(background + known, title, norm=PowerNorm(0.5, 0)),
+    ]
+
+
+def significance_panel(data: NDArray[Any], title: str = "Significance") -> Panel:
+    """Return a panel with excesses in red and deficits in blue, to 5 sigma at least."""
+    sigma = max(5.0, float(np.abs(np.nan_to_num(data)).max()))
+    return Panel(data, title, "RdBu_r", CenteredNorm(0, sigma))
+
+
+def layout() -> ConstrainedLayoutEngine:
+    """Return a layout that leaves room for the labels of the last colour bar."""
+    return ConstrainedLayoutEngine(rect=(0, 0, 0.99, 1))
+
+
+def draw_image(
+    ax: Any, data: NDArray[Any], title: str, cmap: str, norm: Normalize | None = None
+) -> Any:
+    """Show an image with a colour bar; NaN is grey."""
+    colours = plt.get_cmap(cmap).with_extremes(bad="0.75")
+    picture = ax.imshow(data, origin="lower", cmap=colours, norm=norm)
+    ax.set_title(title, fontsize="medium")
+    return ax.figure.colorbar(picture, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+
+
+def draw_sky(figure: Figure, place: Any, geom: WcsGeom, panel: Panel) -> Any:
+    """Draw a panel on new sky axes, and return these; their data are in pixels.
+
+    ``place`` is a ``SubplotSpec``, or the rows, columns and index of a subplot.
+    """
+    place = place if isinstance(place, tuple) else (place,)
+    ax: Any = figure.add_subplot(*place, projection=geom.wcs)
+    for coordinate, kind in zip(ax.coords, geom.wcs.wcs.ctype, strict=True):
+        name = kind[:4].rstrip("-")
+        coordinate.set_format_unit("deg", decimal=True)
+        coordinate.set_ticklabel(size="small", exclude_overlapping=True)
+        coordinate.set_axislabel(
+            _AXIS_NAMES.get(name, name), fontsize="small", minpad=0.5
+        )
+    if geom.projection not in ("TAN", "CAR"):  # their frame can lie off the sky
+        ax.grid(color="0.5", linewidth=0.4)
+    bar = draw_image(ax, panel.data, panel.title, panel.cmap, panel.norm)
+    if panel.level is not None:
+        bar.ax.axhline(panel.level, color="c", linewidth=1.5)
+        if min(panel.data.shape) > 1 and (panel.data > panel.level).any():
+            values = np.nan_to_num(panel.data)
+            ax.contour(values, [panel.level], colors="c", linewidths=0.6)
+    return ax
+
+
+def aspect(geom: WcsGeom) -> float:
+    """Return the height of a panel over its width."""
+    ny, nx = grids.image_shape(geom)
+    return float(np.clip(ny / nx, 0.1, 2))
+
+
+def plot_panels(
+    geom: WcsGeom, panels: Sequence[Panel], title: str = "", figsize: Any = None
+) -> tuple[Figure, list[Any]]:
+    """Draw the panels in a new figure, and return it with the axes of each.
+
+    They fill rows of three. Four panels, or wide ones, fill two columns instead.
+    """
+    shape = aspect(geom)
+    columns = 3 if shape > 0.7 and len(panels) != 4 else 2 if shape > 0.2 else 1
+    columns = min(columns, len(panels))
+    rows = math.ceil(len(panels) / columns)
+    width = 12 if shape <= 0.7 else 3 + 3 * columns + (columns < 3)
+    size = (width, rows * (0.7 * width / columns * shape + 0.85) + 0.4)
+    figure = plt.figure(figsize=figsize or size, layout=layout())
+    places = np.arange(1, rows * columns + 1).reshape(rows, columns)
+    order = places.T if columns == 2 and rows > 2 else places
+    axes = [
+        draw_sky(figure, (rows, columns, int(place)), geom, panel)
+        for place, panel in zip(order.flat, panels, strict=False)
+    ]
+    if title:
+        figure.suptitle(plain_title(title))
+    return figure, axes
