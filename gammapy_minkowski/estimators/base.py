@@ -61,8 +61,6 @@ class MapEstimator(Estimator):
             "energy_edges": energy.check_energy_edges(self.energy_edges),
             "spectral_model": self.spectral_model,
         }
-        if arguments.get("stack") is True:
-            del arguments["stack"]
         return make_field(dataset, **options | arguments)
 
     def _result(
@@ -82,7 +80,7 @@ class MapEstimator(Estimator):
             "settings": {**settings, "energy_edges": edges},
             **meta,
             "spectral_model": _recorded_spectrum(self.spectral_model),
-            "datasets": getattr(field, "datasets", None),
+            "datasets": field.datasets,
             "version": __version__,
         }
         arrays = {
@@ -92,8 +90,8 @@ class MapEstimator(Estimator):
             "known_sources": field.known,
         }
         maps = kind(meta, **{name: field.to_map(data) for name, data in arrays.items()})
-        if (reference := getattr(field, "reference", None)) is not None:
-            maps.attachments["reference"] = reference
+        if field.reference is not None:
+            maps.attachments["reference"] = field.reference
         return maps
 
 

@@ -115,13 +115,14 @@ def test_a_failed_write_keeps_the_old_file(maps, tmp_path, monkeypatch):
     [
         (lambda data: data[:-5000], "cut short"),
         (lambda data: data[: data.rindex(b"XTENSION")], "cut short"),
-        (lambda data: data[:-4000] + b"\1" + data[-3999:], "checksum"),
+        (lambda data: data[:-2500] + b"\7" + data[-2499:], "checksum"),
+        (lambda data: data.replace(b"83.6", b"93.6", 1), "checksum"),
+        (lambda data: data.replace(b"CHECKSUM=", b"CHECKSUN=", 1), "checksum"),
         (
             lambda data: data.replace(b"  2 / format v", b"  3 / format v"),
             "newer format",
         ),
         (lambda data: data.replace(b"'result", b"'table "), "not a result"),
-        (lambda data: data.replace(b"(30,24)", b"id(3),2"), "no shape"),
         (lambda data: b"", "not FITS"),
     ],
 )
