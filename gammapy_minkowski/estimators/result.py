@@ -160,6 +160,10 @@ class EstimatorMaps(Maps):
         """View a map as a stack of images."""
         return self._as_images(self[name].data)
 
+    def _used(self) -> NDArray[np.bool_]:
+        """Return the pixels that hold data, as a stack."""
+        return self._images("background") > 0
+
     def _input_images(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any] | None]:
         """Return the counts, the background, and the known sources if there are any."""
         known = self._images("known_sources")
@@ -174,7 +178,7 @@ class EstimatorMaps(Maps):
         stack = self._images(by)
         peaks = np.fmax.reduce(stack.reshape(len(stack), -1), axis=1)
         number = choose_image(self.geom, peaks, image)
-        real = self._images("background")[number] > 0
+        real = self._used()[number]
         return number, {
             name: np.where(real, self._images(name)[number], np.nan)
             for name, value in self.items()
@@ -187,9 +191,9 @@ class EstimatorMaps(Maps):
 
     def _searched(self, mask: Any) -> NDArray[np.bool_]:
         """Return the unmasked pixels that an argument ``mask`` leaves, as a stack."""
-        searched = self._images("background") > 0
+        searched = self._used()
         if mask is not None:
-            searched &= self._as_images(to_mask("mask", mask, self.geom))
+            searched = searched & self._as_images(to_mask("mask", mask, self.geom))
         if not searched.any():
             raise ValueError(
                 "mask leaves no pixel with a result; True marks those to use"
@@ -218,7 +222,7 @@ class EstimatorMaps(Maps):
         elif "reference" in self.attachments:
             reference = self._as_images(self.attachments["reference"])
         elif is_scaled(counts, background, known):
-            reference = background > 0
+            reference = self._used()
         return EmptySky(background, known, reference)
 
     def _excluded(self, exclusion_mask: Any) -> tuple[NDArray[np.bool_], EmptySky]:
@@ -227,7 +231,7 @@ class EstimatorMaps(Maps):
         Without an ``exclusion_mask``, that of the run holds.
         """
         sky = self._empty_sky()
-        real = sky.background > 0
+        real = self._used()
         if exclusion_mask is None:
             return real & ~(real if sky.reference is None else sky.reference), sky
         outside = self._outside(exclusion_mask)

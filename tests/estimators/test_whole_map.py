@@ -50,7 +50,7 @@ def scaled_to_six_pixels(seed):
     counts = simulate_counts(flat(10.0), random_state=seed)
     estimator = MinkowskiMapEstimator(6, random_state=seed)
     maps = estimator.run(counts, exclusion_mask=CORNER)
-    return maps.whole_map_p_value(9, exclusion_mask=CORNER, random_state=seed)
+    return maps.whole_map_p_value(9, random_state=seed)
 
 
 @pytest.mark.parametrize(
@@ -73,10 +73,10 @@ def test_the_p_value_is_uniform_on_empty_sky(analyse):
 def test_scaling_on_few_pixels_raises_the_peaks_of_empty_sky():
     counts = simulate_counts(flat(10.0), random_state=0)
     maps = MinkowskiMapEstimator(6).run(counts, exclusion_mask=CORNER)
-    fixed, scaled = (
-        maps.whole_map_p_value(40, exclusion_mask=mask).simulated_peaks
-        for mask in (None, CORNER)
-    )
+    unscaled = MinkowskiMapEstimator(6).run(counts, background=maps["background"])
+    fixed, scaled = (m.whole_map_p_value(40).simulated_peaks for m in (unscaled, maps))
+    told = unscaled.whole_map_p_value(40, exclusion_mask=CORNER)
+    assert_array_equal(told.simulated_peaks, scaled)
     assert scaled.mean() > 1.3 * fixed.mean()
 
 

@@ -157,7 +157,7 @@ class MinkowskiMapEstimator(MapEstimator):
         if angle is None:
             settings.check_table(dos)
         elif geom is not None:
-            window = _in_pixels(angle, geom)
+            window = int(grids.to_pixels("window", angle, geom) + 0.5 + 1e-9)
             try:
                 settings = dataclasses.replace(settings, window=window)
                 settings.check_table(dos)
@@ -263,31 +263,12 @@ class MinkowskiMapEstimator(MapEstimator):
 
 def _as_angle(window: Any) -> u.Quantity | None:
     """Return a window that is given as an angle, and `None` for one in pixels."""
-    message = (
-        "window must be an integer number of pixels, or a positive angle such as "
-        f"'0.3 deg', got {window!r}"
-    )
     if isinstance(window, float):
-        raise TypeError(message)
-    if not isinstance(window, str | u.Quantity):
-        return None
-    try:
-        angle = u.Quantity(window)
-        if angle.isscalar and 0 < angle.to_value("deg") <= 360:
-            return angle
-    except (TypeError, ValueError) as error:
-        raise ValueError(message) from error
-    raise ValueError(message)
-
-
-def _in_pixels(angle: u.Quantity, geom: WcsGeom) -> int:
-    width, height = grids.pixel_scales(geom)
-    if abs(width / height - 1) > 1e-3:
-        raise ValueError(
-            f"window {angle} is ambiguous, since the pixels are not square "
-            f"({width:g} x {height:g} deg); give the window in pixels"
+        raise TypeError(
+            "window must be an integer number of pixels, or a positive angle such as "
+            f"'0.3 deg', got {window!r}"
         )
-    return int(angle.to_value("deg") / width + 0.5 + 1e-9)
+    return grids.as_angle("window", window)
 
 
 def _load_table(dos: Any) -> DensityOfStates | None:

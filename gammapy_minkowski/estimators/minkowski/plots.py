@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ...plotting import window as window_plot
-from ...plotting.choice import choose_image, choose_pixel, plain_title
+from ...plotting.choice import choose_image, choose_pixel, plain_title, position_label
 from ...plotting.sky import Panel, input_panels, plot_panels, significance_panel
 from ...stats.windows.explain import explain_window
 from ...utils.limits import DETECTION_THRESHOLD
@@ -63,13 +63,12 @@ def summary(maps: EstimatorMaps) -> tuple[dict[str, str], Panel]:
     number, data = maps._choose_image("deviation_strength", None)
     strength, everywhere = data["deviation_strength"], maps["deviation_strength"].data
     y, x = np.unravel_index(np.nanargmax(strength), strength.shape)
-    lon, lat = geom.wcs.wcs_pix2world(x, y, 0)
     n_above = np.count_nonzero(everywhere > DETECTION_THRESHOLD)
     rows = {
         "Shown": maps._image_label(number),
         "Scan": f"{describe_settings(maps.meta['settings'])}, seed {maps.meta['seed']}",
         "Highest pixel": f"D = {strength[y, x]:.1f} ({data['significance'][y, x]:+.1f} "
-        f"sigma) at {geom.frame} ({lon:.3f}, {lat:.3f})",
+        f"sigma) at {position_label(geom, x, y)}",
         f"Above D = {DETECTION_THRESHOLD}": f"{n_above:,} of "
         f"{np.count_nonzero(np.isfinite(everywhere)):,} pixels",
     }
@@ -86,9 +85,8 @@ def plot_window(
     window = explain_window(
         counts, background, known, settings, index, seed=seed, dos=dos, wrap=wrap
     )
-    lon, lat = geom.wcs.wcs_pix2world(x, y, 0)
     significance = maps._images("significance")[index]
-    place = f"Pixel ({x}, {y}) at {geom.frame} ({lon:.3f}, {lat:.3f})"
+    place = f"Pixel ({x}, {y}) at {position_label(geom, x, y)}"
     title = ", ".join(filter(None, (place, plain_title(maps._image_label(number)))))
     title += rf": D = {strength[index]:.1f} ({significance:+.1f} $\sigma$)"
     if settings.n_realizations > 1:
