@@ -1,26 +1,31 @@
-"""The table of detections, and its files."""
+"""The table of sources."""
 
-import os
-from typing import Any
+import re
 
 import astropy.units as u
+import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.io.registry import IORegistryError
-from astropy.table import Table
+from astropy.table import Column, Table
 from regions import CircleSkyRegion, Regions
 
-from ..utils.files import atomic_write, expand_path
+from .columns import position_columns
+from .sky_table import FORMAT_VERSION, SkyTable
 
-__all__ = ["SourceTable"]
+__all__ = ["FORMAT_VERSION", "SourceTable"]
 
-FORMAT_VERSION = 1
-DS9_SUFFIXES = (".reg", ".ds9")
+_MARKER_RADIUS = 0.01  # degrees, for a row with neither a size nor an error
+# The column that labels a region, its label, and the pattern that reads it back.
+_LABELS = {
+    "deviation_strength": ("D={:.1f}", r"D=(-?[\d.]+)"),
+    "significance": ("{:.1f} sigma", r"(-?[\d.]+) sigma"),
+}
 
 
-class SourceTable(Table):
-    """An Astropy table of detections that can also be written as DS9 regions.
+class SourceTable(SkyTable):
+    """An Astropy table of sources, which is also written and read as DS9 regions.
 
-    `MinkowskiMaps.find_sources` makes it.
+    The method ``find_sources`` of a result makes it. ``write`` and ``read`` take
+    ECSV, FITS and DS9 (``.reg``) files, and Astropy's other formats.
 
     Examples
     --------
@@ -33,77 +38,48 @@ class SourceTable(Table):
     1
     """
 
+    kind = "sources"
+
     def to_regions(self) -> Regions:
-        """Return a circle of radius ``extent`` around each detection.
+        """Return a circle around each source.
+
+        The radius is the column ``extent``. In a table without it, it is the larger
+        of ``size`` and ``position_error``.
 
         Returns
         -------
         regions.Regions
-            The circles, labelled with their deviation strength.
+            The circles, labelled with their deviation strength or significance.
         """
-        centers = SkyCoord(self["ra"].quantity, self["dec"].quantity)
-        return Regions(
-            [
-                CircleSkyRegion(center, u.Quantity(radius), meta={"text": f"D={d:.1f}"})
-                for center, radius, d in zip(
-                    centers,
-                    self["extent"].quantity,
-                    self["deviation_strength"],
-                    strict=True,
-                )
-            ]
-        )
+        self._require("ra", "dec")
+        centers = SkyCoord(self._degrees("ra"), self._degrees("dec"), unit=u.deg)
+        radii = np.zeros(len(self))
+        names = ["extent"] if "extent" in self.colnames else ["size", "position_error"]
+        for name in set(names) & set(self.colnames):
+            radii = np.fmax(radii, self._degrees(name))
+        radii[~(np.isfinite(radii) & (radii > 0))] = _MARKER_RADIUS
+        regions = [
+            # A DS9 file has six decimals, and no circles of radius 0.
+            CircleSkyRegion(center, max(radius, 1e-6) * u.deg)
+            for center, radius in zip(centers, radii, strict=True)
+        ]
+        if name := next((name for name in _LABELS if name in self.colnames), None):
+            for region, value in zip(regions, self[name], strict=True):
+                region.meta["text"] = _LABELS[name][0].format(value)
+        return Regions(regions)
 
-    def write(
-        self,
-        output: Any,
-        format: str | None = None,
-        *,
-        overwrite: bool = False,
-        **kwargs: Any,
-    ) -> None:
-        """Write the table in any of Astropy's formats, or as DS9 regions.
-
-        Parameters
-        ----------
-        output : str or pathlib.Path or file-like
-            The file. Its suffix chooses the format: ``.ecsv``, ``.fits``, or ``.reg``
-            for DS9.
-        format : str, optional
-            ``"ds9"`` or one of Astropy's, in place of that choice.
-        overwrite : bool
-            Whether to replace a file that exists.
-        **kwargs
-            Passed on to `astropy.table.Table.write`.
-        """
-        plain = Table(self, copy=False)
-        if not isinstance(output, str | os.PathLike):
-            if format == "ds9":
-                output.write(self._to_ds9())
-            else:
-                plain.write(output, format=format, **kwargs)
-            return
-        path = expand_path(output)
-        suffix = path.suffix.lower()
-        if format is None:
-            format = "ds9" if suffix in DS9_SUFFIXES else None
-            format = {".ecsv": "ascii.ecsv", ".fits": "fits"}.get(suffix, format)
-        if kwargs.get("append"):
-            plain.write(path, format=format, overwrite=overwrite, **kwargs)
-            return
-        with atomic_write(path, overwrite=overwrite) as partial:
-            try:
-                if format == "ds9":
-                    partial.write_text(self._to_ds9(), encoding="utf-8")
-                else:
-                    plain.write(partial, format=format, **kwargs)
-            except IORegistryError as error:
-                raise ValueError(
-                    f"cannot tell the format of {path}; end its name in .ecsv, .fits "
-                    "or .reg, or give a format that Astropy knows"
-                ) from error
-
-    def _to_ds9(self) -> str:
-        text = self.to_regions().serialize(format="ds9", precision=6)
-        header, _, body = (text or "# Region file format: DS9\nicrs\n").partition("\n")
-        return f"{header}\n# gammapy-minkowski sources, format {FORMAT_VERSION}\n{body}"
+    @classmethod
+    def _from_regions(cls, regions: Regions) -> Table:
+        if not all(isinstance(region, CircleSkyRegion) for region in regions):
+            raise ValueError("each region must be a circle in sky coordinates")
+        centers = [region.center.icrs for region in regions]
+        ra, dec = [c.ra.deg for c in centers], [c.dec.deg for c in centers]
+        table = Table(position_columns(SkyCoord(ra, dec, unit=u.deg)))
+        texts = [region.meta.get("text", "") for region in regions]
+        for name, (_, pattern) in _LABELS.items():
+            found = [match for text in texts if (match := re.fullmatch(pattern, text))]
+            if texts and len(found) == len(texts):
+                table[name] = Column([float(match[1]) for match in found], format=".2f")
+        radii = [region.radius.to_value(u.deg) for region in regions]
+        table["extent"] = Column(radii, unit=u.deg, format=".3f")
+        return table

@@ -1,0 +1,157 @@
+"""What FITS, CSV and DS9 files need so that a table comes back whole."""
+
+import io
+import json
+import re
+import zlib
+from typing import Any
+from urllib.parse import quote, unquote
+
+import numpy as np
+from astropy.table import Column, MaskedColumn, Table
+from regions import Regions
+
+_EXTRAS = "MINKMETA"
+_FORMULA = re.compile(r"'*(?![+-][\d.]+$)[=+\-@\t\r]")
+_DS9_TITLE = re.compile(r"^# gammapy-minkowski (\w+), format (\d+)$", re.MULTILINE)
+_DS9_ROW = "#| "
+_DS9_CHECK = "# checksum of the regions: "
+# All printable ASCII but the escape sign, and the semicolon, which ends a DS9 comment.
+_DS9_SAFE = "".join(chr(code) for code in range(32, 127) if chr(code) not in "%;")
+
+
+def to_fits(table: Table) -> None:
+    """Recast text as UTF-8, and what a FITS header cannot hold as JSON."""
+    extras: dict[str, Any] = {
+        "meta": {
+            key: table.meta.pop(key)
+            for key, value in list(table.meta.items())
+            if not _fits_a_header(key, value)
+        },
+        "names": {
+            quote(name).replace("%", "_"): name
+            for name in table.colnames
+            if not name.isascii()
+        },
+        "masked": [
+            c.info.name for c in table.itercols() if isinstance(c, MaskedColumn)
+        ],
+    }
+    for column in _text_columns(table, "U"):
+        _replace(table, column, np.char.encode(np.asarray(column), "utf-8"))
+    for plain, name in extras["names"].items():
+        table.rename_column(name, plain)
+    extras = {key: value for key, value in extras.items() if value}
+    if extras:
+        table.meta[_EXTRAS] = json.dumps(extras, default=_as_json)
+
+
+def from_fits(table: Table) -> None:
+    """Undo `to_fits`, and the masking of NaN and empty text by Astropy's reader."""
+    extras = json.loads(table.meta.pop(_EXTRAS, "{}"))
+    table.meta.update(extras.get("meta", {}))
+    for plain, name in extras.get("names", {}).items():
+        if plain in table.colnames:
+            table.rename_column(plain, name)
+    for column in list(table.itercols()):
+        if not isinstance(column, Column):
+            continue
+        data = np.asarray(column)
+        if data.dtype.kind == "S":
+            data = np.char.decode(data, "utf-8").astype(str)
+        data = data.astype(data.dtype.newbyteorder("="))
+        blank = data.dtype.kind in "fU" and column.name not in extras.get("masked", ())
+        _replace(table, column, data, keep_mask=not blank)
+
+
+def to_csv(table: Table) -> None:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    for column in _text_columns(table, "US"):
+        cells = ["'" * bool(_FORMULA.match(text)) + text for text in _cells(column)]
+        _replace(table, column, np.array(cells, dtype=str))
+
+
+def from_csv(table: Table) -> None:
+    """Undo `to_csv`."""
+    for column in _text_columns(table, "U"):
+        cells = [
+            text.removeprefix("'") if _FORMULA.match(text) else text
+            for text in _cells(column)
+        ]
+        _replace(table, column, np.array(cells, dtype=str))
+
+
+def to_ds9(table: Table, regions: Regions) -> str:
+    """Return a DS9 file of the regions, with the whole table in its comments."""
+    text = regions.serialize(format="ds9", precision=6)
+    header, _, body = (text or "# Region file format: DS9\nicrs\n").partition("\n")
+    ecsv = io.StringIO()
+    table.write(ecsv, format="ascii.ecsv")
+    rows = re.split(r"\r?\n", ecsv.getvalue().rstrip("\r\n"))
+    lines = [
+        header,
+        "# gammapy-minkowski {MINKKIND}, format {MINKVERS}".format_map(table.meta),
+        body.rstrip("\n"),
+        _DS9_CHECK + _checksum(body),
+        *(_DS9_ROW + quote(row, safe=_DS9_SAFE) for row in rows),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def ds9_label(text: str) -> dict[str, Any]:
+    """Return the kind and the format version that a DS9 file names, if any."""
+    title = _DS9_TITLE.search(text)
+    return {"MINKKIND": title[1], "MINKVERS": int(title[2])} if title else {}
+
+
+def from_ds9(text: str) -> Table | None:
+    """Return the table in a DS9 file's comments, unless the regions were edited."""
+    lines = text.splitlines()
+    rows = [unquote(s[len(_DS9_ROW) :]) for s in lines if s.startswith(_DS9_ROW)]
+    if not rows or _DS9_CHECK + _checksum(text) not in lines:
+        return None
+    return Table.read(rows, format="ascii.ecsv")
+
+
+def _checksum(text: str) -> str:
+    lines = (line.strip() for line in text.splitlines() if not line.startswith("#"))
+    return f"{zlib.crc32(''.join(lines).encode()):08x}"
+
+
+def _fits_a_header(key: str, value: Any) -> bool:
+    if key in ("comments", "HISTORY"):
+        return str(value).isascii()
+    if not re.fullmatch(r"[ -<>-~]+", str(key)):
+        return False
+    if isinstance(value, str):
+        return value.isascii() and value.isprintable()
+    return isinstance(value, int | float | np.number) and bool(np.isfinite(value * 1.0))
+
+
+def _as_json(value: Any) -> Any:
+    plain = isinstance(value, np.generic) or type(value) is np.ndarray
+    return value.tolist() if plain else str(value)
+
+
+def _text_columns(table: Table, kinds: str) -> list[Column]:
+    return [
+        column
+        for column in table.itercols()
+        if isinstance(column, Column) and column.dtype.kind in kinds
+    ]
+
+
+def _cells(column: Column) -> list[str]:
+    cells = np.asarray(column).tolist()
+    return [cell.decode() if isinstance(cell, bytes) else cell for cell in cells]
+
+
+def _replace(table: Table, old: Column, data: Any, *, keep_mask: bool = True) -> None:
+    about = {
+        key: getattr(old, key) for key in ("unit", "format", "description", "meta")
+    }
+    if keep_mask and isinstance(old, MaskedColumn):
+        new = MaskedColumn(data, mask=old.mask, **about)
+    else:
+        new = Column(data, **about)
+    table.replace_column(old.name, new, copy=False)
