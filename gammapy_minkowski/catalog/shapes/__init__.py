@@ -1,0 +1,1 @@
+"""The shapes of detections, measured without a model on plain scattered pixels."""

@@ -1,0 +1,178 @@
+"""A detection's smoothed excess over the acceptance, on a regular grid of its own.
+
+The grid's axes point east and north whatever the map's, so flipped and rotated maps,
+seams, poles and HEALPix need no code of their own.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .patch import REACH, SEED, Array, Patch, poisson_noise
+
+_MARGIN = 2.5  # of the grid around the detection's pixels, in sigma
+_NODES = 48  # along the longer side, if the step is then within `_STEPS`
+_STEPS = (0.25, 0.8)  # in sigma
+_MAX_NODES = 400_000
+# The shares of the kernel that must lie on the detection, and on unmasked pixels.
+_MIN_OWN, _MIN_COVERAGE = 0.1, 1 / 3
+
+
+class _Cells:
+    """A regular grid that collects the pixels, and smooths them onto another one."""
+
+    def __init__(self, patch: Patch, x: Array, y: Array, step: float, sigma: float):
+        pad = (REACH - _MARGIN) * sigma
+        self._axes = [np.arange(a[0] - pad, a[-1] + pad + step, step) for a in (y, x)]
+        self._nodes, self._sigma, self._step = (y, x), sigma, step
+        self.shape = ny, nx = len(self._axes[0]), len(self._axes[1])
+        v = (patch.north - self._axes[0][0]) / step
+        u = (patch.east - self._axes[1][0]) / step
+        self._inside = (v > 0.5) & (v < ny - 1.5) & (u > 0.5) & (u < nx - 1.5)
+        places = np.array([v, u])[:, self._inside]
+        rows, columns = nearest = np.rint(places).astype(np.intp)
+        self._offsets, self._cells = places - nearest, rows * nx + columns
+
+    def sums(self, values: Array) -> Array:
+        """Add each pixel to its nearest cell."""
+        sums = np.bincount(self._cells, values[self._inside], math.prod(self.shape))
+        return np.asarray(sums, dtype=float)
+
+    def smooth_sums(self, sums: Array) -> Array:
+        """Smooth a stack of `sums`."""
+        return self._smooth(sums, self._step**2 / 12)
+
+    def smooth_pixels(self, values: Array) -> Array:
+        """Smooth a stack of pixel values, each from exactly where its pixel lies.
+
+        A quadratic spline shares a pixel among nine cells. It keeps the pixel's
+        position, and adds the same variance wherever that is, so no moiré appears.
+        """
+        d = self._offsets[..., None]
+        v, u = np.concatenate(
+            [(0.5 - d) ** 2 / 2, 0.75 - d**2, (0.5 + d) ** 2 / 2], axis=-1
+        )
+        around = np.arange(-1, 2)
+        cells = self._cells[:, None, None] + around[:, None] * self.shape[1] + around
+        weights = v[:, :, None] * u[:, None, :]
+        shares = sparse.csc_array(
+            (weights.ravel(), cells.ravel(), np.arange(0, cells.size + 1, 9)),
+            shape=(math.prod(self.shape), len(cells)),
+        )
+        return self._smooth((shares @ values[:, self._inside].T).T, self._step**2 / 4)
+
+    def _smooth(self, flat: Array, variance_so_far: float) -> Array:
+        variance = self._sigma**2 - variance_so_far
+        up, across = (
+            np.exp(-0.5 * np.minimum((nodes[:, None] - cells) ** 2 / variance, 200))
+            / math.sqrt(2 * math.pi * variance)
+            for nodes, cells in zip(self._nodes, self._axes, strict=True)
+        )
+        rows = flat.reshape(-1, self.shape[1]) @ across.T
+        return np.asarray(up @ rows.reshape(len(flat), self.shape[0], -1))
+
+
+class Brightness:
+    """The smoothed excess over the smoothed acceptance, in units of its maximum.
+
+    Attributes
+    ----------
+    x, y : numpy.ndarray
+        The offsets of the grid's columns to the east, and of its rows to the north.
+    image : numpy.ndarray
+        The brightness as it is, with any neighbours.
+    observed : numpy.ndarray of bool
+        Where there are data.
+    has_excess : bool
+        If not, `image` shows the detection's pixels instead.
+    """
+
+    def __init__(self, patch: Patch) -> None:
+        self._patch = patch
+        ends = [
+            (a[patch.own].min(), a[patch.own].max()) for a in (patch.east, patch.north)
+        ]
+        sides = [high - low + 2 * _MARGIN * patch.scale for low, high in ends]
+        step = float(np.clip(max(sides) / _NODES, *np.multiply(_STEPS, patch.scale)))
+        self.step = step = max(step, math.sqrt(math.prod(sides) / _MAX_NODES))
+        self.sigma = sigma = max(patch.scale, step / _STEPS[1])
+        self.x, self.y = (_axis(*pair, _MARGIN * sigma, step) for pair in ends)
+
+        area = patch.solid_angle
+        layers = patch.excess, patch.acceptance, area, area * patch.own
+        layers = np.array([*layers, area * patch.foreign])
+        cells = _Cells(patch, self.x, self.y, step, sigma)
+        excess, acceptance, coverage, own, foreign = cells.smooth_pixels(layers)
+        self._acceptance = np.maximum(acceptance, 1e-12 * acceptance.max() + 1e-300)
+
+        # Each gate passes 1 where the detection's part of the sky ends.
+        coverage /= coverage[own >= own.max() / 2].max()
+        on_data = coverage / _MIN_COVERAGE
+        near = own / np.maximum(coverage, _MIN_COVERAGE)
+        nearest = own / (foreign + 1e-9 * own.max())
+        mine = np.minimum(near / (_MIN_OWN * near.max()), nearest)
+        self._ceiling = np.maximum(0.5 + 4 * (np.minimum(mine, on_data) - 1), 0)
+        self._ceiling[[0, -1]] = self._ceiling[:, [0, -1]] = 0
+        self._off_data = (mine > 1) & (on_data < 1)
+        self.observed = on_data >= 1
+        core = near * self._ceiling.clip(max=1)
+        self._core = np.flatnonzero(core >= core.max() / 2)
+
+        self._raw = excess / self._acceptance
+        self.has_excess = bool(self._raw.flat[self._core].max() > 0)
+        if not self.has_excess:
+            self._raw = near
+        self.image = self._raw / self._maxima(self._raw[None])[0]
+
+    @property
+    def truncated(self) -> bool:
+        """Whether the set above half maximum runs into a mask or the map's edge."""
+        return bool((self.image[self._off_data] > 0.5).any())
+
+    def isolated(self) -> Array:
+        """Return a stack of the one image, which is 0 away from the detection."""
+        return self._isolate(self._raw[None])
+
+    def resampled(self, size: int) -> Array:
+        """Return the same for Poisson draws around the counts, from a fixed seed."""
+        patch, generator = self._patch, np.random.default_rng(SEED)
+        # A sum of Poisson counts is one too, so a draw for each cell will do.
+        cells = _Cells(
+            patch, self.x, self.y, max(self.step, self.sigma / 2), self.sigma
+        )
+        counts, off = cells.sums(patch.counts), None
+        noise = np.zeros((size, len(counts)))
+        if patch.off_variance is not None and patch.correlated_off:
+            shared = cells.sums(np.sqrt(patch.off_variance))
+            noise += generator.standard_normal((size, 1)) * shared
+        elif patch.off_variance is not None:
+            off = cells.sums(patch.off_variance)
+        drawn = np.flatnonzero(counts if off is None else counts + off)
+        off = None if off is None else off[drawn]
+        noise[:, drawn] += poisson_noise(counts[drawn], off, size, generator)
+        return self._isolate(self._raw + cells.smooth_sums(noise) / self._acceptance)
+
+    def _isolate(self, images: Array) -> Array:
+        maxima = self._maxima(images)
+        scaled = images / np.where(maxima > 0, maxima, np.inf)[:, None, None]
+        return np.asarray(np.minimum(scaled, self._ceiling, out=scaled))
+
+    def _maxima(self, images: Array) -> Array:
+        """Return each image's maximum in the detection, between the nodes too."""
+        flat, each = images.reshape(len(images), -1), np.arange(len(images))
+        best: NDArray[np.intp] = self._core[flat[:, self._core].argmax(axis=1)]
+        top = flat[each, best]
+        maxima = top.copy()
+        for stride in (1, len(self.x)):
+            before, after = (top - flat[each, best + s] for s in (-stride, stride))
+            summit = (before >= 0) & (after >= 0)
+            bend = np.where(summit & (before != after), before + after, np.inf)
+            maxima += (before - after) ** 2 / (8 * bend)
+        return np.asarray(maxima)
+
+
+def _axis(low: float, high: float, margin: float, step: float) -> Array:
+    half = math.ceil(((high - low) / 2 + margin) / step)
+    return (low + high) / 2 + step * np.arange(-half, half + 1.0)

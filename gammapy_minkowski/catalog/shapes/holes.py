@@ -1,0 +1,148 @@
+"""Whether a detection is fainter in its middle than all around it.
+
+A thick shell has no hole at half maximum, so the Euler characteristic misses it. Here
+an inner disc is compared with the ring around it, over radii and centres, and the
+largest contrast is ranked among those of simulated sources that have no hole.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+from scipy.optimize import isotonic_regression
+
+from .patch import SEED, Array, Patch, poisson_noise
+
+# Lengths are in units of the detection's rms radius.
+EXTENT = 1.7
+_CELL = 0.1
+# The disc's radius, and the ring's inner and outer one.
+_RADII = np.array(
+    [(0.35, 0.5, 1.0), (0.5, 0.7, 1.1), (0.65, 0.8, 1.2), (0.8, 0.9, 1.25)]
+)
+_CENTERS = np.concatenate(
+    [
+        radius * np.exp(2j * np.pi * np.arange(number) / number)
+        for radius, number in ((0, 1), (0.12, 6), (0.25, 12), (0.4, 12))
+    ]
+)
+# Most shells lie around their centroid, so other centres must show more contrast.
+_HANDICAP = np.repeat(3 * np.abs(_CENTERS), len(_RADII))
+_SECTORS, _MIN_LIT, _LIT = 8, 6, 1 / 3
+_SIMULATIONS, _TAIL = 300, 0.05
+
+
+class _Cells(NamedTuple):
+    """Sums over squares of pixels; ``place`` is east + i north of the centroid."""
+
+    place: NDArray[np.complex128]
+    excess: Array
+    expected: Array
+    acceptance: Array
+    off_variance: Array
+
+
+def hole_significance(patch: Patch) -> float:
+    """Return the Gaussian significance of a hole, after the trials of its search.
+
+    It is negative for a source that is brightest in its middle, and 0 if the detection
+    has too few pixels to tell.
+    """
+    cells = _cells(patch)
+    if cells is None:
+        return 0.0
+    mean = np.maximum(cells.expected + _filled(cells), 0)
+    offsets = cells.place - _CENTERS[:, None]
+    distances = np.abs(offsets)[:, None]
+    hole, inner, outer = _RADII.T[:, :, None]
+    discs = (distances < hole).reshape(-1, len(mean))
+    rings = ((distances >= inner) & (distances < outer)).reshape(discs.shape)
+    in_disc, in_ring = discs @ cells.acceptance, rings @ cells.acceptance
+    usable = np.flatnonzero((in_disc > 0) & (in_ring > 0))
+    filters = (
+        rings[usable] / in_ring[usable, None] - discs[usable] / in_disc[usable, None]
+    )
+    errors = np.sqrt(filters**2 @ (mean + cells.off_variance))
+    if not len(usable) or not errors.all():
+        return 0.0
+    filters /= errors[:, None]
+    contrasts = filters @ cells.excess
+    if contrasts.max() <= 0:
+        return float(contrasts.max())
+    closed = _closed(cells, offsets[usable // len(_RADII)], rings[usable])
+    contrasts = np.where(closed, contrasts, np.minimum(contrasts, 0))
+    best = (contrasts - _HANDICAP[usable]).max()
+
+    off = cells.off_variance if cells.off_variance.any() else None
+    noise = poisson_noise(mean, off, _SIMULATIONS, np.random.default_rng(SEED))
+    simulated = (mean - cells.expected + noise) @ filters.T - _HANDICAP[usable]
+    return float(min(_significance(best, simulated.max(axis=1)), contrasts.max()))
+
+
+def _cells(patch: Patch) -> _Cells | None:
+    """Return the data around the detection, without the pixels of other detections."""
+    place = patch.east + 1j * patch.north
+    own, weights = place[patch.own], patch.excess[patch.own]
+    if weights.sum() <= 0:
+        return None
+    center = np.average(own, weights=weights)
+    square = np.average(np.abs(own - center) ** 2, weights=weights)
+    if square <= patch.solid_angle[patch.own].mean() / 4:
+        return None
+    place = (place - center) / np.sqrt(square)
+    keep = (np.abs(place) < EXTENT) & ~patch.foreign & (patch.acceptance > 0)
+    if not keep.any():
+        return None
+    place = place[keep]
+    columns, rows = (
+        ((a + EXTENT) / _CELL).astype(int) for a in (place.real, place.imag)
+    )
+    cell = np.unique(rows * (columns.max() + 1) + columns, return_inverse=True)[1]
+    off = patch.off_variance
+    if off is None or patch.correlated_off:  # an error that both share drops out
+        off = np.zeros(len(keep))
+    layers = patch.excess, patch.expected, patch.acceptance, off
+    east, north = np.bincount(cell, place.real), np.bincount(cell, place.imag)
+    return _Cells._make(
+        [
+            (east + 1j * north) / np.bincount(cell),
+            *(np.bincount(cell, layer[keep]) for layer in layers),
+        ]
+    )
+
+
+def _filled(cells: _Cells) -> Array:
+    """Return the excess of the closest round source that never brightens outwards."""
+    annulus = np.unique(np.abs(cells.place) // _CELL, return_inverse=True)[1]
+    acceptance = np.bincount(annulus, cells.acceptance)
+    profile = np.bincount(annulus, cells.excess) / acceptance
+    fitted = isotonic_regression(profile, weights=acceptance, increasing=False).x
+    return np.asarray(np.maximum(fitted, 0)[annulus] * cells.acceptance)
+
+
+def _closed(
+    cells: _Cells, offsets: NDArray[np.complex128], rings: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    """Tell which rings shine most of the way round, unlike one through two sources."""
+    ring, cell = np.nonzero(rings)
+    turn = np.angle(offsets[ring, cell]) / (2 * np.pi)
+    sector = ring * _SECTORS + np.floor(turn * _SECTORS).astype(int) % _SECTORS
+    excess, acceptance = (
+        np.bincount(sector, values[cell], len(rings) * _SECTORS).reshape(-1, _SECTORS)
+        for values in (cells.excess, cells.acceptance)
+    )
+    mean = excess.sum(axis=1, keepdims=True) / acceptance.sum(axis=1, keepdims=True)
+    lit = (acceptance > 0) & (excess > _LIT * mean * acceptance)
+    return np.asarray(lit.sum(axis=1) >= _MIN_LIT)
+
+
+def _significance(contrast: float, simulated: Array) -> float:
+    """Rank a contrast. Past the simulated ones, the tail is that of a Gaussian."""
+    start, at_start = np.quantile(simulated, 1 - _TAIL), -special.ndtri(_TAIL)
+    if contrast <= start:
+        p_value = (np.sum(simulated >= contrast) + 0.5) / (len(simulated) + 1)
+        return float(min(-special.ndtri(p_value), at_start))
+    shift = min(start - at_start, 0)
+    fall = special.log_ndtr(shift - contrast) - special.log_ndtr(shift - start)
+    return float(-special.ndtri_exp(np.log(_TAIL) + fall))
