@@ -8,6 +8,7 @@ import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .catalog.detection_table import DetectionTable
     from .catalog.point_sources.fit import fit_point_sources
     from .catalog.point_sources.fitted import PointSourceFit
     from .catalog.source_table import SourceTable
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from .dos.table import DensityOfStates
     from .estimators.minkowski.estimator import MinkowskiMapEstimator
     from .estimators.minkowski.result import MinkowskiMaps
+    from .estimators.multiscale.estimator import MultiscaleMapEstimator
+    from .estimators.multiscale.result import MultiscaleMaps
     from .estimators.whole_map import WholeMapPValue
     from .simulation.sources import make_source, simulate_counts
     from .stats.windows.arrays import (
@@ -25,8 +28,11 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DensityOfStates",
+    "DetectionTable",
     "MinkowskiMapEstimator",
     "MinkowskiMaps",
+    "MultiscaleMapEstimator",
+    "MultiscaleMaps",
     "PointSourceFit",
     "SourceTable",
     "WholeMapPValue",
@@ -47,7 +53,10 @@ _MODULES = {
     "sample_dos_part": "dos.parts",
     "MinkowskiMapEstimator": "estimators.minkowski.estimator",
     "MinkowskiMaps": "estimators.minkowski.result",
+    "MultiscaleMapEstimator": "estimators.multiscale.estimator",
+    "MultiscaleMaps": "estimators.multiscale.result",
     "PointSourceFit": "catalog.point_sources.fitted",
+    "DetectionTable": "catalog.detection_table",
     "SourceTable": "catalog.source_table",
     "fit_point_sources": "catalog.point_sources.fit",
     "make_source": "simulation.sources",

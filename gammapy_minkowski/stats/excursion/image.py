@@ -1,12 +1,14 @@
 """One image of a search, and the weights of its energy bins."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+
+_MAX_JUMP = 2.0
 
 
 class Counts(NamedTuple):
@@ -42,15 +44,21 @@ class Image:
         alpha = None if alpha is None else alpha[None]
         return Counts(counts[None], background[None], known[None], alpha), np.ones(1)
 
+    def within(self, part: NDArray[np.bool_]) -> "Image":
+        """Return the image with all but ``part`` masked."""
+
+        def masked(data: Any) -> Any:
+            return data and Counts(*(a if a is None else a * part for a in data))
+
+        used = self.used & part
+        return Image(masked(self.total), used, masked(self.bins), self.weights)
+
     def weighting_correlation(self) -> float:
         """Return the correlation of the weighted with the flat sum, on empty sky."""
         bins, weights = self.layers(True)
         expected = bins.background.reshape(len(weights), -1).sum(axis=1)
         norms = expected.sum() * (weights**2 @ expected)
         return min(float(weights @ expected / np.sqrt(norms)), 1.0)
-
-
-_MAX_JUMP = 2.0
 
 
 def energy_weights(signal: Array, background: Array) -> Array | None:
@@ -68,3 +76,17 @@ def energy_weights(signal: Array, background: Array) -> Array | None:
         typical = (weights**3 @ background) / (weights**2 @ background)
         weights = np.minimum(weights, _MAX_JUMP * typical)
     return np.asarray(weights / weights.max())
+
+
+def off_counts_are_correlated(background: Array, alpha: Array) -> bool:
+    """Return whether neighbouring Off counts scatter less than independent ones do.
+
+    Second differences along the last axis remove any gradient of the acceptance.
+    """
+    with np.errstate(all="ignore"):
+        off = np.where(alpha > 0, background / alpha, np.nan)
+        left, middle, right = off[..., :-2], off[..., 1:-1], off[..., 2:]
+        ratios = (left - 2 * middle + right) ** 2 / (left + 4 * middle + right)
+    ratios = ratios[np.isfinite(ratios)].clip(max=16)
+    # Independent counts give a mean of 1, with a variance of 4 over their number.
+    return bool(ratios.size and ratios.mean() < 1 - max(0.1, 7 / ratios.size**0.5))

@@ -20,15 +20,21 @@ class RepeatedSearch:
     ``background`` and ``known`` are stacks of layers: the images, or their finer energy
     bins where these are weighted. The background is multiplied by ``norm``, and is
     taken as exact, for On/Off data too: z has the same distribution either way.
+    ``owners`` holds the image of each layer. Only the pixels that a stack of masks
+    leaves ``within`` are searched.
     """
 
-    def __init__(self, search: Search, norm: float = 1.0) -> None:
+    def __init__(
+        self, search: Search, norm: float = 1.0, within: NDArray[np.bool_] | None = None
+    ) -> None:
         plan = dataclasses.replace(search.plan, background_uncertainty=0.0)
         images = [_exact(image, search, norm) for image in search.images]
         layers = [image.layers(True)[0] for image in images]
         self.background = np.concatenate([part.background for part in layers])
         self.known = np.concatenate([part.known for part in layers])
-        self._starts = np.cumsum([0, *(len(part.known) for part in layers)])
+        self.owners = np.repeat(np.arange(len(images)), [len(a.known) for a in layers])
+        if within is not None:
+            images = [one.within(own) for one, own in zip(images, within, strict=True)]
         self.search = Search(images, plan)
         self._cumulants = {}
         for channel in self.search.rates:
@@ -49,7 +55,7 @@ class RepeatedSearch:
             number, scale, weighted = channel
             image = self.search.images[number]
             if (number, weighted) not in excesses:
-                own = residual[self._starts[number] : self._starts[number + 1]]
+                own = residual[self.owners == number] * image.used
                 weights = image.layers(True)[1] if weighted else np.ones(len(own))
                 excesses[number, weighted] = weighted_sum(weights, own)
             z = np.zeros(plan.grid.shape, dtype=np.float32)

@@ -19,10 +19,14 @@ from scipy import interpolate, special
 
 from ...utils.jit import kernel
 
-# The table runs over x = ln(y / m). Its lower end keeps z finite without any counts.
-_X_MIN = math.log(1e-5)
-_X_MAX = 600.0
-_PER_UNIT = 32
+# The table has 64 nodes for each doubling of y / m, so the leading bits of that number
+# are its index, and no logarithm is needed. The floor keeps z finite without counts.
+_MIN_RATIO = 1e-5
+_MAX_RATIO = 2.0**990
+_SHIFT = 52 - 6
+_FIRST = int(np.float64(_MIN_RATIO).view(np.int64)) >> _SHIFT
+_LAST = int(np.float64(_MAX_RATIO).view(np.int64)) >> _SHIFT
+_BLOCK = 1024
 _MAX_M = 1e30  # for a sum without skewness
 
 
@@ -37,8 +41,8 @@ def gaussian_field(
     An excess is matched in variance and skewness. A deficit is matched in mean and
     variance, so that no counts is y = 0. Without a variance, z is 0.
     """
-    flat = (np.ravel(data) for data in (excess, mean, variance, third))
-    return _gaussian_field(*flat, _table()).reshape(excess.shape)  # type: ignore[call-arg,arg-type]
+    sums = excess.ravel(), mean.ravel(), variance.ravel(), third.ravel()
+    return _gaussian_field(*sums, _table()).reshape(excess.shape)
 
 
 def effective_counts(
@@ -51,18 +55,16 @@ def effective_counts(
 
 @functools.cache
 def _table() -> NDArray[np.float64]:
-    """Return R / x and ln(q / R) / R, which are smooth through x = 0."""
-    t = np.hstack([-np.geomspace(2e5, 0.01, 1500), np.geomspace(0.01, 620, 1500)])
+    """Return R / (y / m - 1) and ln(q / R) / R, which are smooth through y = m."""
+    t = np.hstack([-np.geomspace(2e5, 0.01, 1500), np.geomspace(0.01, 700, 1500)])
     ratio = np.expm1(t) / t
     ein = special.expi(t) - np.log(np.abs(t)) - np.euler_gamma
     root = np.sign(t) * np.sqrt(2 * (t * ratio - ein))
     q = np.sign(t) * np.sqrt(t * np.exp(t) - np.expm1(t))
-    x = np.log(ratio)
-    columns = np.stack([np.log(root / x), np.log(q / root) / root], axis=1)
-    nodes = _X_MIN + np.arange((_X_MAX - _X_MIN) * _PER_UNIT + 2) / _PER_UNIT
-    table: NDArray[np.float64] = interpolate.CubicSpline(x, columns)(nodes)
-    table[:, 0] = np.exp(table[:, 0])
-    return table
+    columns = np.stack([root / (ratio - 1), np.log(q / root) / root], axis=1)
+    nodes = (np.arange(_FIRST, _LAST + 2) << _SHIFT).view(np.float64)
+    spline = interpolate.CubicSpline(np.log(ratio), np.log(columns))
+    return np.ascontiguousarray(np.exp(spline(np.log(nodes))))
 
 
 @kernel
@@ -73,28 +75,33 @@ def _gaussian_field(
     third: NDArray[np.float64],
     table: NDArray[np.float64],
 ) -> NDArray[np.float32]:
-    result = np.zeros(excess.size, dtype=np.float32)
-    for i in range(excess.size):
-        d, k1, k2, k3 = excess[i], mean[i], variance[i], third[i]
-        if not (k2 > 0 and k1 > 0):
-            continue
-        skew = k3 / k2
-        a = max(1.5 * skew, 1e-6 * math.sqrt(k2)) if d >= 0 else 2 * k2 / k1
-        center = 2 * k2 / a
-        m = center / a
-        ratio = max(1 + d / center, 1e-5)
-        x = min(math.log(ratio), _X_MAX)
-        place = max(x - _X_MIN, 0.0) * _PER_UNIT
-        j = int(place)
-        part = place - j
-        root = x * (table[j, 0] + part * (table[j + 1, 0] - table[j, 0]))
-        shift = table[j, 1] + part * (table[j + 1, 1] - table[j, 1])
-        if ratio < 0.99:
-            # In a small region the kernel has no wings, and fewer pixels must be empty.
-            # The cumulants show that: `wings` is 1 for a Gaussian, 0 for equal weights.
-            wings = max(3 * (skew * k1 / k2 - 1), 0.0)
-            if wings < 0.999:
-                poisson = 4 * (1 - ratio + ratio * x)
-                root /= math.sqrt(wings + (1 - wings) * root * root / poisson)
-        result[i] = min((root * m + shift * min(math.sqrt(m), 1.0)) / math.sqrt(m), 1e9)
+    result = np.empty(excess.size, dtype=np.float32)
+    ratios, roots, dampings = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    bits = ratios.view(np.int64)
+    for start in range(0, excess.size, _BLOCK):
+        d, k1 = excess[start : start + _BLOCK], mean[start : start + _BLOCK]
+        k2, k3 = variance[start : start + _BLOCK], third[start : start + _BLOCK]
+        z = result[start : start + _BLOCK]
+        for i in range(d.size):  # kept free of lookups, so that it is vectorised
+            width = math.sqrt(2 * k2[i])
+            upper = max(1.5 * k3[i], 1e-6 * width * k2[i])
+            root = width * (k2[i] if d[i] >= 0 else k1[i])
+            root /= upper if d[i] >= 0 else 2 * k2[i]
+            ratio = 1 + d[i] / (width * root)
+            valid = (root > 0) & (root < math.inf)
+            ratios[i] = min(max(ratio, _MIN_RATIO), _MAX_RATIO) if valid else 1.0
+            roots[i] = root if valid else 0.0
+            dampings[i] = 1 / max(root, 1.0) if valid else 0.0
+        for i in range(d.size):
+            ratio, j = ratios[i], (bits[i] >> _SHIFT) - _FIRST
+            part = (bits[i] & (2**_SHIFT - 1)) / 2**_SHIFT
+            r = (ratio - 1) * (table[j, 0] + part * (table[j + 1, 0] - table[j, 0]))
+            shift = table[j, 1] + part * (table[j + 1, 1] - table[j, 1])
+            if k1[i] * k3[i] < 1.333 * k2[i] * k2[i] and ratio < 0.99:
+                # In a small region the kernel has no wings that must be empty too. The
+                # cumulants show it: this is 1 for a Gaussian, and 0 for equal weights.
+                wings = max(3 * (k1[i] * k3[i] / (k2[i] * k2[i]) - 1), 0.0)
+                poisson = 4 * (1 - ratio + ratio * math.log(ratio))
+                r /= math.sqrt(wings + (1 - wings) * r * r / poisson)
+            z[i] = min(r * roots[i] + shift * dampings[i], 1e9)
     return result

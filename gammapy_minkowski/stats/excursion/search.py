@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
-from ...utils.parallel import run_tasks
+from ...utils.parallel import Execution
 from .field import SignificanceField
 from .grid import Grid, Tile
 from .image import Array, Image
@@ -89,8 +89,7 @@ class Trough(NamedTuple):
 class Search:
     """Search ``images``, and keep the sets that are rare on empty sky.
 
-    ``each_field`` is called with every channel and its z. The other options are those
-    of `run_tasks`.
+    ``each_field`` is called with every channel and its z.
     """
 
     def __init__(
@@ -99,18 +98,18 @@ class Search:
         plan: Plan,
         *,
         each_field: Callable[[Channel, Field32], None] | None = None,
-        progress: bool = False,
-        **how: Any,
+        execution: Execution | None = None,
     ) -> None:
+        execution = execution or Execution()
         self.images, self.plan = list(images), plan
         self.rates: dict[Channel, Rates] = {}
         sets, troughs, trials = [], [], []
         total = sum(len(plan.weightings(image)) for image in images) * len(plan.sigmas)
-        with tqdm(desc="Search", total=total, disable=not progress) as bar:
+        with tqdm(desc="Search", total=total, disable=not execution.progress) as bar:
             for number, image in enumerate(images):
                 if not image.used.any():
                     continue
-                for channel, z in self._fields(number, how):
+                for channel, z in self._fields(number, execution):
                     sets += self.rare_sets(channel, z)
                     troughs.append(self.lowest(channel, z))
                     if each_field is not None:
@@ -126,7 +125,9 @@ class Search:
         self.sets = sorted(sets, key=lambda one: one.log_number)
         self.trough = min(troughs)
 
-    def _fields(self, number: int, how: Any) -> Iterator[tuple[Channel, Field32]]:
+    def _fields(
+        self, number: int, execution: Execution
+    ) -> Iterator[tuple[Channel, Field32]]:
         """Yield each field of an image, put together from tiles, and note its rates."""
         image, plan = self.images[number], self.plan
         weightings = plan.weightings(image)
@@ -134,7 +135,7 @@ class Search:
         tiles = [plan.grid.tiles(image.used, sigma) for sigma in plan.sigmas]
         tasks = ((s, t) for s, own in zip(plan.sigmas, tiles, strict=True) for t in own)
         shared = (plan.grid, fields, image.used.astype(np.float64))
-        results = run_tasks(_smooth_tile, tasks, shared=shared, **how)
+        results = execution.run(_smooth_tile, tasks, shared)
         pixels = np.flatnonzero(image.used)
         golden = np.arange(_SAMPLE) * (math.sqrt(5) - 1) / 2 % 1  # in step with no row
         sample = pixels[(golden * len(pixels)).astype(np.intp)]
@@ -220,6 +221,13 @@ class Search:
         for tile in grid.tiles(image.used, sigma):
             z[tile] = field.at(grid, sigma, tile)[0]
         return z * image.used
+
+    def within(self, part: NDArray[np.bool_] | None) -> "Search":
+        """Return the search of the pixels that a stack of masks leaves."""
+        if part is None:
+            return self
+        pairs = zip(self.images, part, strict=True)
+        return Search([image.within(own) for image, own in pairs], self.plan)
 
     def log_p_of_peak(self, z: Any, image: int, scale: int = 0) -> Array:
         """Return ln p, after all trials, of a peak of this height at one scale."""

@@ -1,0 +1,1 @@
+"""The search at all scales, and its result."""

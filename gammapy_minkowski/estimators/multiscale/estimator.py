@@ -1,0 +1,312 @@
+"""The multiscale estimator."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gammapy.estimators import ESTIMATOR_REGISTRY
+from numpy.typing import NDArray
+
+from ...exceptions import BackgroundModelWarning, warn
+from ...geometry import energy
+from ...geometry.psf import Psf
+from ...geometry.sky import Sky, sky_of, to_positions
+from ...inputs.field import Field
+from ...inputs.psf import check_psf, psfs_of
+from ...inputs.response import has_flux_unit, signal_per_flux
+from ...stats.excursion.image import energy_weights, off_counts_are_correlated
+from ...stats.excursion.search import Channel, Field32, Search
+from ...utils.checks import check_choice, check_number
+from ..base import MapEstimator
+from . import record
+from .result import MultiscaleMaps
+from .scales import check_scales, default_sigmas, given_sigmas
+
+__all__ = ["MultiscaleMapEstimator"]
+
+_WARN_OF_DEFICITS = 1e-3
+
+
+class MultiscaleMapEstimator(MapEstimator):
+    """Search a map for sources of any size and shape, with all trials counted.
+
+    The counts are smoothed at several scales, and turned into fields that are standard
+    normal on empty sky. Each connected set in which a field is high gets a score, and
+    from it a p-value for the whole search. Nothing is drawn at random.
+
+    Parameters
+    ----------
+    scales : sequence of float or astropy.units.Quantity, optional
+        Up to 32 Gaussian sigmas, as angles or in pixels. They are sorted, and one below
+        half a pixel is raised to that. By default 1, 2, 4 and 8 times the PSF's width,
+        or 1 to 16 pixels without a PSF, up to a quarter of the map.
+    energy_weighting : {"both", "none", "spectrum"}
+        Whether energy bins are simply added, weighted by the root of expected signal
+        over background, or both. Without an exposure there are no weights.
+    spectral_model : gammapy.modeling.models.SpectralModel, optional
+        The spectrum for those weights, for the PSF and for fluxes; by default a power
+        law of index 2.
+    energy_edges : astropy.units.Quantity or "all", optional
+        The result's energy bins, snapped to the nearest edges of the input. By default
+        all bins make one image; ``"all"`` keeps each.
+    background_uncertainty : float
+        The share by which the background may be wrong anywhere. Excesses are tested
+        against that much more of it, and deficits against that much less.
+    off_counts : {"auto", "independent", "correlated"}
+        For On/Off data: whether each pixel has its own Off counts, or shares them with
+        its neighbours, as with a ring background. By default the data decide.
+    n_jobs : int, optional
+        The number of threads; by default Gammapy's ``N_JOBS_DEFAULT`` at run time. The
+        result does not depend on it.
+    parallel_backend : {None, "multiprocessing", "ray"}
+        Threads on this machine, or a Ray cluster.
+
+    Examples
+    --------
+    >>> from gammapy.maps import Map
+    >>> from gammapy_minkowski import MultiscaleMapEstimator
+    >>> from gammapy_minkowski import make_source, simulate_counts
+    >>> background = Map.create(npix=100, binsz=0.02) + 1
+    >>> shell = make_source(background.geom, "shell", counts=300, width="0.6 deg")
+    >>> counts = simulate_counts(background, shell, random_state=0)
+    >>> maps = MultiscaleMapEstimator().run(counts, background=background)
+    >>> maps.p_value < 1e-7
+    True
+    """
+
+    tag = "MultiscaleMapEstimator"
+
+    def __init__(
+        self,
+        scales: Any = None,
+        *,
+        energy_weighting: str = "both",
+        spectral_model: Any = None,
+        energy_edges: Any = None,
+        background_uncertainty: float = 0.0,
+        off_counts: str = "auto",
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+    ) -> None:
+        super().__init__(
+            energy_edges=energy_edges,
+            spectral_model=spectral_model,
+            n_jobs=n_jobs,
+            parallel_backend=parallel_backend,
+        )
+        self.scales = check_scales(scales)
+        self.energy_weighting = energy_weighting
+        self.background_uncertainty = background_uncertainty
+        self.off_counts = off_counts
+        self._checked_settings()
+
+    def _checked_settings(self) -> dict[str, Any]:
+        return {
+            "scales": check_scales(self.scales),
+            "energy_weighting": check_choice(
+                "energy_weighting", self.energy_weighting, ("both", "none", "spectrum")
+            ),
+            "background_uncertainty": check_number(
+                "background_uncertainty", self.background_uncertainty, 0, 1, bounds="[)"
+            ),
+            "off_counts": check_choice(
+                "off_counts", self.off_counts, ("auto", "independent", "correlated")
+            ),
+        }
+
+    def run(
+        self,
+        dataset: Any,
+        *,
+        background: Any = None,
+        exposure: Any = None,
+        psf: Any = None,
+        known_sources: Any = None,
+        mask: Any = None,
+        exclusion_mask: Any = None,
+        stack: bool = True,
+    ) -> MultiscaleMaps:
+        """Search a dataset or a counts map. No argument is changed.
+
+        Parameters
+        ----------
+        dataset : MapDataset, MapDatasetOnOff, Datasets, WcsNDMap or HpxNDMap
+            The data. A dataset brings its background, masks, exposure and PSF, and its
+            sky models count as known sources.
+        background, exposure, known_sources, mask, exclusion_mask : optional
+            As for `MinkowskiMapEstimator.run`.
+        psf : PSFMap, PSFKernel, WcsNDMap, path or astropy.units.Quantity, optional
+            The PSF, an image of it, or the sigma of a Gaussian one. It sets the default
+            scales and the shape of a point source, in place of a dataset's own.
+        stack : bool
+            Whether datasets are summed, or searched as one image each.
+
+        Returns
+        -------
+        MultiscaleMaps
+            The maps on the input's pixels, and the p-value of the whole search.
+
+        Warns
+        -----
+        BackgroundModelWarning
+            If a deficit has a p-value below 0.001.
+        """
+        maps = self._search(
+            dataset,
+            psf=psf,
+            background=background,
+            exposure=exposure,
+            known_sources=known_sources,
+            mask=mask,
+            exclusion_mask=exclusion_mask,
+            stack=stack,
+        )
+        if maps.deficit_p_value < _WARN_OF_DEFICITS:
+            warn(_describe_deficit(maps), BackgroundModelWarning)
+        return maps
+
+    def _search(self, dataset: Any, *, psf: Any, **arguments: Any) -> MultiscaleMaps:
+        settings, execution = self._checked_settings(), self._execution()
+        psf = check_psf(psf)
+        weighted = settings["energy_weighting"] != "none"
+        field = self._field(dataset, off_noise=True, keep_bins=True, **arguments)
+        sky = sky_of(field.geom)
+        response = {name: arguments.get(name) for name in ("exposure", "mask")}
+        psfs = psfs_of(dataset, field, psf, self.spectral_model, **response)
+        response["spectral_model"] = self.spectral_model
+        bins = field.bins if weighted else None
+        signal = signal_per_flux(dataset, bins or field, **response)
+        kept = {"used": field.used}
+        if field.alpha is not None:
+            kept["alpha"] = field.alpha
+        if signal is not None:
+            kept |= _weighted_bins(field, bins, signal) if bins else {"signal": signal}
+        settings["scales"] = list(_sigmas(settings["scales"], psfs, field, sky))
+        settings["off_counts"] = _kind_of_off_counts(settings["off_counts"], field)
+
+        sums = {
+            name: getattr(field, name) for name in ("counts", "background", "known")
+        }
+        images = record.images_of(kept | sums, sky.grid.shape)
+        strongest = _Strongest(field.used.reshape(-1, *sky.grid.shape))
+        search = Search(
+            images,
+            record.plan_of(settings, sky),
+            each_field=strongest.add,
+            execution=execution,
+        )
+        maps = self._result(
+            MultiscaleMaps,
+            field,
+            strongest.maps(search, sky),
+            settings,
+            log_p=search.log_p,
+            deficit_log_p=search.deficit_log_p,
+            psf=psfs and [one.to_dict() for one in psfs],
+            has_flux=signal is not None
+            and has_flux_unit(dataset, response["exposure"]),
+            spectrum=record.spectrum_record(self.spectral_model),
+        )
+        maps["scale"] = type(maps["scale"])(field.geom, maps["scale"].data, unit="deg")
+        maps.attachments |= kept
+        maps._keep(sky, search)
+        return maps
+
+
+class _Strongest:
+    """Collects each pixel's strongest z, and the number of its scale."""
+
+    def __init__(self, used: NDArray[np.bool_]) -> None:
+        self._used = used
+        self._z = np.zeros(used.shape, dtype=np.float32)
+        self._scale = np.zeros(used.shape, dtype=np.int8)
+
+    def add(self, channel: Channel, z: Field32) -> None:
+        stronger = np.abs(z) > np.abs(self._z[channel.image])
+        np.copyto(self._z[channel.image], z, where=stronger)
+        np.copyto(self._scale[channel.image], channel.scale, where=stronger)
+
+    def maps(self, search: Search, sky: Sky) -> dict[str, NDArray[Any]]:
+        after_trials = np.zeros(self._z.shape)
+        for one in reversed(search.sets):
+            if one.log_p < -math.log(2):
+                after_trials[one.channel.image].flat[one.pixels] = one.significance
+        degrees = np.array(search.plan.sigmas) * sky.pixel_size
+        return {
+            "significance": np.where(self._used, self._z, np.float64("nan")),
+            "scale": np.where(self._used, degrees[self._scale], np.nan),
+            "detection_significance": after_trials,
+        }
+
+
+def _sigmas(
+    scales: list[Any] | None, psfs: list[Psf] | None, field: Field, sky: Sky
+) -> tuple[float, ...]:
+    if scales is not None:
+        return given_sigmas(scales, sky)
+    if psfs is None:
+        return default_sigmas(None, sky)
+    seen = field.used.reshape(len(psfs), -1).any(axis=1)
+    return default_sigmas(min(psfs[i].width for i in np.flatnonzero(seen)), sky)
+
+
+def _weighted_bins(field: Field, bins: Field, signal: NDArray[Any]) -> dict[str, Any]:
+    """Return the finer energy bins as `record.images_of` takes them, and the signal."""
+    axes, shape = bins.geom.axes, field.counts.shape[len(field.geom.axes) :]
+    index = list(np.indices(axes.shape[::-1]).reshape(len(axes), -1))
+    place = axes.index_data("energy")
+    index[place] = energy.result_bins(axes["energy"], field.geom.axes["energy"])[
+        index[place]
+    ]
+    owners = np.ravel_multi_index(index, field.geom.axes.shape[::-1])
+    order = np.argsort(owners, kind="stable") if (np.diff(owners) < 0).any() else ...
+    owners, signal = owners[order], signal.reshape(-1, *shape)[order]
+    kept = {
+        f"bin_{name}": getattr(bins, name).reshape(-1, *shape)[order]
+        for name in ("counts", "background", "known", "alpha")
+        if getattr(bins, name) is not None
+    }
+    totals = [
+        a.reshape(len(a), -1).sum(axis=1) for a in (signal, kept["bin_background"])
+    ]
+    weights = np.zeros(len(owners))
+    summed = np.zeros(field.counts.shape)
+    for number, image in enumerate(summed.reshape(-1, *shape)):
+        own = owners == number
+        image[:] = signal[own].sum(axis=0)
+        found = energy_weights(totals[0][own], totals[1][own])
+        weights[own] = 0 if found is None else found
+    return kept | {"bin_images": owners, "bin_weights": weights, "signal": summed}
+
+
+def _kind_of_off_counts(choice: str, field: Field) -> str | None:
+    if field.alpha is None:
+        if choice != "auto":
+            raise ValueError(
+                f"off_counts={choice!r} has no effect, since the data are not a "
+                "MapDatasetOnOff; drop it"
+            )
+        return None
+    if choice != "auto":
+        return choice
+    shared = off_counts_are_correlated(field.background, field.alpha)
+    return "correlated" if shared else "independent"
+
+
+def _describe_deficit(maps: MultiscaleMaps) -> str:
+    scene = maps.scene
+    trough = scene.search.trough
+    where = to_positions(scene.sky.directions(np.array(trough.pixel)))
+    cause = "background model"
+    if maps["known_sources"].data.any():
+        cause += " or a known source"
+    return (
+        f"the counts show a deficit of {trough.z:.1f} sigma at RA {where.ra.deg:.2f}, "
+        f"Dec {where.dec.deg:.2f}, on a scale of {maps.scales[trough.channel.scale]:.2g} "
+        f"(p = {maps.deficit_p_value:.2g} after trials). So the {cause} is off, and "
+        "excesses may be false too. Mask that part, or raise background_uncertainty; "
+        "each detection's background_margin says how much it can take"
+    )
+
+
+ESTIMATOR_REGISTRY.append(MultiscaleMapEstimator)

@@ -1,0 +1,38 @@
+"""Words and pictures that sum up a multiscale search."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import PowerNorm
+from numpy.typing import NDArray
+
+from ...plotting.sky import Panel
+from ...stats.excursion.trials import significance
+
+
+def describe_p(log_p: float) -> str:
+    """State a p-value, and its significance if it has one."""
+    sigmas = f"{significance(log_p):.1f} sigma after trials"
+    if log_p < math.log(1e-15):
+        return sigmas
+    return f"p = {math.exp(log_p):.2g}" + (f", {sigmas}" if log_p < -3 else "")
+
+
+def describe_search(meta: Mapping[str, Any]) -> str:
+    """Say in one line what a search found, and what it allowed for."""
+    settings = meta["settings"]
+    parts = [f"strongest excess: {describe_p(meta['log_p'])}"]
+    if settings["background_uncertainty"]:
+        parts.append(f"background ± {100 * settings['background_uncertainty']:g}%")
+    if settings["off_counts"]:
+        parts.append(f"{settings['off_counts']} Off counts")
+    return "; ".join(parts)
+
+
+def detection_panel(data: NDArray[Any]) -> Panel:
+    """Return the panel of the significance after trials, in which 0 stays white."""
+    top = max(5.0, float(np.nan_to_num(data).max()))
+    norm = PowerNorm(1 if top < 15 else 0.5, 0, top)
+    return Panel(data, "Significance of sets, after trials", "Oranges", norm)

@@ -1,0 +1,303 @@
+"""The result of a multiscale search."""
+
+import math
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from gammapy.maps import Map
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from ...catalog.scene import Scene
+from ...geometry.sky import Sky, sky_of
+from ...plotting.sky import Panel, input_panels, plot_panels, significance_panel
+from ...stats.excursion.repeat import RepeatedSearch
+from ...stats.excursion.search import Channel, Search
+from ...stats.excursion.trials import significance
+from ...utils.checks import check_choice, check_integer, check_number
+from .. import null_check
+from ..base import check_execution
+from ..result import EstimatorMaps
+from ..whole_map import WholeMapPValue, whole_map_p_value
+from . import empty_skies, overview, record
+
+__all__ = ["MultiscaleMaps"]
+
+
+class MultiscaleMaps(EstimatorMaps):
+    """The maps that `MultiscaleMapEstimator` returns, all on one geometry.
+
+    ``"significance"``
+        The signed z of each pixel's strongest scale, before trials; NaN where masked.
+    ``"scale"``
+        That scale, in degrees.
+    ``"detection_significance"``
+        The significance, after all trials, of the strongest set that holds the pixel.
+        It is 0 outside sets, and for those with a p-value above 0.5.
+    ``"counts"``, ``"background"``, ``"known_sources"``
+        The input as it was searched: masked and summed, and 0 where masked.
+
+    Parameters
+    ----------
+    meta : dict, optional
+        The settings, the p-values, the PSF and the package's version.
+    **maps : gammapy.maps.Map
+        The maps.
+
+    Examples
+    --------
+    >>> from gammapy.maps import Map
+    >>> from gammapy_minkowski import MultiscaleMapEstimator
+    >>> counts = Map.create(npix=40, binsz=0.02) + 1
+    >>> counts.data[18:21, 18:21] = 9
+    >>> maps = MultiscaleMapEstimator().run(counts, background=1)
+    >>> maps.scales
+    <Quantity [0.02, 0.04, 0.08, 0.16] deg>
+    >>> round(maps.whole_map_significance)
+    13
+    >>> maps.whole_map_p_value(19).p_value
+    0.05
+    """
+
+    estimator = "MultiscaleMapEstimator"
+    _scene: Scene | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out of a pickle or a copy what can be made again."""
+        return self.__dict__ | {"_scene": None}
+
+    @property
+    def p_value(self) -> float:
+        """How often empty sky holds an excess as strong as the strongest one here.
+
+        It covers all positions, scales, energy weightings and images.
+        """
+        return math.exp(self.meta["log_p"])
+
+    @property
+    def deficit_p_value(self) -> float:
+        """How often empty sky holds a deficit as deep as the deepest one here."""
+        return math.exp(self.meta["deficit_log_p"])
+
+    @property
+    def whole_map_significance(self) -> float:
+        """`p_value` in Gaussian sigmas. It stays finite where that rounds to 0."""
+        return float(significance(self.meta["log_p"]))
+
+    @property
+    def scales(self) -> u.Quantity:
+        """The sigmas of the kernels, in rising order."""
+        pixels = np.array(self.meta["settings"]["scales"])
+        return pixels * sky_of(self.geom).pixel_size * u.deg
+
+    @property
+    def scene(self) -> Scene:
+        """What the catalogue is made from. A result that was read searches anew."""
+        if self._scene is None:
+            sky = sky_of(self.geom)
+            sums = {name: self[name].data for name in ("counts", "background")}
+            sums["known"] = self["known_sources"].data
+            images = record.images_of(self.attachments | sums, sky.grid.shape)
+            plan = record.plan_of(self.meta["settings"], sky)
+            return self._keep(sky, Search(images, plan))
+        return self._scene
+
+    def _keep(self, sky: Sky, search: Search) -> Scene:
+        signal = self.attachments.get("signal")
+        self._scene = Scene(
+            sky,
+            search,
+            record.psfs_in(self.meta),
+            None if signal is None else self._as_images(signal),
+            self.meta["has_flux"],
+            record.spectrum_of(self.meta["spectrum"]),
+            self.meta["datasets"],
+        )
+        return self._scene
+
+    def _used(self) -> NDArray[np.bool_]:
+        return self._as_images(self.attachments["used"])
+
+    def at_scale(self, index: int, weighting: str | None = None) -> Map:
+        """Return the signed z of one scale, before trials.
+
+        Parameters
+        ----------
+        index : int
+            The scale's place in `scales`.
+        weighting : {None, "none", "spectrum"}
+            One of the energy weightings that were tried; by default each pixel's
+            stronger one. For a single weighting, z is standard normal on empty sky.
+
+        Returns
+        -------
+        gammapy.maps.Map
+            The map, with NaN where it is masked.
+        """
+        search = self.scene.search
+        count = len(search.plan.sigmas)
+        scale = check_integer("index", index, -count, count - 1) % count
+        if weighting is not None:
+            tried = {("none", "spectrum")[one.weighted] for one in search.rates}
+            check_choice("weighting, among those tried,", weighting, sorted(tried))
+        result = np.where(self._used(), 0.0, np.nan)
+        for number, image in enumerate(search.images):
+            own = search.plan.weightings(image)
+            if weighting is not None and len(own) > 1:
+                own = (weighting == "spectrum",)
+            for weighted in own:
+                z = search.z(Channel(number, scale, weighted))
+                np.copyto(result[number], z, where=np.abs(z) > np.abs(result[number]))
+        return Map.from_geom(self.geom, data=result.reshape(self["counts"].data.shape))
+
+    def whole_map_p_value(
+        self,
+        n_simulations: int = 99,
+        *,
+        mask: Any = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+    ) -> WholeMapPValue:
+        """Check `p_value` by searching simulated empty skies.
+
+        These have the known sources, and the background times 1 plus its uncertainty.
+        A background that the run scaled to the counts is scaled anew in each.
+
+        Parameters
+        ----------
+        n_simulations : int
+            The number of empty skies; the smallest p-value is 1 / (n_simulations + 1).
+        mask : gammapy.maps.Map, regions or path, optional
+            The part of the map that is searched; by default all of it.
+        random_state, n_jobs, parallel_backend
+            As for `MinkowskiMapEstimator`.
+
+        Returns
+        -------
+        WholeMapPValue
+            The p-value, and each sky's highest significance after trials.
+        """
+        execution = check_execution(n_jobs, parallel_backend)
+        part = None if mask is None else self._searched(mask)
+        search = self.scene.search
+        repeated = RepeatedSearch(search, 1 + search.plan.background_uncertainty, part)
+        return whole_map_p_value(
+            empty_skies.signed_significance(search.within(part).log_p),
+            empty_skies.empty_sky(repeated, self._empty_sky().reference),
+            empty_skies.StrongestSet(repeated),
+            n_simulations,
+            random_state=random_state,
+            execution=execution,
+            name="significance",
+        )
+
+    def plot_null_check(
+        self,
+        exclusion_mask: Any = None,
+        *,
+        n_simulations: int = 19,
+        ax: Axes | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+    ) -> Axes:
+        """Plot the p-values of source-free sky against those of pure background.
+
+        The curves give the share of pixels at or below each two-sided p-value, over all
+        scales and images. With a ``background_uncertainty``, or with On/Off data, the
+        observed curve should lie below the band.
+
+        Parameters
+        ----------
+        exclusion_mask : gammapy.maps.Map, regions or path, optional
+            The regions that hold sources, whose counts are left out. By default those
+            of the run.
+        n_simulations : int
+            The number of empty skies in the band; 0 draws no band.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default the current axes, unless these are sky axes.
+        random_state, n_jobs, parallel_backend
+            As for `MinkowskiMapEstimator`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes.
+        """
+        execution = check_execution(n_jobs, parallel_backend)
+        excluded, sky = self._excluded(exclusion_mask)
+        part = self._used() & ~excluded
+        if not part.any():
+            raise ValueError(
+                "exclusion_mask leaves no pixel; in a Map, True marks the pixels to "
+                "use, while regions mark those to leave out"
+            )
+        search = self.scene.search.within(part)
+        repeated = RepeatedSearch(self.scene.search, within=part)
+        channels = list(repeated.search.rates)
+        return null_check.plot_null_check(
+            empty_skies.neg_log_p(np.array([search.z(one) for one in channels])),
+            part[[one.image for one in channels]],
+            empty_skies.empty_sky(repeated, sky.reference),
+            empty_skies.PixelPValues(repeated),
+            n_simulations=n_simulations,
+            ax=ax,
+            random_state=random_state,
+            execution=execution,
+            test="test",
+        )
+
+    def peek(
+        self, image: Any = None, *, p_value: float = 0.01, figsize: Any = None
+    ) -> Figure:
+        """Show the input and the result, with outlines and numbered sources.
+
+        Parameters
+        ----------
+        image : int or tuple of int, optional
+            The bin of a cube, as an index of ``data``; by default that of the peak.
+        p_value : float
+            Up to which p-value, after all trials, detections are outlined.
+        figsize : tuple of float, optional
+            The figure's width and height in inches.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The new figure.
+        """
+        p_value = _check_p_value(p_value)
+        number, data = self._choose_image(self._ranking, image)
+        panels = [
+            *input_panels(data["counts"], data["background"], data["known_sources"]),
+            significance_panel(data["significance"], "Significance before trials"),
+            overview.detection_panel(data["detection_significance"]),
+        ]
+        titles = (self._image_label(number), overview.describe_search(self.meta))
+        title = "; ".join(filter(None, titles))
+        figure, axes = plot_panels(self.geom, panels, title, figsize)
+        return figure
+
+    @property
+    def _ranking(self) -> str:
+        """The map whose peak chooses the image that is shown."""
+        found = self["detection_significance"].data.any()
+        return "detection_significance" if found else "significance"
+
+    def _summary(self) -> tuple[dict[str, str], Panel]:
+        number, data = self._choose_image(self._ranking, None)
+        rows = {
+            "Shown": self._image_label(number),
+            "Scales": ", ".join(f"{one:.3g}" for one in self.scales.value) + " deg",
+            "Search": overview.describe_search(self.meta),
+            "Strongest deficit": overview.describe_p(self.meta["deficit_log_p"]),
+        }
+        panel = significance_panel(data["significance"], "Significance before trials")
+        return rows, panel
+
+
+def _check_p_value(p_value: Any) -> float:
+    return check_number("p_value", p_value, 0, 1, bounds="()")
