@@ -88,6 +88,8 @@ class SkyTableWrite(TableWrite):
         plain.meta.update(MINKKIND=table.kind, MINKVERS=FORMAT_VERSION)
         if format == "fits":
             table_formats.to_fits(plain)
+        elif format in ("ascii.ecsv", "ds9"):
+            table_formats.to_ecsv(plain)
         elif _is_spreadsheet(format):
             table_formats.to_csv(plain)
 
@@ -156,6 +158,7 @@ class SkyTableRead(TableRead):
         else:
             table = Table.read(source, *args, format=format, **kwargs)
         self._check_label(table.meta, source)
+        table_formats.from_ecsv(table)
         if _is_spreadsheet(format):
             table_formats.from_csv(table)
         elif "MINKKIND" in table.meta and format in ("fits", None):

@@ -1,4 +1,4 @@
-"""What FITS, CSV and DS9 files need so that a table comes back whole."""
+"""What FITS, ECSV, CSV and DS9 files need so that a table comes back whole."""
 
 import io
 import json
@@ -12,6 +12,7 @@ from astropy.table import Column, MaskedColumn, Table
 from regions import Regions
 
 _EXTRAS = "MINKMETA"
+_CELL_SHAPE = "cell_shape"
 _FORMULA = re.compile(r"'*(?![+-][\d.]+$)[=+\-@\t\r]")
 _DS9_TITLE = re.compile(r"^# gammapy-minkowski (\w+), format (\d+)$", re.MULTILINE)
 _DS9_ROW = "#| "
@@ -64,15 +65,36 @@ def from_fits(table: Table) -> None:
         _replace(table, column, data, keep_mask=not blank)
 
 
+def to_ecsv(table: Table) -> None:
+    """Flatten the vectors of an empty table, which Astropy could not read again."""
+    for column in list(table.itercols()):
+        if not len(table) and isinstance(column, Column) and column.ndim > 1:
+            column.meta[_CELL_SHAPE] = list(column.shape[1:])
+            _replace(table, column, np.asarray(column).ravel(), keep_mask=False)
+
+
+def from_ecsv(table: Table) -> None:
+    """Undo `to_ecsv`."""
+    for column in list(table.itercols()):
+        if not len(table) and _CELL_SHAPE in (column.info.meta or {}):
+            shape = 0, *column.meta.pop(_CELL_SHAPE)
+            _replace(table, column, np.empty(shape, column.dtype), keep_mask=False)
+
+
 def to_csv(table: Table) -> None:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    """Give each element of a vector its column, and keep text from being a formula."""
+    for name in [name for name in table.colnames if table[name].ndim == 2]:
+        parts = {f"{name}_{i}": table[name][:, i] for i in range(table[name].shape[1])}
+        places = [table.colnames.index(name)] * len(parts)
+        table.remove_column(name)
+        table.add_columns(list(parts.values()), places, names=list(parts))
     for column in _text_columns(table, "US"):
         cells = ["'" * bool(_FORMULA.match(text)) + text for text in _cells(column)]
         _replace(table, column, np.array(cells, dtype=str))
 
 
 def from_csv(table: Table) -> None:
-    """Undo `to_csv`."""
+    """Remove the apostrophes that `to_csv` puts before what looks like a formula."""
     for column in _text_columns(table, "U"):
         cells = [
             text.removeprefix("'") if _FORMULA.match(text) else text

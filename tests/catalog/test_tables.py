@@ -80,6 +80,22 @@ def test_a_table_comes_back_whole(tmp_path, make, rows, name):
         assert len(Regions.read(tmp_path / name, format="ds9")) == len(rows)
 
 
+@pytest.mark.parametrize("rows", [0, 3])
+@pytest.mark.parametrize("bins", [1, 2])
+def test_vectors_and_long_keywords_are_kept(tmp_path, rows, bins):
+    table = sources()
+    table["by_bin"] = np.arange(3.0 * bins).reshape(3, bins)
+    table.meta["LONG"] = '{"it\'s": "a & b"}' * 20
+    table = table[:rows]
+    for name in ("a.ecsv", "a.fits", "a.reg"):
+        table.write(tmp_path / name)
+        assert_same(SourceTable.read(tmp_path / name), table)
+    table.write(tmp_path / "a.csv")
+    assert_array_equal(
+        Table.read(tmp_path / "a.csv")["by_bin_0"], table["by_bin"][:, 0]
+    )
+
+
 def test_masked_cells_stay_masked(tmp_path):
     table = sources()
     table["redshift"] = MaskedColumn([0.1, 0.2, 0.3], mask=[False, True, False])

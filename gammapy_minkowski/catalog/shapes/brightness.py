@@ -23,7 +23,9 @@ _MIN_OWN, _MIN_COVERAGE = 0.1, 1 / 3
 class _Cells:
     """A regular grid that collects the pixels, and smooths them onto another one."""
 
-    def __init__(self, patch: Patch, x: Array, y: Array, step: float, sigma: float):
+    def __init__(
+        self, patch: Patch, x: Array, y: Array, step: float, sigma: float
+    ) -> None:
         pad = (REACH - _MARGIN) * sigma
         self._axes = [np.arange(a[0] - pad, a[-1] + pad + step, step) for a in (y, x)]
         self._nodes, self._sigma, self._step = (y, x), sigma, step
