@@ -1,0 +1,1 @@
+"""Smoothing and neighbours on HEALPix pixels."""
