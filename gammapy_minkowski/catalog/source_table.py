@@ -6,8 +6,11 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
+from gammapy.maps import Geom, Map
+from gammapy.modeling.models import Models
 from regions import CircleSkyRegion, Regions
 
+from . import models
 from .columns import position_columns
 from .sky_table import FORMAT_VERSION, SkyTable
 
@@ -67,6 +70,49 @@ class SourceTable(SkyTable):
             for region, value in zip(regions, self[name], strict=True):
                 region.meta["text"] = _LABELS[name][0].format(value)
         return Regions(regions)
+
+    def to_models(self) -> Models:
+        """Return a Gammapy sky model for each row, ready to be fitted.
+
+        A row with a ``size`` becomes a round Gaussian, and any other a point. The
+        spectrum is the search's ``spectral_model``, or a power law of index 2, scaled
+        to the row's ``flux``. Without a flux, its norm is only a value to start from.
+        Position, size and norm are free, within bounds around their values.
+
+        Returns
+        -------
+        gammapy.modeling.models.Models
+            The models, named after their positions.
+
+        Examples
+        --------
+        >>> from gammapy.maps import Map
+        >>> from gammapy_minkowski import MinkowskiMapEstimator
+        >>> counts = Map.create(npix=21, binsz=0.02)
+        >>> counts.data[9:12, 9:12] = 5
+        >>> maps = MinkowskiMapEstimator(window=5).run(counts, background=0.1)
+        >>> maps.find_sources(deblend=True).to_models().names  # doctest: +SKIP
+        ['J1745.6-2856']
+        """
+        return models.to_models(self)
+
+    def as_known_sources(self, geom: Geom, can_fold: bool) -> Models | Map:
+        """Return what an estimator removes when it is given this as ``known_sources``.
+
+        Parameters
+        ----------
+        geom : gammapy.maps.Geom
+            The geometry of the counts.
+        can_fold : bool
+            Whether the data have a response with which to fold sky models.
+
+        Returns
+        -------
+        gammapy.modeling.models.Models or gammapy.maps.Map
+            Sky models, if the rows have fluxes and these can be folded. Otherwise the
+            counts that were fitted, in the bins of the search that found them.
+        """
+        return models.as_known_sources(self, geom, can_fold)
 
     @classmethod
     def _from_regions(cls, regions: Regions) -> Table:

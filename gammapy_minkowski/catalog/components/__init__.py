@@ -1,0 +1,1 @@
+"""The sources within detections: Gaussians behind the PSF, fitted together."""

@@ -1,0 +1,118 @@
+"""Explain the significant emission of one image by components."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...stats.excursion.image import Array
+from ..scene import Scene
+from .mixture import Mixture
+from .model import Model
+from .noise import Observed
+from .seeds import find_seeds, residual_z
+
+_MAX_ROUNDS = 12
+_RETRY = 0.3  # a seed that failed is tried again once its z has changed this much
+_MAX_SIZE = 20.0  # degrees; wider Gaussians feel the curvature of the sky
+_EXPLAINED = 0.5  # the share of a detection's excess that others' components must give
+
+
+def log_p(scene: Scene, number: int, ts: Array | float, width: float) -> Array:
+    """Return ln p, after all trials, of a component whose image has this width."""
+    sigmas = np.array(scene.search.plan.sigmas) * scene.sky.pixel_size
+    scale = int(np.abs(np.log(sigmas / width)).argmin())
+    return scene.search.log_p_of_peak(np.sqrt(ts), number, scale)
+
+
+def empty_mixture(
+    scene: Scene, number: int, emission: NDArray[np.bool_], p_value: float
+) -> Mixture:
+    """Return the mixture of an image whose significant pixels are ``emission``."""
+    sky, plan, image = scene.sky, scene.search.plan, scene.search.images[number]
+    psf = None if scene.psfs is None else scene.psfs[number]
+    signal = None if scene.signal is None else scene.signal[number].ravel()
+    exposure = signal / signal.max() if signal is not None and signal.any() else None
+    widest = max(3 * plan.sigmas[-1], 24 * plan.sigmas[0], 48)
+    max_size = min(min(widest, sky.width / 2) * sky.pixel_size, _MAX_SIZE)
+    model = Model(sky, Observed.of(image, plan, emission), psf, exposure, max_size)
+    widths, ts = np.array(plan.sigmas) * sky.pixel_size, np.linspace(2, 40, 381) ** 2
+    thresholds = [
+        np.interp(-math.log(p_value), -log_p(scene, number, ts, width), ts)
+        for width in widths
+    ]
+    return Mixture(
+        model, lambda width: float(thresholds[np.abs(np.log(widths / width)).argmin()])
+    )
+
+
+def deblend(
+    scene: Scene,
+    number: int,
+    detections: Sequence[NDArray[np.intp]],
+    emission: NDArray[np.bool_],
+    p_value: float,
+) -> Mixture:
+    """Return the components of an image, seeded among the pixels ``emission``.
+
+    Each is significant, but for those that stand for one of ``detections`` alone.
+    """
+    mixture = empty_mixture(scene, number, emission, p_value)
+    region = np.flatnonzero(emission)
+    model, sky, sigmas = mixture.model, scene.sky, scene.search.plan.sigmas
+    tried: dict[tuple[int, int], float] = {}
+    for _ in range(_MAX_ROUNDS):
+        sources, changed = model.expected - model.observed.expected, False
+        for scale, pixel, z in find_seeds(sky, scene.search, number, region, sources):
+            if abs(z - tried.get((scale, pixel), 0)) > _RETRY:
+                tried[scale, pixel] = z
+                center = sky.directions(np.array([pixel]))[0]
+                changed |= mixture.add(center, _start(mixture, sigmas, scale))
+        if not mixture.settle() and not changed:
+            break
+    mixture.polish()
+    mixture.prune()
+    if _represent(scene, number, mixture, detections):
+        mixture.polish()
+    return mixture
+
+
+def _start(mixture: Mixture, sigmas: Sequence[float], scale: int) -> float:
+    """Return the width with which a seed starts; 0, for a point, if it may be one."""
+    width = sigmas[scale] * mixture.model.sky.pixel_size
+    return width if width**2 > 2 * mixture.model.point_variance else 0.0
+
+
+def _represent(
+    scene: Scene, number: int, mixture: Mixture, detections: Sequence[NDArray[np.intp]]
+) -> bool:
+    """Give a component to each detection that has none; return whether there was one.
+
+    A faint filament, or a source that only the energy weights bring out, is
+    significant as a set but not as a Gaussian.
+    """
+    model, sigmas = mixture.model, scene.search.plan.sigmas
+    observed, fields = model.observed, None
+    for pixels in detections:
+        excess = np.sum(observed.counts[pixels] - observed.expected[pixels])
+        given = np.sum(model.expected[pixels] - observed.expected[pixels])
+        if given >= _EXPLAINED * excess:
+            continue
+        if fields is None:
+            sources = model.expected - observed.expected
+            scales = range(len(sigmas))
+            fields = np.array(
+                [residual_z(scene.search, number, i, sources) for i in scales]
+            )
+        if _holds_a_center(scene, mixture, pixels):
+            continue
+        scale, best = divmod(int(fields[:, pixels].argmax()), len(pixels))
+        center = scene.sky.directions(pixels[[best]])[0]
+        mixture.add(center, _start(mixture, sigmas, scale), forced=True)
+    return fields is not None
+
+
+def _holds_a_center(scene: Scene, mixture: Mixture, pixels: NDArray[np.intp]) -> bool:
+    centers = np.reshape([one.direction for one in mixture.components], (-1, 3))
+    return bool(len(centers) and np.isin(scene.sky.pixels_at(centers), pixels).any())

@@ -1,0 +1,59 @@
+"""Where to try another component: the peaks of what the model leaves."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from ...geometry.sky import Sky
+from ...stats.excursion.image import Array, Image
+from ...stats.excursion.search import Channel, Search
+
+# Well below any detection, since a component that has swallowed a neighbour hides most
+# of it. The likelihood decides.
+MIN_Z = 3.0
+_NEIGHBOURS = 1.8  # pixels
+
+
+class Seed(NamedTuple):
+    """A peak of the residual's significance at one scale."""
+
+    scale: int
+    pixel: int
+    z: float
+
+
+def residual_z(search: Search, number: int, scale: int, sources: Array) -> Array:
+    """Return the flat z of an image in which the counts ``sources`` are known too."""
+    image = search.images[number]
+    known = image.total.known + sources.reshape(image.used.shape)
+    residual = Image(image.total._replace(known=known), image.used)
+    return search.z(Channel(number, scale, False), residual).ravel().astype(float)
+
+
+def find_seeds(
+    sky: Sky, search: Search, number: int, region: NDArray[np.intp], sources: Array
+) -> list[Seed]:
+    """Return the peaks among the pixels ``region``: fine scales first, then by height.
+
+    Compact sources are thus in the model before a wide component can take their counts.
+    """
+    seeds = []
+    for scale in range(len(search.plan.sigmas)):
+        z = residual_z(search, number, scale, sources)
+        pixels = region[z[region] > MIN_Z]
+        peaks = pixels[local_maxima(sky, pixels, z[pixels])]
+        peaks = peaks[np.argsort(-z[peaks], kind="stable")]
+        seeds += [Seed(scale, int(pixel), float(z[pixel])) for pixel in peaks]
+    return seeds
+
+
+def local_maxima(sky: Sky, pixels: NDArray[np.intp], z: Array) -> NDArray[np.bool_]:
+    """Return which of ``pixels`` have no higher neighbour among them."""
+    tree = KDTree(sky.directions(pixels), balanced_tree=False)
+    radius = np.radians(_NEIGHBOURS * sky.pixel_size)
+    first, second = tree.query_pairs(radius, output_type="ndarray").T
+    highest = np.ones(len(pixels), dtype=bool)
+    highest[np.where(z[first] < z[second], first, second)] = False
+    return highest
