@@ -15,6 +15,7 @@ from .seeds import find_seeds, residual_z
 
 _MAX_ROUNDS = 12
 _RETRY = 0.3  # a seed that failed is tried again once its z has changed this much
+_LEAST_SHARE = 0.25  # of the map counts as tried, since sets grow around chance peaks
 _MAX_SIZE = 20.0  # degrees; wider Gaussians feel the curvature of the sky
 _EXPLAINED = 0.5  # the share of a detection's excess that others' components must give
 
@@ -38,9 +39,11 @@ def empty_mixture(
     max_size = min(min(widest, sky.width / 2) * sky.pixel_size, _MAX_SIZE)
     model = Model(sky, Observed.of(image, plan, emission), psf, exposure, max_size)
     widths, ts = np.array(plan.sigmas) * sky.pixel_size, np.linspace(2, 40, 381) ** 2
+    # Components are sought in the significant pixels alone, so those are the trials.
+    share = max(emission.sum() / image.used.sum(), _LEAST_SHARE)
+    level = -math.log(-math.expm1(max(math.log1p(-min(p_value, 0.5)) / share, -2)))
     thresholds = [
-        np.interp(-math.log(p_value), -log_p(scene, number, ts, width), ts)
-        for width in widths
+        np.interp(level, -log_p(scene, number, ts, width), ts) for width in widths
     ]
     return Mixture(
         model, lambda width: float(thresholds[np.abs(np.log(widths / width)).argmin()])
@@ -107,9 +110,12 @@ def _represent(
             )
         if _holds_a_center(scene, mixture, pixels):
             continue
-        scale, best = divmod(int(fields[:, pixels].argmax()), len(pixels))
+        # A scale far below the detection's own would pick a chance peak within it.
+        radius = math.sqrt(len(pixels) / math.pi)
+        first = min(int(np.searchsorted(sigmas, radius / 6)), len(sigmas) - 1)
+        scale, best = divmod(int(fields[first:, pixels].argmax()), len(pixels))
         center = scene.sky.directions(pixels[[best]])[0]
-        mixture.add(center, _start(mixture, sigmas, scale), forced=True)
+        mixture.add(center, _start(mixture, sigmas, first + scale), forced=True)
     return fields is not None
 
 

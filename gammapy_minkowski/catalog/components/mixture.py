@@ -58,7 +58,7 @@ class Mixture:
     def add(self, direction: Array, width: float, *, forced: bool = False) -> bool:
         """Try a component whose image is about ``width`` wide; return whether it stays.
 
-        A ``forced`` one need not be significant.
+        A ``forced`` one need not be significant, and nor need a large size of it.
         """
         model = self.model
         variance = max(width**2 - model.point_variance, 0)
@@ -70,7 +70,9 @@ class Mixture:
         before = self._score(old)
         group = [model.changed(new, new.scaled(amplitude).parameters), *old]
         model.replace([], group[:1])
-        group = self._resized(fit(model, group), 0)
+        group = fit(model, group)
+        if not (forced and group[0].variance > 4 * model.point_variance):
+            group = self._resized(group, 0)
         stays = forced or (self._score(group) > before and self._is_real(group[0]))
         return self._conclude(old, group, stays)
 
