@@ -37,12 +37,12 @@ def size_of(geom: HpxGeom) -> int:
 
 
 def is_listed(geom: HpxGeom) -> bool:
-    """Return whether a geometry is a list of pixels, which Gammapy cannot derive from."""
+    """Return whether a geometry lists its pixels; most of its methods then fail."""
     return bool(geom.region == "explicit")
 
 
 def numbers_of(geom: HpxGeom) -> NDArray[np.int64] | None:
-    """Return the rising numbers of a partial map's pixels, or `None` for the whole sky."""
+    """Return the rising numbers of a map's pixels, or `None` for the whole sky."""
     if size_of(geom) == 12 * nside_of(geom) ** 2:
         return None
     if id(geom) not in _NUMBERS:
@@ -116,7 +116,7 @@ def _same_scheme(geom: Any, other: Any) -> bool:
 
 
 def same_pixels(geom: Any, other: Any) -> bool:
-    """Return whether both geometries have the same HEALPix pixels, in the same order."""
+    """Return whether two geometries have the same HEALPix pixels, in one order."""
     return _same_scheme(geom, other) and np.array_equal(
         numbers_of(geom),  # type: ignore[arg-type]
         numbers_of(other),  # type: ignore[arg-type]
@@ -151,7 +151,7 @@ def reordered(nside: int, numbers: Any, nest: bool, to_nest: bool) -> Any:
 
 
 def places_in(geom: HpxGeom, parent: HpxGeom) -> NDArray[np.intp] | slice:
-    """Return the indices in ``parent``, of the same NSIDE, of the pixels of ``geom``."""
+    """Return where ``parent``, of the same NSIDE, holds the pixels of ``geom``."""
     if same_pixels(geom, parent):
         return slice(None)
     numbers = grid_of(geom).numbers(np.arange(size_of(geom)))
@@ -166,13 +166,13 @@ def chunks(size: int, step: int = _CHUNK) -> Iterator[NDArray[np.intp]]:
 
 @functools.cache
 def rotation(frame: str) -> Array:
-    """Return the matrix that, from the right, turns a frame's vectors into ICRS ones."""
+    """Return the matrix that, from the right, turns a frame's vectors to ICRS."""
     axes = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame=frame).icrs
     return np.asarray(axes.cartesian.xyz.value.T)
 
 
 def directions(geom: HpxGeom, indices: Any) -> Array:
-    """Return the centres of pixels as unit vectors in the map's frame, on a last axis."""
+    """Return the centres of pixels as unit vectors in the map's frame."""
     numbers = grid_of(geom).numbers(np.asarray(indices, dtype=np.intp))
     vectors = import_healpy().pix2vec(nside_of(geom), numbers.ravel(), nest=geom.nest)
     return np.stack(vectors, axis=-1).reshape(*numbers.shape, 3)
@@ -209,6 +209,14 @@ def bounding_disc(geom: HpxGeom, indices: NDArray[np.intp]) -> tuple[Array, floa
     least = min((directions(geom, part) @ total).min() / length for part in parts)
     radius = math.degrees(math.acos(np.clip(least, -1, 1))) + pixel_size(geom) / 2
     return total / length, min(radius, 180.0)
+
+
+def diameter(geom: HpxGeom) -> float:
+    """Return the width of the disc that holds a map, in degrees, up to 180."""
+    if numbers_of(geom) is None:
+        return 180.0
+    sample = np.arange(0, size_of(geom), size_of(geom) // _CHUNK + 1)
+    return min(2 * bounding_disc(geom, sample)[1], 180.0)
 
 
 def without_unseen(data: NDArray[Any]) -> NDArray[Any]:

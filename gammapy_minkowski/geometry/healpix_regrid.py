@@ -1,4 +1,4 @@
-"""From one HEALPix geometry to another: exactly, or for smooth maps by interpolation."""
+"""From one HEALPix geometry to another: exactly, or by interpolation."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ def converted(
     """Return data, with the pixels of ``source`` on a last axis, on those of ``geom``.
 
     Any ordering will do, and a larger part of the sky. Finer counts are summed. A mask
-    may be coarser, or finer if it splits no pixel. Nothing else is exact, and is refused.
+    may be coarser, or finer if it splits no pixel. All else is refused.
     """
     if healpix.same_pixels(source, geom):
         return data
@@ -61,7 +61,7 @@ def converted(
 
 
 def _counterparts(indices: NDArray[np.intp], geom: HpxGeom, source: HpxGeom) -> Any:
-    """Return a row for each pixel: its parts in ``source``, or the pixel that holds it."""
+    """Return a row for each pixel: its parts in ``source``, or what holds it."""
     own, nside = nside_of(source), nside_of(geom)
     numbers, nest = healpix.grid_of(geom).numbers(indices)[:, None], geom.nest
     if own != nside:

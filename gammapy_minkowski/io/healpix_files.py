@@ -37,7 +37,7 @@ def is_healpix(hdu: Any) -> bool:
 
 
 def scheme_of(hdu: fits.BinTableHDU) -> tuple[int, bool, str]:
-    """Return NSIDE, whether the ordering is NESTED, and the frame; nothing is guessed."""
+    """Return NSIDE, whether the ordering is NESTED, and the frame; guess nothing."""
     header = hdu.header
     ordering = str(header.get("ORDERING", "")).strip().upper()
     if ordering not in ("RING", "NESTED", "NEST"):
@@ -145,7 +145,7 @@ def _regular_geom(hdu: Any, scheme: tuple[int, bool, str], axes: list[Any]) -> H
     region = str(hdu.header.get("HPX_REG") or hdu.header.get("HPXREGION") or "").strip()
     if region == "explicit":
         raise ValueError(
-            "it does not say which pixels it holds, as Gammapy writes a list of pixels; "
+            "it does not say which pixels it holds (Gammapy drops a list of them); "
             "write it with healpy.write_map(partial=True), or on a DISK region"
         )
     if not region and 12 * scheme[0] ** 2 > MAX_PIXELS:
@@ -212,7 +212,7 @@ def _unit(hdu: fits.BinTableHDU, column: str) -> u.UnitBase:
 
 
 def healpix_hdus(value: HpxNDMap, name: str) -> list[fits.BinTableHDU]:
-    """Return a map's table, in full precision, and the table of its bins if it has any."""
+    """Return a map's table, in full precision, and that of its bins, if any."""
     geom, numbers = value.geom, healpix.numbers_of(value.geom)
     header = geom.to_header(format="gadf")
     header["INDXSCHM"] = "IMPLICIT" if numbers is None else "EXPLICIT"

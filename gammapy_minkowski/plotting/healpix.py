@@ -18,7 +18,7 @@ _SAMPLE = 2**16
 
 
 class Projection:
-    """An equal-area picture, on the WCS ``geom``, of the pixels that are ``covered``."""
+    """An equal-area picture of the ``covered`` pixels, on the WCS ``geom``."""
 
     def __init__(self, source: HpxGeom, covered: NDArray[np.bool_]) -> None:
         self._source = source
@@ -39,7 +39,7 @@ class Projection:
         return np.asarray(y.clip(0, ny - 1) * nx + x.clip(0, nx - 1), dtype=np.intp)
 
     def image(self, data: NDArray[Any], *, keep_peaks: bool) -> NDArray[np.float64]:
-        """Project an image. Finer pixels give their mean, or the one furthest from 0."""
+        """Project an image. Finer pixels give their mean, or their extreme."""
         flat = np.ravel(data)
         picture = np.where(self._nearest >= 0, flat[self._nearest], np.nan).astype(
             float

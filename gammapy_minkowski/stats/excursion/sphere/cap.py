@@ -2,8 +2,8 @@
 
 A Gaussian is the convolution of two narrower ones. The first takes the pixels to the
 nodes of a quadrature rule on the sphere, and the second takes these back to the pixels.
-So each pixel meets about 70 nodes, at any width. Where a ring has many pixels to a sigma,
-it is first shared out between fewer points.
+So each pixel meets about 70 nodes, at any width. A ring with many pixels to a sigma
+is first shared out between fewer points.
 """
 
 import functools
@@ -54,9 +54,9 @@ class Cap:
 
     def sums(self, images: Sequence[Array], power: int) -> Array:
         """Return the sums of flat images, a row for each."""
-        # The convolution of exp(-k c^2) with itself, for the chord c, falls off as
-        # exp(-(k - 1/4) r^2 / 2) with the distance r.
-        k = power / self._sigma**2 + 0.25
+        # The convolution of exp(-k c^2) with itself, for the chord c, has the area of
+        # exp(-(k - 1/3) r^2 / 2), and its shape to 0.5% up to a sigma of 25 degrees.
+        k = power / self._sigma**2 + 1 / 3
         nodes = _nodes(k**-0.5, self._radius)
         norm = 2 * k / (math.pi * -math.expm1(-8 * k))
         result = np.zeros((len(images), len(self._targets.pixels)))

@@ -111,7 +111,7 @@ class HealpixGrid:
         return [sums[i] for i in range(len(images))]
 
     def label(self, selected: NDArray[np.bool_]) -> NDArray[np.integer]:
-        """Number the groups of pixels that touch, at a side or a corner."""
+        """Return a number for each group of pixels that touch, at a side or a corner."""
         healpy, pixels = import_healpy(), np.flatnonzero(selected)
         labels = np.zeros(self.shape[1], dtype=np.int32)
         parents = np.arange(len(pixels) + 1, dtype=np.int32)

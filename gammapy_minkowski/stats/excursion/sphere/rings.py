@@ -5,6 +5,7 @@ All sums run in that order, so they do not depend on how a map is stored. Angles
 radians: ``theta`` is the distance from the north pole, and ``lon`` the longitude.
 """
 
+import bisect
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -23,7 +24,7 @@ _CHUNK = 2**20
 class Rows(NamedTuple):
     """Some pixels, of which ``bounds[i]:bounds[i + 1]`` lie on the ring ``theta[i]``.
 
-    ``pixels`` holds their indices in the map, and ``sizes`` the length of each whole ring.
+    ``pixels`` holds their indices in the map, and ``sizes`` the rings' full lengths.
     """
 
     pixels: Indices
@@ -38,6 +39,20 @@ class Rows(NamedTuple):
         for row, image in zip(values, images, strict=True):
             row[:] = image.take(self.pixels)
         return values
+
+
+def _layout(nside: int, rings: Any) -> tuple[Any, Any, Any, Any]:
+    """Return the first number, length, offset in pixels and theta of rings from 1 on.
+
+    healpy's own functions for this end the process unless NSIDE is a power of 2.
+    """
+    ring = np.minimum(rings, 4 * nside - rings)  # counted from the nearer pole
+    polar, beyond = np.minimum(ring, nside), np.maximum(ring - nside, 0)
+    starts, sizes = 2 * polar * (polar - 1) + 4 * nside * beyond, 4 * polar
+    height = (polar / nside) ** 2 / 3 + 2 * beyond / (3 * nside)  # 1 - cos(theta)
+    theta, south = 2 * np.arcsin(np.sqrt(height / 2)), rings > 2 * nside
+    starts = np.where(south, 12 * nside**2 - starts - sizes, starts)
+    return starts, sizes, 0.5 * (1 - beyond % 2), np.where(south, np.pi - theta, theta)
 
 
 class Rings:
@@ -65,12 +80,12 @@ class Rings:
         elif nest:
             self.order = np.empty_like(self.numbers)
             self.order[self.numbers] = np.arange(total, dtype=dtype)
-        ends = self.numbers[self.order[[0, -1]]].astype(np.int64)
-        first, last = healpy.pix2ring(nside, ends)
-        info = healpy.ringinfo(nside, np.arange(first, last + 1))
-        self._starts, self.sizes = info[0].astype(np.int64), info[1].astype(np.int64)
-        self.theta = np.arctan2(info[3], info[2])
-        self._shifts = 0.5 * info[4]
+        first, last = (
+            bisect.bisect(range(1, 4 * nside), end, key=lambda i: _layout(nside, i)[0])
+            for end in self.numbers[self.order[[0, -1]]]
+        )
+        layout = _layout(nside, np.arange(first, last + 1))
+        self._starts, self.sizes, self._shifts, self.theta = layout
 
     def _rank(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
         """Return how many of the map's pixels come before these RING numbers."""
