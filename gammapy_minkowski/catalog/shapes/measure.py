@@ -15,8 +15,8 @@ FUNCTIONALS = ("area", "perimeter", "euler")
 _RESAMPLES = (32, 100)
 _BUDGET = 1_000_000  # nodes in all resampled images, within those limits
 _ONE_SIGMA = 0.6827
-# What the grid itself does to a length or an axis ratio, over (step / sigma)².
-_GRID_ERROR = 0.015
+# What the grid itself does to a length or an axis ratio, over (step / radius)².
+_GRID_ERROR = 0.18
 
 
 class Estimate(NamedTuple):
@@ -48,8 +48,8 @@ def measure_shape(brightness: Brightness) -> Shape:
     """Measure the set above half maximum, with errors from Poisson resampling."""
     found = _observed(brightness).functionals(HALF)
     draws = _resampled(brightness).functionals(HALF)
-    floor = _GRID_ERROR * (brightness.step / brightness.sigma) ** 2
     area, perimeter, euler = (float(getattr(found, name)[0]) for name in FUNCTIONALS)
+    floor = _GRID_ERROR * (brightness.step * perimeter / (2 * area)) ** 2
     estimates = [
         Estimate(area, math.hypot(_scatter(draws.area, area), 2 * floor * area)),
         Estimate(
