@@ -62,7 +62,8 @@ def test_a_bright_pixel_leaves_no_trace_far_away(theta):
     plain, with_source = smooth(grid, [flat, bright], [1, 1], 2)
     far = distances(32, pixel) > 12 * 2
     assert_array_equal(with_source[far], plain[far])
-    assert_allclose(plain, 2 * np.pi * 2**2, rtol=0.005)
+    weights = np.exp(-0.5 * (distances(32, pixel) / 2) ** 2)
+    assert plain[pixel] == pytest.approx(weights.sum(), rel=0.002)
 
 
 @pytest.mark.parametrize("sigma", [0.7, 2.5])
