@@ -1,16 +1,20 @@
 """The subcommands ``dos`` and ``merge-dos``."""
 
+import os
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..utils.files import check_output
+from ..utils.files import check_output, name_digest
 
 if TYPE_CHECKING:
     from ..dos.table import DensityOfStates
+
+_LONGEST_NAME = 255  # bytes, on common file systems
 
 _output = click.option(
     "--output", "-o", required=True, metavar="FILE", help="The FITS file to write."
@@ -41,7 +45,9 @@ def _parse_areas(
 )
 @_output
 @_overwrite
-@click.option("--n-jobs", "-j", default=1, show_default=True, help="Threads to use.")
+@click.option(
+    "--n-jobs", "-j", type=int, help="Threads to use.  [default: 1; on Ray, all cores]"
+)
 @click.option(
     "--checkpoint",
     metavar="FOLDER",
@@ -62,8 +68,8 @@ def _parse_areas(
 )
 @click.option(
     "--parallel-backend",
-    type=click.Choice(["ray"], case_sensitive=False),
-    help="Sampling: use Ray in place of threads.",
+    type=click.Choice(["multiprocessing", "ray"], case_sensitive=False),
+    help="Sampling: threads (multiprocessing, the default), or Ray.",
 )
 @click.option(
     "--areas",
@@ -76,7 +82,7 @@ def dos_command(
     method: str,
     output: str,
     overwrite: bool,
-    n_jobs: int,
+    n_jobs: int | None,
     checkpoint: str | None,
     quiet: bool,
     **sampling: Any,
@@ -93,26 +99,37 @@ def dos_command(
         option = "--" + next(iter(sampling)).replace("_", "-")
         raise click.UsageError(f"{option} has no effect with --method exact")
     path = check_output(output, overwrite=overwrite)
-    own_folder = path.with_name(f"{path.name}.checkpoint")
     areas = sampling.pop("areas", None)
-    options = {
-        "n_jobs": n_jobs,
-        "checkpoint": checkpoint or own_folder,
-        "progress": not quiet,
-        **sampling,
-    }
-    if areas is not None:
-        sample_dos_part(window, areas, path, overwrite=overwrite, **options)
-        click.echo(f"Wrote {path}: areas {areas[0]} to {areas[-1]}")
-    elif method == "exact":
-        _write(DensityOfStates.exact(window, **options), path, overwrite)
-    else:
-        _write(DensityOfStates.wang_landau(window, **options), path, overwrite)
-    if not checkpoint:
-        for record in own_folder.glob("*.npz"):
-            record.unlink()
-        with suppress(OSError):  # it holds files that are not ours
-            own_folder.rmdir()
+    if n_jobs is not None:
+        sampling["n_jobs"] = n_jobs
+    with nullcontext(checkpoint) if checkpoint else _own_checkpoint(path) as folder:
+        options = {"checkpoint": folder, "progress": not quiet, **sampling}
+        if areas is not None:
+            sample_dos_part(window, areas, path, overwrite=overwrite, **options)
+            click.echo(f"Wrote {path}: areas {areas[0]} to {areas[-1]}")
+        elif method == "exact":
+            _write(DensityOfStates.exact(window, **options), path, overwrite)
+        else:
+            _write(DensityOfStates.wang_landau(window, **options), path, overwrite)
+
+
+@contextmanager
+def _own_checkpoint(output: Path) -> Iterator[str]:
+    """Claim the folder beside ``output``, and remove it once the block ends well."""
+    from ..dos.checkpoint import claimed
+
+    name = f"{output.name}.checkpoint"
+    if len(os.fsencode(name)) > _LONGEST_NAME:
+        name = f"{output.name[:50]}-{name_digest(output.name)}.checkpoint"
+    folder = output.with_name(name)
+    try:
+        with claimed(folder):
+            yield str(folder)
+            for record in folder.glob("*.npz"):
+                record.unlink()
+    finally:
+        with suppress(OSError):  # it holds work to resume, or files that are not ours
+            folder.rmdir()
 
 
 @click.command("merge-dos")

@@ -8,7 +8,9 @@ import errno
 import json
 import shutil
 import zipfile
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +18,48 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..exceptions import FileFormatError
-from ..utils.files import PathLike, atomic_write, check_output, expand_path
+from ..utils.files import (
+    PathLike,
+    atomic_write,
+    check_output,
+    expand_path,
+    remove_leftovers,
+)
+from ..utils.locks import locked
 
 FORMAT_VERSION = 1
 _SPARE_BYTES = 2**20
 _ADVICE = "restore it, or start again in an empty folder"
 
 Record = dict[str, NDArray[Any]]
+
+_claimed: ContextVar[Path | None] = ContextVar("claimed", default=None)
+
+
+@contextmanager
+def claimed(folder: PathLike | None) -> Iterator[None]:
+    """Keep other runs out of a checkpoint's folder, if there is one; claims nest."""
+    path = None if folder is None else expand_path(folder)
+    with ExitStack() as stack:
+        while path is not None and path != _claimed.get():
+            _make_folder(path)
+            try:
+                with suppress(FileNotFoundError):  # a run that ended has removed it
+                    stack.enter_context(locked(path / ".lock"))
+                    stack.callback(_claimed.reset, _claimed.set(path))
+            except BlockingIOError:
+                raise OSError(
+                    f"checkpoint in use: another run is writing to {path}; wait for it "
+                    "to end, or give another folder"
+                ) from None
+        yield
+
+
+def _make_folder(folder: Path) -> None:
+    if folder.is_file():
+        raise NotADirectoryError(f"checkpoint {folder} must be a folder")
+    check_output(folder / "run.npz", overwrite=True)
+    folder.mkdir(parents=True, exist_ok=True)
 
 
 class Checkpoint:
@@ -42,10 +79,7 @@ class Checkpoint:
     ) -> None:
         self._advice = _ADVICE
         self.folder = expand_path(folder)
-        if self.folder.is_file():
-            raise NotADirectoryError(f"checkpoint {self.folder} must be a folder")
-        check_output(self._path("run"), overwrite=True)
-        self.folder.mkdir(parents=True, exist_ok=True)
+        _make_folder(self.folder)
         wanted = json.loads(json.dumps({"format": FORMAT_VERSION, **settings}))
         self.settings: dict[str, Any] = wanted
         if self.has("run"):
@@ -58,8 +92,7 @@ class Checkpoint:
             )
         else:
             self.save("run", {"settings": np.array(json.dumps(wanted))})
-        for leftover in self.folder.glob(".partial-*.npz"):
-            leftover.unlink()
+        remove_leftovers(self.folder)
         self._advice = advice
 
     def _read_settings(self) -> dict[str, Any]:

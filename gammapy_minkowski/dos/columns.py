@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from .closed_forms import binomials
 from .table_file import COLUMNS
 
+MIN_WINDOW, MAX_WINDOW = 2, 20
 _SUM_TOLERANCE = 1e-4  # tables from text files keep about six digits
 
 

@@ -9,9 +9,17 @@ import numpy as np
 
 from ..utils.checks import MAX_SEED, check_integer
 from ..utils.files import PathLike, check_output, expand_path
+from ..utils.parallel import DEFAULT_JOBS
 from . import table_file
-from .columns import check_sums, fingerprint, name_areas, sorted_columns
-from .table import MAX_WINDOW, MIN_WINDOW, DensityOfStates
+from .columns import (
+    MAX_WINDOW,
+    MIN_WINDOW,
+    check_sums,
+    fingerprint,
+    name_areas,
+    sorted_columns,
+)
+from .table import DensityOfStates
 from .table_file import COLUMNS, StoredTable
 
 __all__ = ["merge_dos_parts", "sample_dos_part"]
@@ -28,7 +36,7 @@ def sample_dos_part(
     n_runs: int = 8,
     random_state: int = 0,
     schedule: str = "transition-matrix",
-    n_jobs: int = 1,
+    n_jobs: int = DEFAULT_JOBS,
     parallel_backend: str | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..utils.checks import check_choice, check_integer
 from ..utils.files import PathLike, expand_path
+from ..utils.parallel import DEFAULT_JOBS
 from . import minkmaps, table_file
-from .columns import check_sums, fingerprint, sorted_columns
+from .checkpoint import claimed
+from .columns import MAX_WINDOW, MIN_WINDOW, check_sums, fingerprint, sorted_columns
 
 __all__ = ["DensityOfStates"]
 
-MIN_WINDOW, MAX_WINDOW = 2, 20
 METHODS = ("exact", "wang-landau", "minkmaps")
 
 
@@ -186,12 +187,11 @@ class DensityOfStates:
         window = check_integer(
             "window of an exact count", window, MIN_WINDOW, count.MAX_WINDOW
         )
-        columns = count.count_exactly(
-            window,
-            n_jobs=check_integer("n_jobs", n_jobs, 1),
-            checkpoint=checkpoint,
-            progress=progress,
-        )
+        n_jobs = check_integer("n_jobs", n_jobs, 1)
+        with claimed(checkpoint):
+            columns = count.count_exactly(
+                window, n_jobs=n_jobs, checkpoint=checkpoint, progress=progress
+            )
         return cls(window, *columns, method="exact")
 
     @classmethod
@@ -203,7 +203,7 @@ class DensityOfStates:
         n_runs: int = 8,
         random_state: Any = 0,
         schedule: str = "transition-matrix",
-        n_jobs: int = 1,
+        n_jobs: int = DEFAULT_JOBS,
         parallel_backend: str | None = None,
         checkpoint: PathLike | None = None,
         progress: bool = False,
@@ -228,9 +228,10 @@ class DensityOfStates:
         schedule : {"transition-matrix", "paper"}
             How to walk and estimate. The paper's is far slower.
         n_jobs : int
-            The number of threads. It changes no result.
-        parallel_backend : {None, "ray"}
-            Whether threads or Ray do the work.
+            The number of threads. It changes no result. A new local Ray cluster gets
+            all cores by default.
+        parallel_backend : {None, "multiprocessing", "ray"}
+            Threads, for the first two, or a Ray cluster.
         checkpoint : str or pathlib.Path, optional
             A folder from which a killed run resumes, with the same result.
         progress : bool

@@ -12,8 +12,7 @@ from .. import __version__
 from ..geometry import energy
 from ..inputs.arguments import make_field
 from ..inputs.field import Field
-from ..utils.checks import check_integer
-from ..utils.parallel import Execution, check_backend, n_cores
+from ..utils.parallel import DEFAULT_JOBS, Execution, check_backend, check_n_jobs
 from .result import EstimatorMaps
 
 _Maps = TypeVar("_Maps", bound=EstimatorMaps)
@@ -23,10 +22,9 @@ def check_execution(n_jobs: Any, parallel_backend: Any) -> Execution:
     """Check how work is to be run, and fill in Gammapy's settings of the moment."""
     backend = check_backend(parallel_backend)
     if n_jobs is None:
-        n_jobs = parallel.N_JOBS_DEFAULT
-        if backend == "ray" and n_jobs == 1:
-            n_jobs = n_cores()
-    n_jobs = check_integer("n_jobs", n_jobs, 1)
+        configured = parallel.N_JOBS_DEFAULT
+        n_jobs = DEFAULT_JOBS if configured == 1 else configured
+    n_jobs = check_n_jobs(n_jobs, backend)
     return Execution(n_jobs, backend, bool(pbar.SHOW_PROGRESS_BAR))
 
 

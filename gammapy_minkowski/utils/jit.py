@@ -5,9 +5,12 @@ that it calls and the constants that it reads share one file.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+
+from .jit_cache import TolerantCache
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -17,10 +20,12 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 def kernel(function: _F) -> _F:
     """Compile on first call, with a cache wherever a folder is writable."""
-    try:
-        return cast(_F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # Numba found no writable folder
-        return cast(_F, numba.njit(**_OPTIONS)(function))
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    if compiled is not function:  # which it is with NUMBA_DISABLE_JIT
+        # Numba may find no writable folder, or have changed how its cache is built.
+        with suppress(AttributeError, OSError, RuntimeError):
+            compiled._cache = TolerantCache(function)
+    return cast(_F, compiled)
 
 
 def helper(function: _F) -> _F:

@@ -10,11 +10,18 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from . import ray_cluster
-from .checks import check_choice
+from .checks import check_choice, check_integer
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 _worker = threading.local()
+
+
+class _DefaultJobs(int):
+    """A number of jobs that the user has not chosen."""
+
+
+DEFAULT_JOBS = _DefaultJobs(1)
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,14 @@ def check_backend(backend: Any) -> str | None:
     return "ray"
 
 
-def n_cores() -> int:
+def check_n_jobs(n_jobs: Any, backend: str | None) -> int:
+    """Return the number of jobs; `DEFAULT_JOBS` is one thread, or all cores on Ray."""
+    if isinstance(n_jobs, _DefaultJobs) and backend == "ray":
+        return _n_cores()
+    return check_integer("n_jobs", n_jobs, 1)
+
+
+def _n_cores() -> int:
     """Return the number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

@@ -16,9 +16,9 @@ from tqdm.auto import tqdm
 
 from ...utils.checks import check_choice, check_integer, check_number, root_seed
 from ...utils.files import PathLike
-from ...utils.parallel import check_backend, run_tasks
-from ..checkpoint import Checkpoint, Record
-from ..table import MAX_WINDOW, MIN_WINDOW
+from ...utils.parallel import check_backend, check_n_jobs, run_tasks
+from ..checkpoint import Checkpoint, Record, claimed
+from ..columns import MAX_WINDOW, MIN_WINDOW
 from ..table_file import COLUMNS
 from .base import Sampler, Settings
 from .few_pixels import count_area, is_countable
@@ -79,9 +79,21 @@ def sample_areas(
     progress: bool,
 ) -> tuple[Record, Settings]:
     """Return the table's columns for ``areas``, and the settings that made them."""
-    n_jobs = check_integer("n_jobs", n_jobs, 1)
     backend = check_backend(parallel_backend)
-    store, settings = _open_checkpoint(checkpoint, settings, areas, any_seed)
+    n_jobs = check_n_jobs(n_jobs, backend)
+    with claimed(checkpoint):
+        store, settings = _open_checkpoint(checkpoint, settings, areas, any_seed)
+        return _sample(settings, areas, store, n_jobs, backend, progress), settings
+
+
+def _sample(
+    settings: Settings,
+    areas: range,
+    store: Checkpoint | None,
+    n_jobs: int,
+    backend: str | None,
+    progress: bool,
+) -> Record:
     done = {}
     for area in areas:
         if is_countable(settings.window, area):
@@ -99,10 +111,9 @@ def sample_areas(
         for area, columns in _run_jobs(settings, missing, store, n_jobs, backend):
             done[area] = columns
             bar.update()
-    joined = {
+    return {
         name: np.concatenate([done[area][name] for area in areas]) for name in COLUMNS
     }
-    return joined, settings
 
 
 def _run_jobs(

@@ -1,0 +1,72 @@
+"""Kernels work whatever has become of Numba's cache."""
+
+import errno
+import importlib.util
+import os
+import sys
+
+import numba
+import pytest
+
+pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="needs the compiler")
+
+SOURCE = """
+from gammapy_minkowski.utils.jit import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+"""
+
+
+@pytest.fixture
+def fresh_kernel(tmp_path, monkeypatch):
+    """Return a function that defines the kernel anew, as another process would."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    (tmp_path / "sample.py").write_text(SOURCE)
+
+    def load():
+        spec = importlib.util.spec_from_file_location("sample", tmp_path / "sample.py")
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, "sample", module)
+        spec.loader.exec_module(module)
+        return module.double
+
+    return load
+
+
+def came_from_the_cache(double):
+    assert double(21) == 42
+    return bool(double.stats.cache_hits)
+
+
+def flip_a_bit(data):
+    changed = bytearray(data)
+    changed[len(data) // 4] ^= 1
+    return bytes(changed)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "damage"),
+    [
+        ("nbi", lambda data: b""),
+        ("nbi", lambda data: data[:-20]),
+        ("nbc", lambda data: b"\0" * len(data)),
+        ("nbc", flip_a_bit),
+    ],
+)
+def test_a_damaged_cache_is_replaced(fresh_kernel, tmp_path, suffix, damage):
+    assert not came_from_the_cache(fresh_kernel())
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(damage(path.read_bytes()))
+    assert not came_from_the_cache(fresh_kernel())
+    assert came_from_the_cache(fresh_kernel())
+
+
+def test_a_full_disk_only_costs_the_cache(fresh_kernel, monkeypatch):
+    def fail(*paths):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "replace", fail)
+    for _ in range(2):
+        assert not came_from_the_cache(fresh_kernel())
