@@ -4,6 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.table import QTable, Table
 from builders import (
     CENTER,
     ENERGY,
@@ -17,16 +18,23 @@ from builders import (
     run,
 )
 from gammapy.datasets import Datasets
+from gammapy.estimators.parameter import ParameterEstimator
 from gammapy.irf import PSFKernel
 from gammapy.maps import WcsGeom
 from gammapy.modeling.models import PowerLawSpectralModel
 from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
 
 from gammapy_minkowski import fit_point_sources
+from gammapy_minkowski.catalog.point_sources.norms import NormLikelihood
 
 NEIGHBOUR = CENTER.spherical_offsets_by(0.21 * u.deg, -0.13 * u.deg)
 EMPTY = CENTER.spherical_offsets_by(-0.5 * u.deg, 0.3 * u.deg)
 KERNEL = PSFKernel(filled(grid(npix=3), [[1, 2, 1], [2, 4, 2], [1, 2, 1]]))
+
+
+def csv(rows):
+    return Table.read(f"ra,dec\n{rows}\n", format="ascii.csv")
 
 
 def observed(seed=0, name="first"):
@@ -156,7 +164,12 @@ def test_a_source_on_the_seam_keeps_both_halves():
         (SkyCoord(90, 22, unit="deg"), {}, "off the map"),
         (SkyCoord(263, -22, unit="deg"), {}, "off the map"),
         (CENTER, {"psf": None}, "psf must be"),
-        (CENTER, {"psf": PSFKernel(filled(grid(npix=3, binsz=1), 1))}, "pixels of 1"),
+        (CENTER, {"psf": 0.1}, "psf must be"),
+        (csv("83.6,22\n83.5,"), {}, "column dec is blank in row 1"),
+        (QTable(csv(",22\n83,21"), units=["deg"] * 2), {}, "ra is blank in row 0"),
+        (csv("83.6,22\nnan,22"), {}, "ra is 'nan' in row 1"),
+        (csv("83.6,22\n83.5,n/a"), {}, "dec is 'n/a' in row 1"),
+        (Table(csv("83.6,22"), units=["deg", "m"]), {}, "dec must be an angle"),
         (CENTER, {"spectral_model": PowerLawSpectralModel()}, "no effect"),
     ],
 )
@@ -171,3 +184,102 @@ def test_bad_arguments_are_refused(positions, options, cause):
 def test_a_position_off_a_dataset_is_refused(position):
     with pytest.raises(ValueError, match="off the map"):
         fit_point_sources(observed()[0], SkyCoord(*position, unit="deg"))
+
+
+@pytest.mark.parametrize("level", [1e-3, 2, 1e5])
+def test_norms_equal_those_of_a_general_minimiser(level):
+    templates = stats.norm.pdf(np.arange(30), [[10], [13], [18]], 2.5)
+    scale = 1 + np.sqrt(level)
+    counts = np.random.default_rng(2).poisson(level + [60 * scale, 0, 9] @ templates)
+
+    def cash(norms):
+        return (
+            -2 * stats.poisson.logpmf(counts, level + scale * norms @ templates).sum()
+        )
+
+    def least(bounds):
+        options = {"ftol": 1e-15, "eps": 1e-5}
+        return optimize.minimize(cash, [30, 5, 5], bounds=bounds, options=options)
+
+    fit = NormLikelihood(counts, np.full(30, level), templates).fit()
+    best = least([(0, None)] * 3)
+    assert cash(fit.values / scale) <= best.fun + 1e-5
+    for index, limit in enumerate(fit.limits / scale):
+        bounds = [(limit, limit) if i == index else (0, None) for i in range(3)]
+        assert least(bounds).fun - best.fun == pytest.approx(4, abs=0.01)
+
+
+def test_no_counts_give_a_limit_of_two_events():
+    # The statistic is twice the expected counts, so it rises by 4 at 2 of them.
+    fit = fit_point_sources(filled(grid(), 0), CENTER, psf=KERNEL, background=0.01)
+    row = fit.table[0]
+    assert (row["npred"], row["ts"], row["is_ul"]) == (0, 0, True)
+    assert_allclose([row["npred_err"], row["npred_ul"]], [0.5, 2], rtol=1e-3)
+
+
+def test_the_upper_limit_of_a_flux_is_gammapys():
+    data = dataset(response=True, models=[point_source(2e-11)])
+    data.fake(0)
+    data.models = None
+    fit = fit_point_sources(data, CENTER)
+    data.models = fit.models.copy()
+    amplitude = data.models.parameters["amplitude"]
+    estimator = ParameterEstimator(selection_optional=["ul"], reoptimize=False)
+    result = estimator.run(Datasets([data]), amplitude)
+    row, ratio = fit.table[0], result["amplitude_ul"] / result["amplitude"]
+    assert row["flux_ul"] / row["flux"] == pytest.approx(ratio, rel=0.01)
+    assert row["npred_ul"] / row["npred"] == pytest.approx(ratio, rel=0.01)
+
+
+def test_a_flux_at_zero_is_an_upper_limit():
+    data = dataset(response=True, counts=filled(grid([ENERGY]), 2))
+    data.counts.data[:, 10:14, 13:17] = 1
+    row = fit_point_sources(data, CENTER).table[0]
+    assert (row["flux"], row["is_ul"], row["index_at_limit"]) == (0, True, False)
+    assert 0 < row["flux_err"] < row["flux_ul"] < 4 * row["flux_err"]
+
+
+def test_an_index_at_its_limit_is_flagged():
+    data = dataset(response=True, models=[point_source(2e-8, index=9)])
+    data.fake(0)
+    data.models = None
+    row = fit_point_sources(data, CENTER).table[0]
+    assert row["index"] == pytest.approx(6, abs=0.01)
+    assert row["index_at_limit"]
+    assert np.isnan(row["index_err"])
+
+
+def test_a_source_in_several_bins_of_a_table_is_fitted_once():
+    data = dataset(
+        response=True, models=[point_source(), point_source(name="b", position=EMPTY)]
+    )
+    data.fake(0)
+    data.models = None
+    table = run(data, energy_edges="all").find_sources()
+    assert len(table) == 6
+    fit = fit_point_sources(data, table)
+    assert_counts(fit.table["npred"], np.array([875, 875]))
+    assert len(fit_point_sources(data, fit.table).table) == 2
+
+
+@pytest.mark.parametrize("form", ["angle", "text", "image", "file", "finer"])
+def test_every_form_of_psf_gives_the_counts(form, tmp_path):
+    def image(npix, binsz, x, y):
+        edges = [(np.arange(npix + 1) - 0.5 - at) * binsz / 0.06 for at in (y, x)]
+        shares = np.outer(*(np.diff(special.ndtr(edge)) for edge in edges))
+        return filled(grid(npix=npix, binsz=binsz), shares)
+
+    kernel = image(13, 0.05, 6, 6)
+    kernel.write(tmp_path / "psf.fits")
+    psf = {
+        "angle": 0.06 * u.deg,
+        "text": "3.6 arcmin",
+        "image": kernel,
+        "file": tmp_path / "psf.fits",
+        "finer": PSFKernel(image(31, 0.02, 15, 15)),
+    }[form]
+    counts = image(21, 0.05, 8, 12)
+    counts.data = np.rint(1e5 * counts.data) + 50
+    position = counts.geom.wcs.pixel_to_world(8, 12)
+    fit = fit_point_sources(counts, position, psf=psf, background=50)
+    assert_allclose(fit.npred.data + 50, counts.data, rtol=0.02, atol=2)

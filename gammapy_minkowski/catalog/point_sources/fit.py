@@ -1,23 +1,27 @@
 """Fit point sources at given positions, so that a scan can remove them."""
 
+from collections.abc import Callable
 from typing import Any
 
-import astropy.units as u
-import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.table import Table
 from gammapy.irf import PSFKernel, PSFMap
+from gammapy.maps import Map, WcsGeom
 
-from ...geometry import energy
+from ...geometry import energy, grids
+from ...geometry.psf import Psf
 from ...inputs.arguments import listed_datasets, make_field
+from ...inputs.field import Field
+from ...inputs.psf import check_psf, psfs_of
+from . import templates
 from .fit_counts import fit_counts
 from .fit_fluxes import fit_fluxes
 from .fitted import PointSourceFit
+from .positions import as_positions, check_distinct, image_numbers, one_row_each
 
 __all__ = ["fit_point_sources"]
 
-MAX_SOURCES = 200
 _SCALING_ROUNDS = 3
+_SAME_SOURCE_PIXELS = 3  # or the PSF's 68% radius, if that is more
 
 
 def fit_point_sources(
@@ -43,9 +47,11 @@ def fit_point_sources(
         The data, as for `MinkowskiMapEstimator.run`.
     positions : astropy.coordinates.SkyCoord, list of them, or astropy.table.Table
         Up to 200 positions. A table needs the columns ``ra`` and ``dec``, as that of
-        `MinkowskiMaps.find_sources` has.
-    psf : gammapy.irf.PSFMap or gammapy.irf.PSFKernel, optional
-        The PSF, for a counts map or in place of the dataset's.
+        `MinkowskiMaps.find_sources` has. A source that the table of a cube lists in
+        several images is fitted once, at the position of its strongest row.
+    psf : PSFMap, PSFKernel, WcsNDMap, path or angle, optional
+        The PSF, for a counts map or in place of the dataset's. A map is the image of a
+        kernel, and an angle is a Gaussian's sigma.
     background, exposure, mask, exclusion_mask : optional
         As for `MinkowskiMapEstimator.run`.
     spectral_model : gammapy.modeling.models.SpectralModel, optional
@@ -56,7 +62,7 @@ def fit_point_sources(
     Returns
     -------
     PointSourceFit
-        The fitted sources; print it to see them.
+        The fitted sources and their upper limits; print it to see them.
 
     Examples
     --------
@@ -76,48 +82,96 @@ def fit_point_sources(
     >>> len(estimator.run(counts, background=2, known_sources=fit).find_sources())
     0
     """
-    positions = _as_positions(positions)
+    places = as_positions(positions)
     energy.check_spectral_model(spectral_model)
     datasets = listed_datasets(dataset)
+    geom = (dataset if datasets is None else datasets[0].counts).geom
+    if not isinstance(geom, WcsGeom):
+        raise TypeError(
+            "dataset must be on a WCS grid; bin the events around the sources on one"
+        )
+    as_models = (
+        psf is None and bool(datasets) and all(map(_has_response, datasets or []))
+    )
+    psf = _chosen_psf(psf, datasets)
     options = {
         "background": background,
         "exposure": exposure,
         "mask": mask,
         "exclusion_mask": exclusion_mask,
     }
-    if psf is None and datasets and all(map(_has_response, datasets)):
-        field = make_field(dataset, **options)
-        return fit_fluxes(datasets, positions, field, mask, spectral_model)
-    if psf is None and datasets and len(datasets) == 1:
-        psf = datasets[0].psf
-    if not isinstance(psf, PSFMap | PSFKernel):
-        raise TypeError(
-            "psf must be a PSFMap or a PSFKernel, unless each dataset has a PSF and an "
-            f"exposure; got {type(psf).__name__}. An image becomes one by "
-            "PSFKernel(image) or PSFKernel.read(path)"
-        )
-    counts = dataset if datasets is None else datasets[0].counts
-    if energy.energy_axis(counts.geom) is not None:
+    if not as_models and energy.energy_axis(geom) is not None:
         options["energy_edges"] = "all"
     if energy.spectral_axis(exposure) is not None:
         options["spectral_model"] = spectral_model
-    elif spectral_model is not None and _is_image(psf):
+    elif spectral_model is not None and not as_models and _has_no_energy(psf):
         raise ValueError(
             "spectral_model has no effect, since neither psf nor exposure has an "
             "energy axis; drop it"
         )
-    fit = fit_counts(make_field(dataset, **options), positions, psf, spectral_model)
+    field = make_field(dataset, **options)
+
+    def psfs() -> list[Psf]:
+        found = psfs_of(
+            dataset, field, psf, spectral_model, exposure=exposure, mask=mask
+        )
+        if found is None:
+            raise ValueError(
+                "the datasets' PSF is empty where they are unmasked; give psf="
+            )
+        return found
+
+    if (images := image_numbers(positions)) is not None:
+        pixels = _SAME_SOURCE_PIXELS * grids.pixel_scales(geom).max()
+        radius = max(pixels, *(one.containment_radius() for one in set(psfs())))
+        places = one_row_each(places, positions, images, radius)
+    check_distinct(places)
+    if datasets and as_models:
+        return fit_fluxes(datasets, places, field, mask, spectral_model)
+    sources = _templates(psf, psfs, field, places, spectral_model)
+    fit = fit_counts(field, places, sources)
     if datasets is None and background is None:
         # The sources' counts were scaled into the background: take them out again.
         for _ in range(_SCALING_ROUNDS - 1):
             field = make_field(dataset, known_sources=fit, **options)
             field.known[:] = 0
-            fit = fit_counts(field, positions, psf, spectral_model)
+            fit = fit_counts(field, places, sources)
     return fit
 
 
-def _is_image(psf: Any) -> bool:
-    return isinstance(psf, PSFKernel) and psf.psf_kernel_map.geom.is_image
+def _chosen_psf(psf: Any, datasets: list[Any] | None) -> Psf | PSFMap | Map | None:
+    """Return the PSF of the fit, or `None` if several datasets each bring their own."""
+    if psf is None:
+        if not datasets or any(dataset.psf is None for dataset in datasets):
+            raise TypeError(
+                "psf must be given, unless each dataset has one: a PSFMap, a "
+                "PSFKernel, a kernel image, a file of one, or a Gaussian's sigma as an "
+                "angle, such as '0.05 deg'"
+            )
+        if len(datasets) > 1:
+            return None
+        psf = datasets[0].psf
+    if isinstance(psf, PSFKernel):
+        return psf.psf_kernel_map
+    return psf if isinstance(psf, PSFMap) else check_psf(psf)
+
+
+def _templates(
+    psf: Any,
+    psfs: Callable[[], list[Psf]],
+    field: Field,
+    places: SkyCoord,
+    spectrum: Any,
+) -> list[templates.Template]:
+    geom = field.geom
+    if templates.is_tabulated(psf, geom):
+        return [templates.from_table(psf, geom, place, spectrum) for place in places]
+    gaussians = psfs()
+    return [templates.from_gaussians(gaussians, geom, place) for place in places]
+
+
+def _has_no_energy(psf: Any) -> bool:
+    return isinstance(psf, Psf) or (isinstance(psf, Map) and psf.geom.is_image)
 
 
 def _has_response(dataset: Any) -> bool:
@@ -126,30 +180,3 @@ def _has_response(dataset: Any) -> bool:
         and dataset.exposure is not None
         and dataset.counts.geom.axes.names == ["energy"]
     )
-
-
-def _as_positions(value: Any) -> SkyCoord:
-    if isinstance(value, Table) and {"ra", "dec"} <= set(value.colnames):
-        value = SkyCoord(
-            u.Quantity(value["ra"], "deg"), u.Quantity(value["dec"], "deg")
-        )
-    parts = value if isinstance(value, list | tuple) else [value]
-    if not all(isinstance(part, SkyCoord) for part in parts):
-        raise TypeError(
-            "positions must be a SkyCoord, a list of them, or a table with the columns "
-            f"ra and dec, got {value!r:.60}"
-        )
-    count = sum(part.size for part in parts)
-    if not 1 <= count <= MAX_SOURCES:
-        raise ValueError(f"positions must number 1 to {MAX_SOURCES}, got {count}")
-    spherical = [part.icrs.spherical for part in parts]
-    ra = np.hstack([np.ravel(point.lon.deg) for point in spherical])
-    dec = np.hstack([np.ravel(point.lat.deg) for point in spherical])
-    if not np.isfinite([ra, dec]).all():
-        raise ValueError("positions must be finite, but one is NaN")
-    positions = SkyCoord(ra, dec, unit="deg")
-    close = np.triu(positions[:, None].separation(positions).arcsec < 2, 1)
-    if close.any():
-        first, second = np.argwhere(close)[0]
-        raise ValueError(f"positions {first} and {second} are the same; give it once")
-    return positions

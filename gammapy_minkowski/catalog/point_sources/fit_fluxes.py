@@ -1,7 +1,8 @@
 """Point sources as sky models, folded with the response of datasets."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import astropy.units as u
@@ -10,6 +11,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Column
 from gammapy.datasets import Datasets, MapDataset
 from gammapy.maps import Map
+from gammapy.modeling import Fit
 from gammapy.modeling.models import (
     Models,
     PointSpatialModel,
@@ -21,17 +23,12 @@ from scipy import sparse
 
 from ...inputs import from_datasets
 from ...inputs.field import Field
-from .fitted import (
-    MIN_TS,
-    PointSourceFit,
-    likelihood_gains,
-    optimize,
-    schedule,
-    summary,
-    unseen,
-)
+from .fitted import PointSourceFit, schedule, summary, unseen
+from .norms import LIMIT_SIGMAS, MIN_TS, NormLikelihood
 
 _TS_FOR_INDEX = 25
+_INDEX_RANGE = (0, 6)
+_AT_LIMIT = 0.01  # how near to an end of that range an index has run into it
 
 
 def fit_fluxes(
@@ -59,18 +56,25 @@ def fit_fluxes(
     groups = schedule(templates)
     free_index = spectrum is None and max(map(_used_bins, plain)) > 1
     expected = [dataset.npred().data for dataset in whole]
-    ts = np.zeros(len(models))
+    starts = np.array([norm.value for norm in norms])
+    ts, limits = np.zeros((2, len(models)))
     for group in groups:
         part = _with_models(plain, [models[int(number)] for number in group])
         for dataset, total in zip(part, expected, strict=True):
             fixed = total - dataset.npred_signal().data
             dataset.background = dataset.background.copy(data=fixed.clip(0))
         ts[group] = _fit_group(part, free_index)
+        limits[group] = _upper_limits(part, ts[group], starts[group])
         expected = [dataset.npred().data for dataset in part]
+    with _norms_at(norms, limits):
+        npred_limits = _templates(whole, models).sum(axis=1)
     table = summary(positions, _templates(whole, models).sum(axis=1), ts)
+    column = Column(npred_limits, "npred_ul", format=".1f")
+    table.add_column(column, index=table.colnames.index("ts"))
     table.add_column(models.names, name="name", index=0)
-    table.add_columns(_spectral_columns(models, norms, edges, spectrum is None))
-    table["flux_err"][ts < MIN_TS] = np.nan
+    table.add_columns(_flux_columns(models, limits, edges))
+    if spectrum is None:
+        table.add_columns(_index_columns(models))
     return PointSourceFit(table, _predicted(whole), models)
 
 
@@ -86,8 +90,8 @@ def _fit_group(datasets: Datasets, free_index: bool) -> list[float]:
     """Fit the norms, then the index of each bright source too; return the TS."""
     spectra = [model.spectral_model for model in datasets.models]
     norms = [_norm(spectrum) for spectrum in spectra]
-    optimize(datasets)
-    gains = likelihood_gains(datasets, norms)
+    _optimize(datasets)
+    gains = _likelihood_gains(datasets, norms)
     fixed = [
         spectrum.index
         for spectrum, ts in zip(spectra, gains, strict=True)
@@ -97,8 +101,80 @@ def _fit_group(datasets: Datasets, free_index: bool) -> list[float]:
         return gains
     for index in fixed:
         index.frozen = False
-    optimize(datasets)
-    return likelihood_gains(datasets, norms)
+    _optimize(datasets)
+    return _likelihood_gains(datasets, norms)
+
+
+@contextmanager
+def _norms_at(norms: list[Any], values: Any) -> Iterator[None]:
+    """Give the parameters other values for a while."""
+    before = [norm.value for norm in norms]
+    for norm, value in zip(norms, values, strict=True):
+        norm.value = value
+    try:
+        yield
+    finally:
+        for norm, value in zip(norms, before, strict=True):
+            norm.value = value
+
+
+def _upper_limits(
+    datasets: Datasets, ts: NDArray[Any], units: NDArray[Any]
+) -> NDArray[np.float64]:
+    """Return the limit of each norm, for its spectrum; ``units`` are norms above 0.
+
+    A norm that Minuit left just above its bound is set to 0, and gets its upper bound
+    at 1 sigma as its error.
+    """
+
+    def bins(cubes: Any) -> NDArray[np.float64]:
+        pairs = zip(datasets, cubes, strict=True)
+        return np.hstack([c.data[d.mask_safe.data] for d, c in pairs], dtype=float)
+
+    norms = [_norm(model.spectral_model) for model in datasets.models]
+    with _norms_at(norms, units):
+        rows = [
+            sparse.csr_array(
+                bins(d.npred_signal([name]) for d in datasets)[None].clip(0)
+            )
+            for name in datasets.models.names
+        ]
+    likelihood = NormLikelihood.of(
+        bins(dataset.counts for dataset in datasets),
+        bins(dataset.background for dataset in datasets),
+        sparse.vstack(rows, format="csr"),
+    )
+    best = likelihood.best_norms(np.array([norm.value for norm in norms]) / units)
+    for number in np.flatnonzero(ts < MIN_TS).tolist():
+        bound = likelihood.upper_bound(best, number, 1)
+        norms[number].value = best[number] * units[number]
+        norms[number].error = (bound - best[number]) * units[number]
+    limits = [likelihood.upper_bound(best, i, LIMIT_SIGMAS) for i in range(len(best))]
+    return np.asarray(limits * units)
+
+
+def _optimize(datasets: Datasets) -> None:
+    """Fit the free parameters, or raise if the fit does not converge."""
+    for strategy in (1, 2):
+        fit = Fit(optimize_opts={"backend": "minuit", "strategy": strategy})
+        result = fit.optimize(datasets)
+        if result.success:
+            fit.covariance(datasets, optimize_result=result)
+            return
+    values = [float(f"{p.value:.3g}") for p in datasets.parameters.free_parameters]
+    raise ValueError(
+        f"the fit of the point sources did not converge, and stopped at {values}; "
+        "leave out positions that lie close together or in masked parts"
+    )
+
+
+def _likelihood_gains(datasets: Datasets, norms: list[Any]) -> list[float]:
+    """Return by how much the fit statistic rises without each source: its TS."""
+    best, gains = datasets.stat_sum(), []
+    for norm in norms:
+        with _norms_at([norm], [0]):
+            gains.append(max(float(datasets.stat_sum() - best), 0.0))
+    return gains
 
 
 def _plain(dataset: MapDataset, masks: list[Any]) -> MapDataset:
@@ -134,7 +210,7 @@ def _model(position: SkyCoord, spectrum: Any, edges: u.Quantity) -> SkyModel:
     if spectrum is None:
         reference = edges[0] * min(float((edges[1] / edges[0]) ** 0.25), 3)
         spectrum = PowerLawSpectralModel(index=2, reference=reference.to("TeV"))
-        spectrum.index.min, spectrum.index.max = 0, 6
+        spectrum.index.min, spectrum.index.max = _INDEX_RANGE
     spatial = PointSpatialModel.from_position(position)
     name = position.to_string("hmsdms", sep="", precision=1).replace(" ", "")
     model = SkyModel(spectrum.copy(), spatial, name=f"point-J{name}")
@@ -180,27 +256,31 @@ def _predicted(datasets: Datasets) -> Map:
     return field.to_map(field.known)
 
 
-def _spectral_columns(
-    models: Models, norms: list[Any], edges: u.Quantity, with_index: bool
+def _flux_columns(
+    models: Models, limits: NDArray[Any], edges: u.Quantity
 ) -> list[Column]:
     spectra = [model.spectral_model for model in models]
-    flux = u.Quantity([spectrum.integral(*edges) for spectrum in spectra])
-    flux = flux.to("cm-2 s-1").ravel()
-    relative = [norm.error / norm.value if norm.value else np.nan for norm in norms]
+    norms = [_norm(spectrum) for spectrum in spectra]
+    with _norms_at(norms, limits):
+        highest = u.Quantity([spectrum.integral(*edges) for spectrum in spectra])
+    highest = highest.to("cm-2 s-1").ravel()
+    flux = highest / limits * [norm.value for norm in norms]
+    error = highest / limits * [norm.error for norm in norms]
     note = f"from {edges[0]:.4g} to {edges[1]:.4g}"
-    columns = [
+    return [
         Column(flux, "flux", format=".3e", description=note),
-        Column(
-            flux * relative,
-            "flux_err",
-            format=".1e",
-            description="from that of the norm",
-        ),
+        Column(error, "flux_err", format=".1e", description="from that of the norm"),
+        Column(highest, "flux_ul", format=".2e", description=f"{LIMIT_SIGMAS} sigma"),
     ]
-    if with_index:
-        errors = [np.nan if s.index.frozen else s.index.error for s in spectra]
-        columns += [
-            Column([s.index.value for s in spectra], "index", format=".2f"),
-            Column(errors, "index_err", format=".2f"),
-        ]
-    return columns
+
+
+def _index_columns(models: Models) -> list[Column]:
+    indices = [model.spectral_model.index for model in models]
+    values = np.array([index.value for index in indices])
+    errors = np.array([np.nan if index.frozen else index.error for index in indices])
+    at_limit = np.abs(values[:, None] - _INDEX_RANGE).min(axis=1) < _AT_LIMIT
+    return [
+        Column(values, "index", format=".2f"),
+        Column(np.where(at_limit, np.nan, errors), "index_err", format=".2f"),
+        Column(at_limit, "index_at_limit"),
+    ]

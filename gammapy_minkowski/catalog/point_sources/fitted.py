@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
-from gammapy.datasets import Datasets
 from gammapy.maps import Geom, Map
-from gammapy.modeling import Fit
 from gammapy.modeling.models import Models
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from ..window_detections import position_columns
+from ..columns import position_columns
+from .norms import LIMIT_SIGMAS
 
 __all__ = ["PointSourceFit"]
 
 MAX_GROUP = 12
-MIN_TS = 0.01  # below, a norm lies on its bound of 0, where it has no error
 _MAX_OVERLAP = 0.03  # the cosine between two images that are still fitted apart
 
 
@@ -33,7 +31,9 @@ class PointSourceFit:
     table : astropy.table.Table
         The position, the predicted counts and the test statistic of each source. A fit
         to a dataset adds the flux and the spectral index. A fit to a cube of counts
-        has one row for each source and image.
+        has one row for each source and image. ``npred_ul`` and ``flux_ul`` are upper
+        limits at 2 sigma, and ``is_ul`` marks the sources below 2 sigma, for which to
+        quote them. ``index_at_limit`` marks an index that ran into 0 or 6.
     npred : gammapy.maps.WcsNDMap
         The predicted counts of all sources.
     models : gammapy.modeling.models.Models or None
@@ -95,31 +95,6 @@ def schedule(templates: Any) -> list[NDArray[np.intp]]:
     return groups + [group for group in groups if touching[group].any()]
 
 
-def optimize(datasets: Datasets) -> None:
-    """Fit the free parameters, or raise if the fit does not converge."""
-    for strategy in (1, 2):
-        fit = Fit(optimize_opts={"backend": "minuit", "strategy": strategy})
-        result = fit.optimize(datasets)
-        if result.success:
-            fit.covariance(datasets, optimize_result=result)
-            return
-    values = [float(f"{p.value:.3g}") for p in datasets.parameters.free_parameters]
-    raise ValueError(
-        f"the fit of the point sources did not converge, and stopped at {values}; "
-        "leave out positions that lie close together or in masked parts"
-    )
-
-
-def likelihood_gains(datasets: Datasets, norms: list[Any]) -> list[float]:
-    """Return by how much the fit statistic rises without each source: its TS."""
-    best, gains = datasets.stat_sum(), []
-    for norm in norms:
-        value, norm.value = norm.value, 0
-        gains.append(max(float(datasets.stat_sum() - best), 0.0))
-        norm.value = value
-    return gains
-
-
 def summary(positions: SkyCoord, npred: Any, ts: Any) -> Table:
     """Return the columns that every fit has."""
     return Table(
@@ -127,6 +102,7 @@ def summary(positions: SkyCoord, npred: Any, ts: Any) -> Table:
             *position_columns(positions),
             Column(np.asarray(npred, dtype=float), "npred", format=".1f"),
             Column(np.asarray(ts, dtype=float), "ts", format=".1f"),
+            Column(np.asarray(ts) < LIMIT_SIGMAS**2, "is_ul"),
         ]
     )
 
