@@ -110,17 +110,19 @@ class HealpixGrid:
             sums.update(zip(own, rows, strict=True))
         return [sums[i] for i in range(len(images))]
 
+    def neighbours(self, pixels: Indices) -> Indices:
+        """Return the pixels around each, in 8 rows; -1 where there is none."""
+        own, healpy = self.numbers(pixels), import_healpy()
+        return self.indices(healpy.get_all_neighbours(self.nside, own, nest=self.nest))
+
     def label(self, selected: NDArray[np.bool_]) -> NDArray[np.integer]:
-        """Return a number for each group of pixels that touch, at a side or a corner."""
-        healpy, pixels = import_healpy(), np.flatnonzero(selected)
+        """Return a number for each group of pixels that touch, if only at a corner."""
+        pixels = np.flatnonzero(selected)
         labels = np.zeros(self.shape[1], dtype=np.int32)
         parents = np.arange(len(pixels) + 1, dtype=np.int32)
         labels[pixels] = parents[1:]
         for start in range(0, len(pixels), _CHUNK):
-            own = self.numbers(pixels[start : start + _CHUNK])
-            around = self.indices(
-                healpy.get_all_neighbours(self.nside, own, nest=self.nest)
-            )
+            around = self.neighbours(pixels[start : start + _CHUNK])
             _join(parents, labels, start + 1, np.ascontiguousarray(around, np.int64))
         labels[pixels] = _renumber(parents)[1:]
         return labels.reshape(self.shape)
