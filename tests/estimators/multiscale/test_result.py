@@ -1,0 +1,105 @@
+"""A multiscale result: its file, its checks by simulation, and its pictures."""
+
+import copy
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from builders import ENERGY, assert_same, dataset, filled, grid, on_off, poisson
+from gammapy.modeling.models import LogParabolaSpectralModel, PowerLawSpectralModel
+from numpy.testing import assert_allclose, assert_array_equal
+from regions import CirclePixelRegion, PixCoord
+
+from gammapy_minkowski import (
+    MinkowskiMaps,
+    MultiscaleMapEstimator,
+    MultiscaleMaps,
+    make_source,
+    simulate_counts,
+)
+from gammapy_minkowski.exceptions import FileFormatError
+
+DATA = Path(__file__).parents[2] / "data"
+CORE = CirclePixelRegion(PixCoord(14.5, 11.5), 6)
+
+
+class OwnSpectrum(PowerLawSpectralModel):
+    tag = "unknown to Gammapy"
+
+
+def with_source(events=60):
+    data = dataset(grid([ENERGY]), response=True)
+    source = make_source(data.counts.geom, "gaussian", events, width=4)
+    data.counts = simulate_counts(data.background, source, random_state=0)
+    return data
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (with_source, {"spectral_model": LogParabolaSpectralModel()}),
+        (with_source, {"energy_edges": ["1 TeV", "2 TeV", "8 TeV"]}),
+        (with_source, {"background_uncertainty": 0.1, "spectral_model": OwnSpectrum()}),
+        (lambda: on_off(2.0), {}),
+    ],
+)
+def test_a_stored_result_repeats_its_search(data, options, tmp_path):
+    maps = MultiscaleMapEstimator(**options).run(data())
+    maps.write(tmp_path / "maps.fits")
+    copies = pickle.loads(pickle.dumps(maps)), copy.deepcopy(maps)
+    for other in (MultiscaleMaps.read(tmp_path / "maps.fits"), *copies):
+        assert_same(other, maps)
+        assert other["scale"].unit == "deg"
+        assert other.p_value == maps.p_value
+        assert other.scene.search.log_p == pytest.approx(maps.meta["log_p"])
+        assert other.scene.psfs == maps.scene.psfs
+        assert_allclose(other.at_scale(1).data, maps.at_scale(1).data, atol=1e-5)
+    if model := options.get("spectral_model"):
+        restored = MultiscaleMaps.read(tmp_path / "maps.fits").scene.spectral_model
+        assert_allclose(restored(ENERGY.center), model(ENERGY.center), rtol=1e-6)
+    with pytest.raises(FileFormatError, match="MultiscaleMaps"):
+        MinkowskiMaps.read(tmp_path / "maps.fits")
+
+
+@pytest.mark.parametrize("uncertainty", [0, 0.05])
+def test_simulations_agree_with_the_stated_p_value(uncertainty):
+    estimator = MultiscaleMapEstimator(background_uncertainty=uncertainty)
+    check = estimator.run(with_source()).whole_map_p_value(400)
+    assert check.p_value == 1 / 401
+    # p = 0.2 is 0.84 sigma. The promise is 0.6 to 1.2 of it, and 400 skies add 0.02.
+    assert 0.12 - 0.04 < check.at(0.8416).p_value < 0.24 + 0.04
+
+
+def test_a_mask_limits_the_simulated_search():
+    maps = MultiscaleMapEstimator().run(with_source())
+    corner = CirclePixelRegion(PixCoord(2, 2), 7)
+    assert maps.whole_map_p_value(19, mask=corner).p_value > 0.05
+    first, second = (maps.whole_map_p_value(5, n_jobs=n) for n in (1, 2))
+    assert_array_equal(first.simulated_peaks, second.simulated_peaks)
+
+
+def test_the_scaling_of_the_background_is_remembered():
+    counts = poisson(grid(), 2)
+    maps = MultiscaleMapEstimator().run(counts, exclusion_mask=CORE)
+    assert maps.whole_map_p_value(3).rescaled
+    exact = MultiscaleMapEstimator().run(counts, background=filled(grid(), 2))
+    assert not exact.whole_map_p_value(3).rescaled
+
+
+def test_the_null_check_leaves_out_the_counts_of_excluded_sources():
+    maps = MultiscaleMapEstimator().run(with_source(200))
+    shares = []
+    for exclusion in (None, CORE):
+        ax = maps.plot_null_check(exclusion, n_simulations=2)
+        shares.append(np.interp(5, *ax.lines[0].get_data()))
+        ax.clear()
+    assert shares[0] > 0.1
+    assert shares[1] == 0
+
+
+def test_the_notebook_view_states_the_significance():
+    maps = MultiscaleMapEstimator().run(with_source())
+    text = maps._repr_html_()
+    assert f"{maps.whole_map_significance:.1f} sigma after trials" in text
+    assert "image/png" in text
