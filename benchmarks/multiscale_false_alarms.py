@@ -76,6 +76,8 @@ POISSON = {
     "ten-images": lambda: plain(1, (1, 2, 4, 8), (40, 40), 10),
     "holes": lambda: plain(1.0 * holes()),
     "strip": lambda: plain(1.0 * (np.abs(X - Y) < 5)),
+    "island": lambda: plain(1.0 * (np.hypot(X, Y) < 4)),
+    "islands": lambda: plain(1.0 * ((X % 32 < 4) & (Y % 32 < 4))),
     "step-14": lambda: plain(np.where(X % 32 < 16, 0.1, 1.4)),
     "scale-0.5": lambda: plain(1, [0.5]),
     "scale-3": lambda: plain(1, [3]),

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 from astropy.coordinates import SkyCoord
-from gammapy.maps import WcsGeom
+from gammapy.maps import HpxGeom, WcsGeom
 from numpy.typing import NDArray
 
 from ..stats.excursion.flat import FlatGrid
 from ..stats.excursion.grid import Grid
-from . import grids
+from . import grids, healpix
 
 Array = NDArray[np.float64]
 
@@ -180,6 +180,36 @@ class WcsSky(Sky):
         return np.array(centers), np.array(radii)
 
 
+class HealpixSky(Sky):
+    """The pixels of a HEALPix map."""
+
+    def __init__(self, geom: HpxGeom) -> None:
+        self.geom, self.grid = geom, healpix.grid_of(geom)
+        self.pixel_size = healpix.pixel_size(geom)
+        self._to_icrs = healpix.rotation(geom.frame)
+
+    @property
+    def width(self) -> float:
+        """The diameter of the map, up to half a great circle, in pixels."""
+        return healpix.diameter(self.geom) / self.pixel_size
+
+    def directions(self, pixels: NDArray[np.intp]) -> Array:
+        """Return the centres of pixels."""
+        return healpix.directions(self.geom, pixels) @ self._to_icrs
+
+    def solid_angles(self, pixels: NDArray[np.intp]) -> Array:
+        """Return the areas of pixels in square degrees."""
+        return np.full(np.shape(pixels), self.pixel_size**2)
+
+    def disc(self, center: Array, radius: float) -> NDArray[np.intp]:
+        """Return the pixels whose centres lie within ``radius`` of a direction."""
+        return healpix.disc(self.geom, self._to_icrs @ center, radius)
+
+    def pixels_at(self, directions: Array) -> NDArray[np.intp]:
+        """Return the pixels that hold directions, and -1 for those off the map."""
+        return healpix.indices_at(self.geom, directions @ self._to_icrs.T)
+
+
 def sky_of(geom: Any) -> Sky:
     """Return the sky of a geometry."""
-    return WcsSky(geom)
+    return HealpixSky(geom) if geom.is_hpx else WcsSky(geom)

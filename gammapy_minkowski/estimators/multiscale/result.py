@@ -10,7 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from ...catalog import detections
+from ...catalog.components.table import find_sources
+from ...catalog.detection_table import DetectionTable
 from ...catalog.scene import Scene
+from ...catalog.source_table import SourceTable
+from ...plotting.detection import plot_detection
 from ...geometry.sky import Sky, sky_of
 from ...plotting.sky import Panel, input_panels, plot_panels, significance_panel
 from ...stats.excursion.repeat import RepeatedSearch
@@ -63,10 +68,11 @@ class MultiscaleMaps(EstimatorMaps):
 
     estimator = "MultiscaleMapEstimator"
     _scene: Scene | None = None
+    _sources: tuple[float, SourceTable] | None = None  # the last that were found
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out of a pickle or a copy what can be made again."""
-        return self.__dict__ | {"_scene": None}
+        return self.__dict__ | {"_scene": None, "_sources": None}
 
     @property
     def p_value(self) -> float:
@@ -151,6 +157,65 @@ class MultiscaleMaps(EstimatorMaps):
                 z = search.z(Channel(number, scale, weighted))
                 np.copyto(result[number], z, where=np.abs(z) > np.abs(result[number]))
         return Map.from_geom(self.geom, data=result.reshape(self["counts"].data.shape))
+
+    def find_detections(self, p_value: float = 0.01) -> DetectionTable:
+        """List each connected emission with its shape, strongest first.
+
+        Parameters
+        ----------
+        p_value : float
+            The share of empty skies that may give a row, after all trials.
+
+        Returns
+        -------
+        DetectionTable
+            An Astropy table with one row for each detection, and its outline.
+        """
+        p_value = _check_p_value(p_value)
+        return detections.find_detections(self.scene, p_value, self._fitted(p_value))
+
+    def find_sources(self, p_value: float = 0.01) -> SourceTable:
+        """List the separate sources in the detections, strongest first.
+
+        Parameters
+        ----------
+        p_value : float
+            The share of empty skies that may give a row, after all trials.
+
+        Returns
+        -------
+        SourceTable
+            An Astropy table with the position, size, counts and flux of each source.
+        """
+        return self._fitted(_check_p_value(p_value)).copy()
+
+    def _fitted(self, p_value: float) -> SourceTable:
+        if self._sources is None or self._sources[0] != p_value:
+            self._sources = p_value, find_sources(self.scene, p_value)
+        return self._sources[1]
+
+    def plot_detection(
+        self, index: int = 0, *, p_value: float = 0.01, figsize: Any = None
+    ) -> Figure:
+        """Show a detection with its sources, and its functionals against the level.
+
+        Parameters
+        ----------
+        index : int
+            The detection's row in `find_detections`.
+        p_value : float
+            As for `find_detections`.
+        figsize : tuple of float, optional
+            The figure's width and height in inches.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The new figure.
+        """
+        p_value = _check_p_value(p_value)
+        view = detections.detection_view(self.scene, p_value, index, self._fitted(p_value))
+        return plot_detection(view, figsize)
 
     def whole_map_p_value(
         self,
@@ -279,6 +344,7 @@ class MultiscaleMaps(EstimatorMaps):
         titles = (self._image_label(number), overview.describe_search(self.meta))
         title = "; ".join(filter(None, titles))
         figure, axes = plot_panels(self.geom, panels, title, figsize)
+        overview.mark_findings(axes[2:], self.scene, number, p_value, self._fitted(p_value))
         return figure
 
     @property

@@ -90,6 +90,7 @@ def _side(
     counts, background, known, alpha = bins
     expected = np.maximum(norm * background + known, 0)
     variance = third = expected
+    events = background.reshape(len(weights), -1).sum(axis=1)
     floor = noise = None
     if alpha is not None and correlated:
         noise = norm * np.sqrt(weighted_sum(weights**2, alpha * background))
@@ -102,13 +103,22 @@ def _side(
             variance = expected / (1 + alpha)
             third = variance * np.maximum(1 - alpha, 0) / (1 + alpha)
             # Without it, a lone event would be as significant far away as nearby.
-            events = background.reshape(len(weights), -1).sum(axis=1)
             shares = events / max(events.sum(), 1e-300)
             floor = weighted_sum(weights**2 * shares, alpha / (1 + alpha) ** 2)
     terms = Terms(
         weighted_sum(weights, counts - expected),
         weighted_sum(weights, expected),
         weighted_sum(weights**2, variance),
-        weighted_sum(weights**3, third),
+        weighted_sum(weights**3 * _tail_factor(weights, events), third),
     )
     return _Side(terms, floor, noise)
+
+
+def _tail_factor(weights: Array, events: Array) -> float:
+    """Return by how much to raise the third cumulant, to allow for the fourth.
+
+    Unequal weights give a heavier tail than the skewness shows. At few counts that
+    would add up to 0.3 to a z of 5. The factor is 1 for equal weights.
+    """
+    second, third, fourth = (weights**k @ events for k in (2, 3, 4))
+    return float(np.sqrt(fourth / third * second / third)) if third > 0 else 1.0

@@ -77,6 +77,10 @@ class FlatGrid:
             part = _combine_rows(part, *step, 0, part.shape[1])
         return part
 
+    def ordered(self, used: NDArray[np.bool_]) -> NDArray[np.integer]:
+        """Return the flat indices of ``used``, row by row."""
+        return np.flatnonzero(used)
+
     def label(self, selected: NDArray[np.bool_]) -> NDArray[np.integer]:
         """Label the groups of pixels that touch, at a corner or across the seam."""
         labels: NDArray[Any]

@@ -32,6 +32,9 @@ class Grid(Protocol):
         never negative, and do not depend on the tile.
         """
 
+    def ordered(self, used: NDArray[np.bool_]) -> NDArray[np.integer]:
+        """Return the flat indices of ``used``, in an order that follows the sky."""
+
     def label(self, selected: NDArray[np.bool_]) -> NDArray[np.integer]:
         """Return a positive number for each pixel, which it shares with all it touches.
 

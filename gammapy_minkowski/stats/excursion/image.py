@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
-_MAX_JUMP = 2.0
+_MAX_JUMP = 3.0
 
 
 class Counts(NamedTuple):
@@ -65,7 +65,7 @@ def energy_weights(signal: Array, background: Array) -> Array | None:
     """Return the root of signal over background for each bin, the largest being 1.
 
     A bin with next to no background would get a weight that three cumulants cannot
-    describe, so each is limited to twice that of the events that make the skewness.
+    describe, so each is limited to three times that of the events behind the skewness.
     Without two bins that hold both, there are no weights.
     """
     valid = (background > 0) & (signal > 0)

@@ -16,14 +16,17 @@ from numpy.typing import NDArray
 from scipy import special
 
 from .image import Array
+from .sets import LEVEL
 
 MIN_SIGMA = 0.5  # pixels; a narrower kernel holds little more than its own pixel
 
-# Where only the share f of a kernel lies on data, a pixel counts this much more or
-# less. For peaks, that is the perimeter's term in the expected Euler characteristic
-# (Adler & Taylor 2007), in a form that also holds for thin strips and small islands.
-_PEAK_RIM = 1.4
-_SET_RIM = 0.0
+# Where only the share f of a kernel lies on data, a pixel adds 1 / f - 1 to the rim.
+# Times this factor, that is the edge term of the expected Euler characteristic (Adler &
+# Taylor 2007), in a form that also holds for thin strips and for small islands.
+_RIM = 1.4
+# There a set scores no more than f (z^2 - LEVEL^2) / 3, however high z is.
+_LOG_FILLS = np.linspace(-20, 0, 41)
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 @functools.cache
@@ -49,15 +52,20 @@ class Rates:
         kernel that lies on data.
         """
         table, resels = _table(), n_pixels / (4 * math.pi * sigma**2)
-        fill = np.clip(fill, 1e-12, 1)
         sigmas = _node_weights(-1 / table["sigmas"] ** 2, np.array([-1 / sigma**2]))
         nodes, log_m = np.log(table["counts"]), np.log(np.maximum(m, 1e-30))
-        curves = []
-        for name, area in (("set", fill**_SET_RIM), ("peak", None)):
-            log_rates = np.tensordot(sigmas, table[f"log_{name}_rates"], 1)
-            shares = _node_weights(nodes, log_m, area)
-            curves.append(np.log(resels * shares @ np.exp(log_rates)))
-        return cls(resels, resels * float(np.mean(1 / fill - 1)), *curves)
+        fill = np.clip(fill, 1e-12, 1)
+        sets, peaks = (
+            resels
+            * _node_weights(nodes, log_m, area)
+            @ np.exp(np.einsum("i,ijk", sigmas, table[name]))
+            # An edge cuts into a set, which loses score, but not into a peak.
+            for name, area in (("log_set_rates", fill), ("log_peak_rates", None))
+        )
+        rims = resels * _node_weights(_LOG_FILLS, np.log(fill), 1 / fill - 1)
+        squares = LEVEL**2 + 3 * table["scores"] / np.exp(_LOG_FILLS)[:, None]
+        sets += _RIM * rims @ np.exp(-np.minimum(squares / 2, 300)) / _ROOT_TWO_PI
+        return cls(resels, float(rims.sum()), np.log(sets), np.log(peaks))
 
     def sets(self, score: Any) -> Array:
         """Return the number of sets with at least this score."""
@@ -85,7 +93,7 @@ class Rates:
 
 
 def _log_euler(z: Any, resels: float, rim: float) -> Array:
-    density = (resels * z + _PEAK_RIM * rim) / math.sqrt(2 * math.pi)
+    density = (resels * z + _RIM * rim) / _ROOT_TWO_PI
     return np.asarray(np.log(density) - z**2 / 2)
 
 

@@ -21,7 +21,7 @@ from .trials import Trials, significance
 
 Field32 = NDArray[np.float32]
 
-_SAMPLE = 4096  # pixels from which a field's rates are summed
+_SAMPLE = 2048  # pixels from which a field's rates are summed
 _KEEP = math.log(5)  # sets that empty sky holds more often have a p-value above 0.99
 
 
@@ -103,6 +103,7 @@ class Search:
         execution = execution or Execution()
         self.images, self.plan = list(images), plan
         self.rates: dict[Channel, Rates] = {}
+        self._totals = [float(one.total.background.sum() + one.total.known.sum()) for one in images]
         sets, troughs, trials = [], [], []
         total = sum(len(plan.weightings(image)) for image in images) * len(plan.sigmas)
         with tqdm(desc="Search", total=total, disable=not execution.progress) as bar:
@@ -136,7 +137,7 @@ class Search:
         tasks = ((s, t) for s, own in zip(plan.sigmas, tiles, strict=True) for t in own)
         shared = (plan.grid, fields, image.used.astype(np.float64))
         results = execution.run(_smooth_tile, tasks, shared)
-        pixels = np.flatnonzero(image.used)
+        pixels = plan.grid.ordered(image.used)
         golden = np.arange(_SAMPLE) * (math.sqrt(5) - 1) / 2 % 1  # in step with no row
         sample = pixels[(golden * len(pixels)).astype(np.intp)]
         sample, n_pixels = pixels if len(pixels) <= _SAMPLE else sample, len(pixels)
@@ -183,7 +184,9 @@ class Search:
         pixel = int(z.argmin())
         depth = float(z.flat[pixel])
         log_number = self.rates[channel].troughs(-depth) if depth < -1 else math.inf
-        return Trough(float(log_number), channel, pixel, depth)
+        # Nothing is rarer than an image without any counts.
+        log_number = max(float(log_number), -self._totals[channel.image])
+        return Trough(log_number, channel, pixel, depth)
 
     @property
     def log_p(self) -> float:

@@ -40,7 +40,9 @@ class Sets(NamedTuple):
         """Return the pixels of the sets with these increasing numbers."""
         if not len(numbers):
             return []
-        chosen = np.flatnonzero(np.isin(self.members, numbers, kind="table"))
+        wanted = np.zeros(len(self.scores), dtype=bool)
+        wanted[numbers] = True
+        chosen = np.flatnonzero(wanted[self.members])
         chosen = chosen[np.argsort(self.members[chosen], kind="stable")]
         cuts = np.searchsorted(self.members[chosen], numbers[1:])
         return np.split(self.pixels[chosen], cuts)

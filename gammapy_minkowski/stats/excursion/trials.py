@@ -17,10 +17,12 @@ from .rates import Rates
 
 # Two Gaussian variables with the correlation rho pass a high level u together in the
 # share erfc(u sqrt((1 - rho) / (1 + rho)) / sqrt(2)) of cases. These factors on u fit
-# that to simulated sets and peaks (``benchmarks/multiscale_false_alarms.py``).
-_SCALE_FACTOR = 1.0
+# that to simulations. Sets overlap more than troughs, as they adapt to a source's size.
+_SET_FACTOR = 0.58
+_TROUGH_FACTOR = 1.1
 _WEIGHTING_FACTOR = 1.0
-_PEAK_SHARE = 0.6  # of the finest scale's peaks, which its sets miss
+_PEAK_CORRELATION = 0.62  # stands for that of the finest scale's peaks with its sets
+_SAFETY = 1.08  # on the whole count, for the errors of this model and of the rates
 _LOG_NUMBERS = np.linspace(-40, 4, 45)
 
 
@@ -49,14 +51,14 @@ class Trials:
             level = own.level(_LOG_NUMBERS)
             weightings = 1 + _new_share(level, correlation, _WEIGHTING_FACTOR)
             if number == 0:
-                sets += weightings * (1 + _PEAK_SHARE)
+                sets += weightings * (1 + _new_share(level, _PEAK_CORRELATION, _SET_FACTOR))
                 troughs += weightings
                 continue
             finer = sigmas[number - 1]
             overlap = min(2 * sigma * finer / (sigma**2 + finer**2), 1.0)
-            sets += weightings * _new_share(level, overlap, _SCALE_FACTOR)
-            troughs += weightings * _new_share(level, overlap, 1.3)
-        return cls(sets, troughs)
+            sets += weightings * _new_share(level, overlap, _SET_FACTOR)
+            troughs += weightings * _new_share(level, overlap, _TROUGH_FACTOR)
+        return cls(_SAFETY * sets, _SAFETY * troughs)
 
     @classmethod
     def total(cls, parts: Sequence["Trials"]) -> "Trials":

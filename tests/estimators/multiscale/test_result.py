@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from builders import ENERGY, assert_same, dataset, filled, grid, on_off, poisson
-from gammapy.modeling.models import LogParabolaSpectralModel, PowerLawSpectralModel
+from gammapy.modeling import Parameter
+from gammapy.modeling.models import LogParabolaSpectralModel, SpectralModel
 from numpy.testing import assert_allclose, assert_array_equal
 from regions import CirclePixelRegion, PixCoord
 
@@ -24,8 +25,13 @@ DATA = Path(__file__).parents[2] / "data"
 CORE = CirclePixelRegion(PixCoord(14.5, 11.5), 6)
 
 
-class OwnSpectrum(PowerLawSpectralModel):
+class OwnSpectrum(SpectralModel):
     tag = "unknown to Gammapy"
+    amplitude = Parameter("amplitude", "1e-12 cm-2 s-1 TeV-1")
+
+    @staticmethod
+    def evaluate(energy, amplitude):
+        return amplitude * energy.to_value("TeV") ** -2.5
 
 
 def with_source(events=60):

@@ -123,4 +123,4 @@ def test_energy_weights_are_the_root_of_signal_over_background():
 
 def test_a_bin_with_next_to_no_background_gets_a_limited_weight():
     weights = energy_weights(np.array([1, 1e-6]), np.array([1, 1e-10]))
-    assert weights[1] / weights[0] == pytest.approx(2, rel=1e-3)
+    assert weights[1] / weights[0] == pytest.approx(3, rel=1e-3)

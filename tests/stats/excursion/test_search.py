@@ -89,8 +89,9 @@ def test_a_repeated_search_gives_the_p_value_of_a_new_one():
         (np.full((48, 48), 100.0), 0.6),
         (np.where(X < 45, 0.1, 1.4)[:48, 20:68] * (Y > 9)[:48, :48], 0.5),
         (np.full((48, 48), 1e-4), 0),
+        (5.0 * (np.hypot(X - 9, Y - 9) < 2)[:20, :20], 0),
     ],
-    ids=["few", "many", "step", "next to none"],
+    ids=["few", "many", "step", "next to none", "island"],
 )
 def test_false_alarms_are_as_stated(background, least):
     rng, n_skies = np.random.default_rng(3), 1000
