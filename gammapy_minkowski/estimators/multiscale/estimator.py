@@ -8,13 +8,12 @@ from gammapy.estimators import ESTIMATOR_REGISTRY
 from numpy.typing import NDArray
 
 from ...exceptions import BackgroundModelWarning, warn
-from ...geometry import energy
 from ...geometry.psf import Psf
 from ...geometry.sky import Sky, sky_of, to_positions
 from ...inputs.field import Field
 from ...inputs.psf import check_psf, psfs_of
 from ...inputs.response import has_flux_unit, signal_per_flux
-from ...stats.excursion.image import energy_weights, off_counts_are_correlated
+from ...stats.excursion.image import off_counts_are_correlated
 from ...stats.excursion.search import Channel, Field32, Search
 from ...utils.checks import check_choice, check_number
 from ..base import MapEstimator
@@ -151,36 +150,44 @@ class MultiscaleMapEstimator(MapEstimator):
         BackgroundModelWarning
             If a deficit has a p-value below 0.001.
         """
-        maps = self._search(
+        self._checked_settings()
+        psf, response = check_psf(psf), {"exposure": exposure, "mask": mask}
+        field = self._field(
             dataset,
-            psf=psf,
             background=background,
-            exposure=exposure,
             known_sources=known_sources,
-            mask=mask,
             exclusion_mask=exclusion_mask,
             stack=stack,
+            **response,
         )
+        maps = self._search(dataset, field, psf=psf, **response)
         if maps.deficit_p_value < _WARN_OF_DEFICITS:
             warn(_describe_deficit(maps), BackgroundModelWarning)
         return maps
 
-    def _search(self, dataset: Any, *, psf: Any, **arguments: Any) -> MultiscaleMaps:
+    def _field(self, dataset: Any, **arguments: Any) -> Field:
+        return super()._field(
+            dataset, **{"off_noise": True, "keep_bins": True} | arguments
+        )
+
+    def _search(
+        self, dataset: Any, field: Field, *, psf: Any, exposure: Any, mask: Any
+    ) -> MultiscaleMaps:
         settings, execution = self._checked_settings(), self._execution()
-        psf = check_psf(psf)
-        weighted = settings["energy_weighting"] != "none"
-        field = self._field(dataset, off_noise=True, keep_bins=True, **arguments)
-        sky = sky_of(field.geom)
-        response = {name: arguments.get(name) for name in ("exposure", "mask")}
-        psfs = psfs_of(dataset, field, psf, self.spectral_model, **response)
-        response["spectral_model"] = self.spectral_model
-        bins = field.bins if weighted else None
+        sky, spectrum = sky_of(field.geom), self.spectral_model
+        response = {"exposure": exposure, "mask": mask, "spectral_model": spectrum}
+        psfs = psfs_of(dataset, field, psf, **response)
+        bins = None if settings["energy_weighting"] == "none" else field.bins
         signal = signal_per_flux(dataset, bins or field, **response)
         kept = {"used": field.used}
         if field.alpha is not None:
             kept["alpha"] = field.alpha
         if signal is not None:
-            kept |= _weighted_bins(field, bins, signal) if bins else {"signal": signal}
+            kept |= (
+                record.weighted_bins(field, bins, signal)
+                if bins
+                else {"signal": signal}
+            )
         settings["scales"] = list(_sigmas(settings["scales"], psfs, field, sky))
         settings["off_counts"] = _kind_of_off_counts(settings["off_counts"], field)
 
@@ -203,9 +210,8 @@ class MultiscaleMapEstimator(MapEstimator):
             log_p=search.log_p,
             deficit_log_p=search.deficit_log_p,
             psf=psfs and [one.to_dict() for one in psfs],
-            has_flux=signal is not None
-            and has_flux_unit(dataset, response["exposure"]),
-            spectrum=record.spectrum_record(self.spectral_model),
+            has_flux=signal is not None and has_flux_unit(dataset, exposure),
+            spectrum=record.spectrum_record(spectrum),
         )
         maps["scale"] = type(maps["scale"])(field.geom, maps["scale"].data, unit="deg")
         maps.attachments |= kept
@@ -248,35 +254,6 @@ def _sigmas(
         return default_sigmas(None, sky)
     seen = field.used.reshape(len(psfs), -1).any(axis=1)
     return default_sigmas(min(psfs[i].width for i in np.flatnonzero(seen)), sky)
-
-
-def _weighted_bins(field: Field, bins: Field, signal: NDArray[Any]) -> dict[str, Any]:
-    """Return the finer energy bins as `record.images_of` takes them, and the signal."""
-    axes, shape = bins.geom.axes, field.counts.shape[len(field.geom.axes) :]
-    index = list(np.indices(axes.shape[::-1]).reshape(len(axes), -1))
-    place = axes.index_data("energy")
-    index[place] = energy.result_bins(axes["energy"], field.geom.axes["energy"])[
-        index[place]
-    ]
-    owners = np.ravel_multi_index(index, field.geom.axes.shape[::-1])
-    order = np.argsort(owners, kind="stable") if (np.diff(owners) < 0).any() else ...
-    owners, signal = owners[order], signal.reshape(-1, *shape)[order]
-    kept = {
-        f"bin_{name}": getattr(bins, name).reshape(-1, *shape)[order]
-        for name in ("counts", "background", "known", "alpha")
-        if getattr(bins, name) is not None
-    }
-    totals = [
-        a.reshape(len(a), -1).sum(axis=1) for a in (signal, kept["bin_background"])
-    ]
-    weights = np.zeros(len(owners))
-    summed = np.zeros(field.counts.shape)
-    for number, image in enumerate(summed.reshape(-1, *shape)):
-        own = owners == number
-        image[:] = signal[own].sum(axis=0)
-        found = energy_weights(totals[0][own], totals[1][own])
-        weights[own] = 0 if found is None else found
-    return kept | {"bin_images": owners, "bin_weights": weights, "signal": summed}
 
 
 def _kind_of_off_counts(choice: str, field: Field) -> str | None:

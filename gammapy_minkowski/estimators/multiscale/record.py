@@ -9,9 +9,11 @@ import numpy as np
 from gammapy.modeling.models import SPECTRAL_MODEL_REGISTRY, TemplateSpectralModel
 from numpy.typing import NDArray
 
+from ...geometry import energy
 from ...geometry.psf import Psf
 from ...geometry.sky import Sky
-from ...stats.excursion.image import Counts, Image
+from ...inputs.field import Field
+from ...stats.excursion.image import Counts, Image, energy_weights
 from ...stats.excursion.search import Plan
 
 Arrays = Mapping[str, NDArray[Any]]
@@ -42,6 +44,39 @@ def images_of(arrays: Arrays, shape: tuple[int, ...]) -> list[Image]:
         else:
             images.append(Image(part("", number), used))
     return images
+
+
+def bin_order(field: Field, bins: Field) -> tuple[NDArray[np.intp], Any]:
+    """Return the images that the finer bins belong to, and the order that sorts them."""
+    axes = bins.geom.axes
+    index = list(np.indices(axes.shape[::-1]).reshape(len(axes), -1))
+    place = axes.index_data("energy")
+    coarse = energy.result_bins(axes["energy"], field.geom.axes["energy"])
+    index[place] = coarse[index[place]]
+    owners = np.ravel_multi_index(index, field.geom.axes.shape[::-1])
+    order = np.argsort(owners, kind="stable") if (np.diff(owners) < 0).any() else ...
+    return owners[order], order
+
+
+def weighted_bins(field: Field, bins: Field, signal: NDArray[Any]) -> dict[str, Any]:
+    """Return the finer bins as `images_of` takes them, and their summed ``signal``."""
+    owners, order = bin_order(field, bins)
+    kept = {
+        f"bin_{name}": Field.images(getattr(bins, name))[order]
+        for name in Counts._fields
+        if getattr(bins, name) is not None
+    }
+    signal = Field.images(signal)[order]
+    signals, backgrounds = (
+        a.sum(axis=(1, 2)) for a in (signal, kept["bin_background"])
+    )
+    weights, summed = np.zeros(len(owners)), np.zeros(field.counts.shape)
+    for number, image in enumerate(Field.images(summed)):
+        own = owners == number
+        image[:] = signal[own].sum(axis=0)
+        found = energy_weights(signals[own], backgrounds[own])
+        weights[own] = 0 if found is None else found
+    return kept | {"bin_images": owners, "bin_weights": weights, "signal": summed}
 
 
 def plan_of(settings: Mapping[str, Any], sky: Sky) -> Plan:

@@ -5,6 +5,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from gammapy.maps import Map
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,8 +16,9 @@ from ...catalog.components.table import find_sources
 from ...catalog.detection_table import DetectionTable
 from ...catalog.scene import Scene
 from ...catalog.source_table import SourceTable
-from ...plotting.detection import plot_detection
 from ...geometry.sky import Sky, sky_of
+from ...plotting.detection import plot_detection
+from ...plotting.findings import number_positions, outline_above
 from ...plotting.sky import Panel, input_panels, plot_panels, significance_panel
 from ...stats.excursion.repeat import RepeatedSearch
 from ...stats.excursion.search import Channel, Search
@@ -53,7 +55,8 @@ class MultiscaleMaps(EstimatorMaps):
 
     Examples
     --------
-    >>> from gammapy.maps import Map
+    >>> from astropy.coordinates import SkyCoord
+    from gammapy.maps import Map
     >>> from gammapy_minkowski import MultiscaleMapEstimator
     >>> counts = Map.create(npix=40, binsz=0.02) + 1
     >>> counts.data[18:21, 18:21] = 9
@@ -214,7 +217,9 @@ class MultiscaleMaps(EstimatorMaps):
             The new figure.
         """
         p_value = _check_p_value(p_value)
-        view = detections.detection_view(self.scene, p_value, index, self._fitted(p_value))
+        view = detections.detection_view(
+            self.scene, p_value, index, self._fitted(p_value)
+        )
         return plot_detection(view, figsize)
 
     def whole_map_p_value(
@@ -318,7 +323,9 @@ class MultiscaleMaps(EstimatorMaps):
     def peek(
         self, image: Any = None, *, p_value: float = 0.01, figsize: Any = None
     ) -> Figure:
-        """Show the input and the result, with outlines and numbered sources.
+        """Show the input and the result, with the significant sets outlined.
+
+        The sources carry the numbers of their rows in `find_sources`, from 0.
 
         Parameters
         ----------
@@ -344,7 +351,11 @@ class MultiscaleMaps(EstimatorMaps):
         titles = (self._image_label(number), overview.describe_search(self.meta))
         title = "; ".join(filter(None, titles))
         figure, axes = plot_panels(self.geom, panels, title, figsize)
-        overview.mark_findings(axes[2:], self.scene, number, p_value, self._fitted(p_value))
+        outline_above(axes[2], axes[3], max(significance(math.log(p_value)), 1e-9))
+        rows = self._fitted(p_value)
+        positions = SkyCoord(rows["ra"].quantity, rows["dec"].quantity)
+        for ax in axes[2:]:
+            number_positions(ax, positions)
         return figure
 
     @property

@@ -81,6 +81,14 @@ class FlatGrid:
         """Return the flat indices of ``used``, row by row."""
         return np.flatnonzero(used)
 
+    def neighbours(self, pixels: NDArray[np.intp]) -> NDArray[np.intp]:
+        """Return the 8 pixels around each; see `Grid.neighbours`."""
+        (ny, nx), (y, x) = self.shape, np.divmod(pixels, self.shape[1])
+        y = y + np.array([0, 1, 1, 1, 0, -1, -1, -1])[:, None]
+        x = x + np.array([1, 1, 0, -1, -1, -1, 0, 1])[:, None]
+        x = x % nx if self.wrap else x
+        return np.where((y >= 0) & (y < ny) & (x >= 0) & (x < nx), y * nx + x, -1)
+
     def label(self, selected: NDArray[np.bool_]) -> NDArray[np.integer]:
         """Label the groups of pixels that touch, at a corner or across the seam."""
         labels: NDArray[Any]

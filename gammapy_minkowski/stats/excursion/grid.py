@@ -35,6 +35,12 @@ class Grid(Protocol):
     def ordered(self, used: NDArray[np.bool_]) -> NDArray[np.integer]:
         """Return the flat indices of ``used``, in an order that follows the sky."""
 
+    def neighbours(self, pixels: NDArray[np.intp]) -> NDArray[np.intp]:
+        """Return the flat indices of the 8 pixels around each, in rows; -1 for none.
+
+        The rows go round the pixel, and the even ones share a side with it.
+        """
+
     def label(self, selected: NDArray[np.bool_]) -> NDArray[np.integer]:
         """Return a positive number for each pixel, which it shares with all it touches.
 

@@ -103,7 +103,9 @@ class Search:
         execution = execution or Execution()
         self.images, self.plan = list(images), plan
         self.rates: dict[Channel, Rates] = {}
-        self._totals = [float(one.total.background.sum() + one.total.known.sum()) for one in images]
+        self._totals = [
+            float(one.total.background.sum() + one.total.known.sum()) for one in images
+        ]
         sets, troughs, trials = [], [], []
         total = sum(len(plan.weightings(image)) for image in images) * len(plan.sigmas)
         with tqdm(desc="Search", total=total, disable=not execution.progress) as bar:

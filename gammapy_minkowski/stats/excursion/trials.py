@@ -51,7 +51,9 @@ class Trials:
             level = own.level(_LOG_NUMBERS)
             weightings = 1 + _new_share(level, correlation, _WEIGHTING_FACTOR)
             if number == 0:
-                sets += weightings * (1 + _new_share(level, _PEAK_CORRELATION, _SET_FACTOR))
+                sets += weightings * (
+                    1 + _new_share(level, _PEAK_CORRELATION, _SET_FACTOR)
+                )
                 troughs += weightings
                 continue
             finer = sigmas[number - 1]

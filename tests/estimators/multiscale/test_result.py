@@ -109,3 +109,22 @@ def test_the_notebook_view_states_the_significance():
     text = maps._repr_html_()
     assert f"{maps.whole_map_significance:.1f} sigma after trials" in text
     assert "image/png" in text
+
+
+def test_peek_outlines_the_sets_and_numbers_the_sources():
+    for events, labels in ((0, []), (100, ["0"])):
+        maps = MultiscaleMapEstimator().run(with_source(events))
+        ax = maps.peek().axes[2]
+        assert [text.get_text() for text in ax.texts] == labels
+        assert len(ax.collections) == len(labels)
+    assert_allclose(ax.texts[0].xy, (14.5, 11.5), atol=0.5)
+    (outline,) = ax.collections[0].get_paths()
+    assert outline.contains_point((14.5, 11.5))
+
+
+def test_changing_a_table_changes_no_later_one():
+    maps = MultiscaleMapEstimator().run(with_source(100))
+    maps.find_sources()["ra"][:] = 0
+    assert maps.find_sources()["ra"][0] == pytest.approx(83.6, abs=0.05)
+    with pytest.raises(ValueError, match="p_value"):
+        maps.find_detections(5)
