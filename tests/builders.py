@@ -3,6 +3,7 @@
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
+from astropy.wcs import WCS
 from gammapy.datasets import MapDataset, MapDatasetOnOff
 from gammapy.irf import PSFMap
 from gammapy.maps import Map, MapAxis, WcsGeom
@@ -21,6 +22,14 @@ D = "deviation_strength"
 def grid(axes=(), npix=(30, 24), **options):
     options = {"skydir": CENTER, "binsz": 0.05, "proj": "TAN"} | options
     return WcsGeom.create(npix=npix, axes=list(axes), **options)
+
+
+def altered(geom, **cards):
+    """Return ``geom`` with other values in its FITS header."""
+    header = geom.wcs.to_header()
+    del header["LATPOLE"]
+    header.update(cards)
+    return WcsGeom(WCS(header), geom.data_shape[:-3:-1], axes=geom.axes)
 
 
 def filled(geom, value, unit=""):

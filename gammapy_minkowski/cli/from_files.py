@@ -1,19 +1,19 @@
 """Read the files of a command into the arguments of any estimator's ``run``."""
 
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from gammapy.datasets import Datasets
 from gammapy.maps import Map
 from gammapy.modeling.models import PowerLawSpectralModel
 from gammapy.utils import pbar
 
 from ..inputs.known import KnownSources, tied_to
-from ..io.extensions import split_extension
-from ..io.map_files import read_data, read_map
+from ..io.dataset_files import read_datasets
+from ..io.map_files import is_fits, read_data, read_map
 
 _RUN_ARGUMENTS = (
     "background",
@@ -41,10 +41,10 @@ def read_inputs(
     known = KnownSources.of(arguments.get("known_sources"))
     if "known_sources" in arguments:
         arguments["known_sources"] = known
-    data = _read_sources(sources, known)
+    data = _read_sources(sources, known, arguments.get("stack", True))
     for name in ("background", "exposure"):
         if isinstance(arguments.get(name), Path):
-            arguments[name] = read_map(arguments[name])
+            arguments[name] = read_map(arguments[name], exposure=name == "exposure")
     if options.pop("sum_energy", False):
         if not isinstance(data, Map) or "energy" not in data.geom.axes.names:
             raise ValueError("--sum-energy needs a counts cube with an energy axis")
@@ -72,23 +72,27 @@ def run_on_files(source: Path, options: dict[str, Any], *, progress: bool) -> An
         return MinkowskiMapEstimator(**options).run(data, **arguments)
 
 
-def _read_sources(sources: Sequence[Path], known: KnownSources) -> Any:
-    if len(sources) == 1:
+def _read_sources(sources: Sequence[Path], known: KnownSources, stack: bool) -> Any:
+    """Return one map or dataset, or a list of datasets."""
+    if len(sources) == 1 and is_fits(path := sources[0]):
         # A dataset file need not record the name by which its models know it.
         names = {name for model in known.models for name in tied_to(model) or ()}
-        return read_data(
-            sources[0], names.pop() if len(names) == 1 else sources[0].name
-        )
+        return read_data(path, names.pop() if len(names) == 1 else path.name)
     datasets: list[Any] = []
-    files = [split_extension(path)[0].resolve() for path in sources]
-    for path, file in zip(sources, files, strict=True):
-        data = read_data(path, path.name)
+    files = [path.resolve() for path in sources]
+    for path in sources:
+        if files.count(path.resolve()) > 1:
+            raise ValueError(f"{path} is listed twice, so its events would count twice")
+        if not is_fits(path):
+            datasets += read_datasets(path)
+            continue
+        data = read_data(path, re.sub(r"\.fits?(\.\w+)?$", "", path.name))
         if isinstance(data, Map):
             raise ValueError(
                 f"{path} is a single map, but several inputs must all be datasets; a "
                 "background goes in as --background"
             )
-        if files.count(file) > 1:
-            raise ValueError(f"{path} is listed twice, so its events would count twice")
-        datasets += list(data) if isinstance(data, Datasets | list) else [data]
+        if not stack and data.name in (other.name for other in datasets):
+            data = read_data(path, str(path), rename=True)
+        datasets.append(data)
     return datasets

@@ -5,23 +5,17 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import (
-    Angle,
-    BarycentricMeanEcliptic,
-    BaseCoordinateFrame,
-    SkyCoord,
-    Supergalactic,
-)
-from astropy.time import Time
-from astropy.wcs.utils import (
-    pixel_to_pixel,
-    proj_plane_pixel_scales,
-    wcs_to_celestial_frame,
-)
+from astropy.coordinates import Angle
+from astropy.wcs.utils import proj_plane_pixel_scales
 from gammapy.maps import Map, WcsGeom
 from numpy.typing import NDArray
 
-from ..stats.windows.settings import MAX_PIXELS
+from ..utils.limits import MAX_PIXELS
+from .frames import frame_name, pixels_on, same_frame
+from .frames import lon_lat as lon_lat
+from .frames import pixel_coords as pixel_coords
+from .frames import sky_coords as sky_coords
+from .frames import sky_frame as sky_frame
 
 Box = tuple[slice, slice]
 
@@ -80,10 +74,10 @@ def with_axes(geom: WcsGeom, axes: list[Any]) -> WcsGeom:
 def describe(geom: WcsGeom) -> str:
     """Name a grid in a message."""
     ny, nx = image_shape(geom)
-    lon, lat = geom.wcs.wcs_pix2world((nx - 1) / 2, (ny - 1) / 2, 0)
+    lon, lat = lon_lat(geom, (nx - 1) / 2, (ny - 1) / 2)
     return (
         f"{nx} x {ny} pixels of {pixel_scales(geom)[0]:.4g} deg, {geom.projection}, "
-        f"around {geom.frame} ({lon:.4f}, {lat:.4f})"
+        f"around {frame_name(geom)} ({lon:.4f}, {lat:.4f})"
     )
 
 
@@ -120,56 +114,6 @@ def to_pixels(name: str, angle: u.Quantity, geom: WcsGeom) -> float:
     return float(angle.to_value("deg") / width)
 
 
-def sky_frame(geom: WcsGeom) -> BaseCoordinateFrame:
-    """Return the frame of a grid's coordinates, or refuse one that is not on the sky.
-
-    Astropy and Gammapy take ecliptic coordinates for equatorial ones.
-    """
-    wcs = geom.wcs.wcs
-    wcs.set()
-    kind = wcs.lngtyp.strip("- ")
-    if kind == "ELON":
-        year = 2000.0 if np.isnan(wcs.equinox) else wcs.equinox
-        style = "byear" if wcs.radesys.startswith("FK4") else "jyear"
-        return BarycentricMeanEcliptic(equinox=Time(year, format=style))
-    if kind == "SLON":
-        return Supergalactic()
-    if kind == "GLON" or (kind == "RA" and wcs.radesys != "GAPPT"):
-        return wcs_to_celestial_frame(geom.wcs)
-    raise ValueError(
-        f"the map's frame ({', '.join(wcs.ctype)}, {wcs.radesys or 'no RADESYS'}) is "
-        "not fixed on the sky, so it has no sky positions or sky regions; use pixel "
-        "coordinates, or bin the events in equatorial or Galactic coordinates"
-    )
-
-
-def lon_lat(geom: WcsGeom, x: Any, y: Any) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return the longitude and latitude of pixels in degrees; NaN off the sky."""
-    x, y = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
-    world = geom.wcs.all_pix2world(x, y, 0) if x.size else (x, y)
-    lon, lat = world[::-1] if geom.wcs.wcs.lng == 1 else world
-    on_sky = np.abs(lat) <= 90 + 1e-9
-    return np.where(on_sky, lon, np.nan), np.where(on_sky, lat.clip(-90, 90), np.nan)
-
-
-def sky_coords(geom: WcsGeom, x: Any, y: Any) -> SkyCoord:
-    """Return the positions of columns ``x`` and rows ``y``, in the grid's own frame."""
-    return SkyCoord(*lon_lat(geom, x, y), unit="deg", frame=sky_frame(geom))
-
-
-def pixel_coords(
-    geom: WcsGeom, position: SkyCoord
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return the columns and rows of positions; NaN where the projection has none."""
-    there = position.transform_to(sky_frame(geom), merge_attributes=False)
-    angles = there.represent_as("unitspherical")
-    world = np.asarray(angles.lon.deg), np.asarray(angles.lat.deg)
-    if not world[0].size:
-        return world
-    x, y = geom.wcs.world_to_pixel_values(*world[:: -1 if geom.wcs.wcs.lng == 1 else 1])
-    return np.asarray(x), np.asarray(y)
-
-
 def pixel_offset(geom: WcsGeom, parent: WcsGeom) -> tuple[int, int] | None:
     """Return the row and column of ``parent`` at which ``geom`` starts.
 
@@ -178,12 +122,13 @@ def pixel_offset(geom: WcsGeom, parent: WcsGeom) -> tuple[int, int] | None:
     if geom.wcs is parent.wcs:
         return 0, 0
     own, other = geom.wcs.wcs, parent.wcs.wcs
-    if own.compare(other, cmp=3, tolerance=1e-9):  # all but the reference pixel
+    # This compares all but the reference pixel and the frame.
+    if same_frame(geom, parent) and own.compare(other, cmp=3, tolerance=1e-9):
         shifts = (other.crpix - own.crpix)[::-1, None]
     else:
         ny, nx = image_shape(geom)
         y, x = np.meshgrid(np.linspace(0, ny - 1, 7), np.linspace(0, nx - 1, 7))
-        there = pixel_to_pixel(geom.wcs, parent.wcs, x, y)
+        there = pixels_on(parent, geom, x, y)
         shifts = np.reshape([there[1] - y, there[0] - x], (2, -1))
         shifts = shifts[:, np.isfinite(shifts).all(axis=0)]
         if not shifts.size:
@@ -192,6 +137,42 @@ def pixel_offset(geom: WcsGeom, parent: WcsGeom) -> tuple[int, int] | None:
     if np.abs(shifts - whole).max() > _PIXEL_TOLERANCE:
         return None
     return int(whole[0, 0]), int(whole[1, 0])
+
+
+def difference(geom: WcsGeom, other: WcsGeom) -> str:
+    """Say how the grid ``geom`` differs from ``other``."""
+    for what, read in (
+        ("frame is", frame_name),
+        ("projection is", lambda own: own.projection),
+        ("first axis is", lambda own: ("longitude", "latitude")[own.wcs.wcs.lng]),
+    ):
+        if read(geom) != read(other) and not (
+            read is frame_name and same_frame(geom, other)
+        ):
+            return f"its {what} {read(geom)}, not {read(other)}"
+    sizes, others = pixel_scales(geom), pixel_scales(other)
+    if not np.allclose(sizes, others, rtol=1e-3, atol=0):
+        return "its pixels are {:.6g} x {:.6g} deg, not {:.6g} x {:.6g}".format(
+            *sizes, *others
+        )
+    ny, nx = image_shape(geom)
+    x, y = (nx - 1) / 2 + np.array([0, 0.1, 0]), (ny - 1) / 2 + np.array([0, 0, 0.1])
+    there = np.array(pixels_on(other, geom, x, y))
+    steps = there[:, 1:] - there[:, :1]
+    if not np.isfinite(steps).all():
+        return "it lies elsewhere on the sky"
+    if np.linalg.det(steps) < 0:
+        return f"it is flipped along {'x' if steps[0, 0] < steps[1, 1] else 'y'}"
+    angle = np.degrees(np.arctan2(steps[1, 0], steps[0, 0]))
+    shift = there[:, 0] - (np.array(image_shape(other)[::-1]) - 1) / 2
+    found = []
+    if image_shape(geom) != image_shape(other):
+        found.append("it has another number of pixels")
+    if abs(np.radians(angle)) * max(nx, ny) / 2 > _PIXEL_TOLERANCE:
+        found.append(f"it is rotated by {angle:.3g} deg")
+    if np.abs(shift).max() > _PIXEL_TOLERANCE:
+        found.append("its centre is shifted by ({:.2f}, {:.2f}) pixels".format(*shift))
+    return " and ".join(found) or "its pixels drift off theirs away from the centre"
 
 
 def same_grid(geom: WcsGeom, other: WcsGeom) -> bool:
@@ -264,7 +245,8 @@ def aligned(name: str, value: Any, geom: WcsGeom, *, repeat: bool) -> NDArray[An
     if not same_grid(value.geom, geom):
         raise ValueError(
             f"{name} is on another grid ({describe(value.geom)}) than the counts "
-            f"({describe(geom)}); make it on the counts' geometry"
+            f"({describe(geom)}): {difference(value.geom, geom)}; make it on the "
+            "counts' geometry"
         )
     return arrange(name, data, value.geom.axes, geom, repeat=repeat)
 
@@ -274,14 +256,22 @@ def in_counts(name: str, value: Any, geom: WcsGeom) -> NDArray[Any]:
     data = aligned(name, value, geom, repeat=False)
     if data.dtype.kind == "b":
         raise TypeError(f"{name} must hold counts, but is a boolean map, like a mask")
-    if value.unit in (u.one, u.ct, u.ph):
+    if (unit := plain_unit(value.unit)) == u.one:
         return data
-    if not value.unit.is_equivalent(u.one):
+    if not unit.is_equivalent(u.one):
         raise ValueError(
-            f"{name} must be in counts a pixel, without a unit, but is in "
+            f"{name} must be in counts per pixel, without a unit, but is in "
             f"{value.unit}; an exposure goes in as exposure="
         )
-    return np.asarray(data * value.unit.to(u.one))
+    return np.asarray(data * unit.to(u.one))
+
+
+def plain_unit(unit: u.UnitBase) -> u.UnitBase:
+    """Return a unit without the counts, photons and pixels in it."""
+    for base, power in zip(unit.bases, unit.powers, strict=True):
+        if base in (u.ct, u.ph, u.pix):
+            unit = unit / base**power
+    return unit
 
 
 def bounding_box(mask: NDArray[np.bool_]) -> Box | None:
@@ -305,7 +295,8 @@ def row_chunks(box: Box) -> list[Box]:
 def _has_parallel_rows(geom: WcsGeom) -> bool:
     """Return whether each row is a circle of latitude of the projection."""
     matrix = geom.wcs.pixel_scale_matrix
-    return geom.projection in _CYLINDRICAL and not (matrix[0, 1] or matrix[1, 0])
+    upright = geom.wcs.wcs.lng == 0 and not (matrix[0, 1] or matrix[1, 0])
+    return geom.projection in _CYLINDRICAL and upright
 
 
 def wraps(geom: WcsGeom) -> bool:

@@ -8,10 +8,12 @@ from gammapy.maps import Map
 
 from ..geometry.energy import spectral_axis
 from ..geometry.grids import check_map
+from .exposure import check_exposure
 from .field import Field
 from .from_datasets import check_datasets, field_from_datasets
 from .from_maps import field_from_maps
 from .known import KnownSources
+from .plausibility import check_plausible
 
 
 def listed_datasets(data: Any) -> list[Any] | None:
@@ -66,7 +68,7 @@ def make_field(
             "(mask= leaves pixels out of the map)",
         )
     if exposure is not None:
-        check_map("exposure", exposure)
+        check_exposure(exposure)
     if spectral_axis(exposure) is None and not keep_bins:
         _refuse(
             {"spectral_model": spectral_model},
@@ -95,6 +97,7 @@ def make_field(
             **scaling,
         )
     field.finish()
+    check_plausible(field)
     return field
 
 

@@ -4,13 +4,32 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.wcs.utils import pixel_to_pixel
 from gammapy.maps import Map, WcsGeom
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..geometry import energy, grids
+from ..geometry import energy, frames, grids
+from ..geometry.healpix_regrid import interpolated
+from ..stats.scaling import background_norms, totals
 from .field import Field
+
+_GAMMAPYS_GUESS = u.Unit("cm-2 s-1 MeV-1 sr-1")  # for a cube that has no unit
+
+
+def check_exposure(exposure: Any) -> None:
+    """Refuse what is no exposure on a WCS or HEALPix grid."""
+    if not (isinstance(exposure, Map) and exposure.geom.is_hpx):
+        grids.check_map("exposure", exposure)
+    elif not exposure.geom.is_regular:
+        raise ValueError("exposure has another nside in each bin; give it one")
+    unit = grids.plain_unit(exposure.unit)
+    if unit.is_equivalent((u.m**2 * u.s, u.s, u.one)):
+        return
+    # A true intensity in that unit is far below 1, and an exposure far above.
+    if unit != _GAMMAPYS_GUESS or not (exposure.data > 1).any():
+        raise ValueError(
+            f"exposure must be in m2 s, cm2 s, s or without a unit, not {exposure.unit}"
+        )
 
 
 def acceptance(
@@ -25,19 +44,16 @@ def acceptance(
         result[..., box[0], box[1]] = grids.solid_angle(geom, box)
         return result
     data = _in_bins(exposure, field, geom, model)
-    result = np.zeros(data.shape[:-2] + grids.image_shape(geom))
+    result = on_grid(data, exposure.geom, geom, box)
     inner = result[..., box[0], box[1]]
-    if grids.same_grid(exposure.geom, geom):
-        inner[:] = data[..., box[0], box[1]]
-    else:
-        _interpolate(data, exposure.geom, geom, box, result)
     inner *= grids.solid_angle(geom, box)
     largest = np.fmax.reduce(np.abs(inner), axis=None)
     if np.isinf(largest):
         raise ValueError("exposure is infinite in some pixels; set them to NaN")
     if not largest > 0:
+        own = "HEALPix" if exposure.geom.is_hpx else grids.describe(exposure.geom)
         raise ValueError(
-            f"exposure ({grids.describe(exposure.geom)}) is zero or missing all over "
+            f"exposure ({own}) is zero or missing all over "
             f"the counts ({grids.describe(geom)}); give one that covers them"
         )
     inner /= largest
@@ -46,11 +62,9 @@ def acceptance(
 
 def _in_bins(exposure: Map, field: Field, geom: WcsGeom, model: Any) -> NDArray[Any]:
     """Return the exposure's data, weighted into the energy bins of ``geom``."""
-    if not exposure.unit.is_equivalent((u.m**2 * u.s, u.s, u.one)):
-        raise ValueError(
-            f"exposure must be in m2 s, cm2 s, s or without a unit, not {exposure.unit}"
-        )
     data, axes = exposure.data, list(exposure.geom.axes)
+    if exposure.geom.is_hpx:  # an image of one row, without HEALPix's mark for a gap
+        data = np.where(data < -1e30, np.nan, data)[..., None, :]
     axis, bins = energy.spectral_axis(exposure), energy.energy_axis(geom)
     if axis is not None:
         weights = energy.spectral_weights(axis, bins, model)
@@ -73,32 +87,61 @@ def _in_bins(exposure: Map, field: Field, geom: WcsGeom, model: Any) -> NDArray[
     return grids.arrange("exposure", data, axes, geom, repeat=True)
 
 
-def _interpolate(
-    data: NDArray[Any], source: WcsGeom, geom: WcsGeom, box: grids.Box, out: Any
-) -> None:
-    """Fill ``box`` of ``out`` linearly; what ``source`` does not cover stays 0."""
+def on_grid(
+    data: NDArray[Any], source: Any, geom: WcsGeom, box: grids.Box | None = None
+) -> NDArray[np.float64]:
+    """Interpolate images on ``source`` linearly to the pixels of ``geom``.
+
+    A HEALPix image has one row. What lies outside ``box`` or ``source`` is 0.
+    """
+    ny, nx = grids.image_shape(geom)
+    box = box or (slice(0, ny), slice(0, nx))
+    result = np.zeros((*data.shape[:-2], ny, nx))
+    if not source.is_hpx and grids.same_grid(source, geom):
+        result[..., box[0], box[1]] = data[..., box[0], box[1]]
+        return result
     images = Field.images(np.asarray(data, dtype=np.float64))
-    ny, nx = images.shape[1:]
+    sample = _sample_healpix if source.is_hpx else _sample_grid
     for chunk in grids.row_chunks(box):
         rows, columns = np.mgrid[chunk]
-        x, y = pixel_to_pixel(geom.wcs, source.wcs, columns, rows)
-        if grids.wraps(source):
-            x = (x + 0.5) % nx - 0.5
-        # Coarse pixels seldom end where fine ones do: allow half of one beyond.
-        covered = (x >= -1) & (x <= nx) & (y >= -1) & (y <= ny)
-        for image, target in zip(images, Field.images(out), strict=True):
-            target[chunk][covered] = ndimage.map_coordinates(
-                image, [y[covered], x[covered]], order=1, mode="nearest"
-            )
+        covered, values = sample(images, source, geom, columns, rows)
+        Field.images(result)[:, chunk[0], chunk[1]][:, covered] = values
+    return result
+
+
+def _sample_grid(
+    images: NDArray[Any], source: WcsGeom, geom: WcsGeom, columns: Any, rows: Any
+) -> tuple[NDArray[np.bool_], Any]:
+    ny, nx = images.shape[1:]
+    x, y = frames.pixels_on(source, geom, columns, rows)
+    if grids.wraps(source):
+        x = (x + 0.5) % nx - 0.5
+    # Coarse pixels seldom end where fine ones do: allow half of one beyond.
+    covered = (x >= -1) & (x <= nx) & (y >= -1) & (y <= ny)
+    places = [y[covered], x[covered]]
+    return covered, [
+        ndimage.map_coordinates(image, places, order=1, mode="nearest")
+        for image in images
+    ]
+
+
+def _sample_healpix(
+    images: NDArray[Any], source: Any, geom: WcsGeom, columns: Any, rows: Any
+) -> tuple[NDArray[np.bool_], Any]:
+    sky = frames.sky_coords(geom, columns, rows).transform_to(source.frame)
+    vectors = np.moveaxis(sky.cartesian.xyz.value, 0, -1)
+    covered = np.isfinite(vectors[..., 0])
+    return covered, interpolated(images[:, 0], source, vectors[covered])
 
 
 def scale_to_counts(field: Field, reference: Field) -> None:
     """Scale each background image so that it explains the counts of ``reference``."""
-    counts, shape, known = _totals(reference)
+    counts, shape, known = map(totals, _stacks(reference))
     if field.background.any() and not field.counts.any():
         raise ValueError(
             "the map has no counts to scale the exposure to; give background="
         )
+    norms = background_norms(*_stacks(reference))
     for index, image in enumerate(Field.images(field.background)):
         if not image.any() or not Field.images(field.counts)[index].any():
             image[:] = 0  # as the top energy bin may be
@@ -108,7 +151,7 @@ def scale_to_counts(field: Field, reference: Field) -> None:
                 "True marks the pixels to use, while regions mark those to leave out"
             )
         elif counts[index] > known[index]:
-            image *= (counts[index] - known[index]) / shape[index]
+            image *= norms[index]
         else:
             raise ValueError(
                 f"cannot scale the exposure in image {index}: outside exclusion_mask "
@@ -122,14 +165,14 @@ def scale_to_counts(field: Field, reference: Field) -> None:
 
 def _scale_bins(bins: Field, reference: Field) -> None:
     """Scale each of the finer bins, of which some may have next to no counts."""
-    counts, shape, known = _totals(reference)
-    factors = np.maximum(counts - known, 0.5) / np.where(shape > 0, shape, np.inf)
-    Field.images(bins.background)[:] *= factors[:, None, None]
+    norms = background_norms(*_stacks(reference))
+    Field.images(bins.background)[:] *= norms[:, None, None]
     for data in (bins.counts, bins.known):
-        Field.images(data)[factors == 0] = 0
+        Field.images(data)[norms == 0] = 0
     bins.reference = reference.used & bins.used
 
 
-def _totals(field: Field) -> list[NDArray[np.float64]]:
-    arrays = (field.counts, field.background, field.known)
-    return [Field.images(data).sum(axis=(1, 2)) for data in arrays]
+def _stacks(field: Field) -> list[NDArray[np.float64]]:
+    return [
+        Field.images(data) for data in (field.counts, field.background, field.known)
+    ]

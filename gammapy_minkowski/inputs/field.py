@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..exceptions import LostEventsWarning, warn
 from ..geometry import energy, grids
+from ..geometry.covering import covering_geom, with_energy
 from .values import check_background, check_known, check_limit, whole_counts
 
 Planes = dict[str, NDArray[Any]]
@@ -82,7 +83,7 @@ class Field:
         if keep_bins and (coarse := energy.energy_axis(geom)) is not None:
             fine = energy.shared_axis([g.axes["energy"] for g in geoms], coarse)
             if fine.nbin > coarse.nbin:
-                field.bins = cls(_with_energy(geom, geom, fine), off_noise=off_noise)
+                field.bins = cls(with_energy(geom, geom, fine), off_noise=off_noise)
         return field
 
     @property
@@ -121,17 +122,17 @@ class Field:
         or without ``noise``, a positive sum.
         """
         row, column = grids.pixel_offset(geom, self.geom) or (0, 0)
-        fine = {} if self.bins is None else dict(self.bins._pairs(geom))
-        for source, target in self._pairs(geom):
+        fine = {} if self.bins is None else dict(self.bins.pairs(geom))
+        for source, target in self.pairs(geom):
             mask = np.ones(counts.shape[-2:], dtype=bool)
             for part in masks:
-                mask &= _plane(part, source)
+                mask &= plane_of(part, source)
             box = grids.bounding_box(mask)
             if box is None:
                 continue
             given = {"counts": counts, "background": background, "known": known}
             planes = {
-                name: np.broadcast_to(_plane(data, source), mask.shape)[box].astype(
+                name: np.broadcast_to(plane_of(data, source), mask.shape)[box].astype(
                     float
                 )
                 for name, data in (given | (noise._asdict() if noise else {})).items()
@@ -151,7 +152,7 @@ class Field:
     def add_field(self, other: "Field") -> None:
         """Add an unfinished field on the same pixels, with finer energy bins."""
         for field in filter(None, (self, self.bins)):
-            for source, target in field._pairs(other.geom):
+            for source, target in field.pairs(other.geom):
                 planes = {name: data[source] for name, data in other._sums().items()}
                 field._accumulate(target, planes, other.in_use[source])
         self.lost_events += other.lost_events
@@ -176,14 +177,16 @@ class Field:
         planes["counts"] = whole_counts(f"counts{label}", planes["counts"])
         check_background(f"background{label}", planes["background"])
 
-    def _pairs(self, geom: WcsGeom) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
+    def pairs(
+        self, geom: WcsGeom, dataset: int = 0
+    ) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
         """List each image of ``geom`` with the image of the field that it adds to."""
         names = geom.axes.names[::-1]
         if "energy" in names:
             bins = energy.result_bins(geom.axes["energy"], self.geom.axes["energy"])
         pairs = []
         for source in np.ndindex(geom.axes.shape[::-1]):
-            index = dict(zip(names, source, strict=True))
+            index = {"dataset": dataset, **dict(zip(names, source, strict=True))}
             if "energy" in names:
                 index["energy"] = int(bins[index["energy"]])
             if index.get("energy") != -1:
@@ -250,7 +253,7 @@ class Field:
     def _finish_bins(self, bins: "Field") -> None:
         """Mask in the finer bins what only the sum shows to be empty."""
         if (dropped := self.in_use & ~self.used).any():
-            for source, target in self._pairs(bins.geom):
+            for source, target in self.pairs(bins.geom):
                 for data in bins._sums().values():
                     data[source][dropped[target]] = 0
         if bins.known.min() < 0:
@@ -267,23 +270,6 @@ class Field:
         return Map.from_geom(self.geom, data=data.reshape(self.counts.shape))
 
 
-def covering_geom(geoms: Sequence[WcsGeom], energy_edges: Any) -> WcsGeom:
-    """Return the geometry of the sum of maps on ``geoms``, in the result's bins."""
-    first = geoms[0]
-    axis = energy.result_axis([energy.energy_axis(g) for g in geoms], energy_edges)
-    for geom in geoms[1:]:
-        _check_further_axes(geom, first)
-    grid = _covering_grid(geoms)
-    if grid is first and axis is energy.energy_axis(first):
-        return first
-    return _with_energy(grid, first, axis)
-
-
-def _with_energy(grid: WcsGeom, like: WcsGeom, axis: Any) -> WcsGeom:
-    axes = [axis if own.name == "energy" else own for own in like.axes]
-    return grids.with_axes(grid, axes)
-
-
 def _weigh_alpha(planes: Planes) -> None:
     """Weight alpha by the expected background, free of the Off counts' noise."""
     if "alpha" not in planes:
@@ -296,7 +282,7 @@ def _weigh_alpha(planes: Planes) -> None:
     planes["alpha"], planes["_weight"] = alpha * weight, weight
 
 
-def _plane(data: NDArray[Any], index: tuple[int, ...]) -> NDArray[Any]:
+def plane_of(data: NDArray[Any], index: tuple[int, ...]) -> NDArray[Any]:
     """Return an image of an array whose axes of length 1 stand for every bin."""
     return np.asarray(
         data[tuple(i % n for i, n in zip(index, data.shape, strict=False))]
@@ -308,37 +294,3 @@ def _shifted(box: grids.Box, row: int, column: int) -> grids.Box:
         slice(box[0].start + row, box[0].stop + row),
         slice(box[1].start + column, box[1].stop + column),
     )
-
-
-def _check_further_axes(geom: WcsGeom, first: WcsGeom) -> None:
-    names = set(first.axes.names)
-    if set(geom.axes.names) != names or not all(
-        grids.same_bins(geom.axes[name], first.axes[name])
-        for name in names - {"energy"}
-    ):
-        raise ValueError(
-            "the datasets may differ in their energy bins only, but their other axes "
-            f"differ ({first.axes.names} and {geom.axes.names}); run them one by one"
-        )
-
-
-def _covering_grid(geoms: Sequence[WcsGeom]) -> WcsGeom:
-    first = geoms[0]
-    corners: list[Any] = []
-    for geom in geoms:
-        offset = grids.pixel_offset(geom, first)
-        if offset is None:
-            raise ValueError(
-                f"the datasets are on different grids ({grids.describe(first)}; "
-                f"{grids.describe(geom)}); make them on one geometry or its cutouts"
-            )
-        corners.append([offset, np.add(offset, grids.image_shape(geom))])
-    low, high = np.min(corners, axis=(0, 1)), np.max(corners, axis=(0, 1))
-    ny, nx = (high - low).tolist()
-    for geom in geoms:
-        if grids.image_shape(geom) == (ny, nx):
-            return geom
-    wcs = first.wcs.deepcopy()
-    wcs.wcs.crpix -= low[::-1]
-    wcs.array_shape = (ny, nx)
-    return WcsGeom(wcs, (nx, ny), cdelt=tuple(grids.pixel_scales(first)))

@@ -17,12 +17,15 @@ from gammapy.maps import Map, WcsGeom
 from gammapy.modeling.models import FoVBackgroundModel, TemplateNPredModel
 from numpy.typing import NDArray
 
+from ..exceptions import IgnoredInputWarning, warn
 from ..geometry import grids
+from ..geometry.covering import covering_geom
 from ..geometry.energy import energy_axis, spectral_axis
 from . import on_off
-from .field import Field, covering_geom
+from .field import Field
 from .known import KnownSources, tied_to
-from .masks import to_mask
+from .masks import is_boolean, to_mask
+from .model_checks import can_fold, check_finite, check_foldable, check_predictions
 
 
 def check_datasets(datasets: Sequence[Any]) -> None:
@@ -75,7 +78,7 @@ def field_from_datasets(
     )
     known = known.resolved(
         geoms[0] if len(geoms) == 1 and stack else field.geom,
-        can_fold=all(_can_fold(dataset) for dataset in datasets),
+        can_fold=all(can_fold(d) and d.psf is not None for d in datasets),
     )
     check_added_models(datasets, known.models)
     grid = field if stack else field.part(0)
@@ -129,16 +132,22 @@ def _add_dataset(
 ) -> None:
     geom, label = dataset.counts.geom, f" of dataset {dataset.name!r}"
     masks = dataset_masks(dataset) + user_masks
+    _warn_of_weights(dataset)
     models = models_of(dataset, added)
+    for model in models:
+        check_finite(model, geom, masks)
     counts = grids.in_counts(f"counts{label}", dataset.counts, geom)
     background = grids.in_counts(
         f"background{label}", background_of(dataset, models), geom
     )
     measured, noise = isinstance(dataset, MapDatasetOnOff), None
-    if measured and field.alpha is None:
-        on_off.check_alpha(dataset, background, masks)
-    elif measured:
+    if measured:
         noise = on_off.off_noise_of(dataset)
+        background = on_off.without_rounding(dataset, background, noise)
+        masks += on_off.ring_masks(dataset, noise, masks, strict=field.alpha is None)
+        if field.alpha is None:
+            on_off.check_alpha(dataset, background, masks)
+            noise = None
     signal = signal_of(dataset, models)
     if npred is not None:
         signal = npred if signal is None else signal + npred
@@ -152,6 +161,17 @@ def _add_dataset(
         noise=noise,
         label=label,
     )
+
+
+def _warn_of_weights(dataset: MapDataset) -> None:
+    for name in ("mask_safe", "mask_fit"):
+        if (mask := getattr(dataset, name)) is not None and not is_boolean(mask.data):
+            warn(
+                f"{name} of dataset {dataset.name!r} holds weights, which are ignored: "
+                f"each pixel above 0 counts in full. Set dataset.{name} to a boolean "
+                f"map, such as dataset.{name} > 0.5",
+                IgnoredInputWarning,
+            )
 
 
 def _labels(datasets: Sequence[MapDataset]) -> list[str]:
@@ -178,10 +198,6 @@ def _name_and_times(dataset: MapDataset) -> dict[str, Any]:
             start = str(gti.time_start.min().utc.isot)
             stop = str(gti.time_stop.max().utc.isot)
     return {"name": dataset.name, "start": start, "stop": stop}
-
-
-def _can_fold(dataset: MapDataset) -> bool:
-    return dataset.exposure is not None and len(dataset.counts.geom.axes) == 1
 
 
 def dataset_masks(dataset: MapDataset) -> list[NDArray[np.bool_]]:
@@ -288,15 +304,12 @@ def signal_of(dataset: MapDataset, models: Sequence[Any]) -> NDArray[Any] | None
     sources = [m for m in models if not isinstance(m, FoVBackgroundModel)]
     if not sources:
         return None
-    folded = [m.name for m in sources if not isinstance(m, TemplateNPredModel)]
-    if folded and not _can_fold(dataset):
-        raise ValueError(
-            f"the sky models {folded} need an exposure and energy as the only axis, "
-            f"which dataset {dataset.name!r} lacks; remove them, and pass their "
-            "predicted counts as a Map in known_sources"
-        )
+    check_foldable(dataset, sources)
     # This copy shares the maps, but has its own caches and a mask that Gammapy can use.
     other = copy.copy(dataset)
     other.mask_safe = combined(dataset_masks(dataset), dataset.counts.geom)
     other.mask_fit, other.models = None, sources
-    return np.asarray(other.npred_signal().data)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        signal = np.asarray(other.npred_signal().data)
+    check_predictions(other)
+    return signal

@@ -7,8 +7,9 @@ from gammapy.maps import Map, WcsGeom
 from numpy.typing import NDArray
 
 from ..geometry import grids
-from ..stats.windows.settings import MAX_COUNTS
+from ..geometry.energy import energy_axis
 from ..utils.checks import check_number
+from ..utils.limits import MAX_COUNTS
 from .exposure import acceptance, scale_to_counts
 from .field import Field
 from .known import KnownSources
@@ -72,6 +73,8 @@ def _box(geom: WcsGeom, masks: list[NDArray[np.bool_]]) -> grids.Box:
 
 
 def _background(value: Any, geom: WcsGeom) -> NDArray[Any]:
+    if isinstance(value, Map):
+        _check_not_summed(value, geom)
     if isinstance(value, Map) or np.ndim(value):
         return grids.in_counts("background", value, geom)
     if isinstance(value, np.ndarray) and getattr(value, "unit", "") == "":
@@ -83,6 +86,17 @@ def _background(value: Any, geom: WcsGeom) -> NDArray[Any]:
     if geom.projection not in ("TAN", "CAR"):  # others can have pixels off the sky
         image = image + 0 * grids.solid_angle(geom, _box(geom, []))
     return image[(None,) * len(geom.axes)]
+
+
+def _check_not_summed(background: Map, geom: WcsGeom) -> None:
+    own, bins = energy_axis(background.geom), energy_axis(geom)
+    if bins is not None and bins.nbin > 1 and (own is None or own.nbin == 1):
+        raise ValueError(
+            f"background is one image, but the counts have {bins.nbin} energy bins, so "
+            "it could stand for each bin or for their sum. If it is the sum, as "
+            "gtmodel writes it, pass counts.sum_over_axes(['energy']), or --sum-energy "
+            "on the command line; otherwise give one with the counts' energy bins"
+        )
 
 
 def _with_spectrum(

@@ -4,21 +4,29 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gammapy.datasets import MapDatasetOnOff
+from gammapy.datasets import MapDataset, MapDatasetOnOff
 from gammapy.maps import Map
+from gammapy.modeling.models import FoVBackgroundModel
 from numpy.typing import NDArray
+from scipy import ndimage
 
-from ..exceptions import NoisyBackgroundWarning, warn
+from ..exceptions import LostEventsWarning, NoisyBackgroundWarning, warn
 from ..geometry import grids
+from ..utils.checks import check_number
 from .field import Field, OffNoise
 
-_ROUNDING = 1e-6  # of an image's largest value, as a convolution leaves it
-_ALPHA_WARN, _ALPHA_REFUSE = 0.02, 0.1
+__all__ = ["smooth_background"]
+
+_ROUNDING = 1e-5  # of an image's largest value, as a convolution leaves it
+_ALPHA_WARN, _ALPHA_REFUSE = 0.01, 0.1
 _MAX_SHARE_WITHOUT_OFF = 0.05
 _HOW_TO_SMOOTH = (
-    "The scan takes the background as exact. Use a wider ring, or smooth it: "
-    "run(dataset.counts, background=dataset.background.smooth('0.2 deg'), "
-    "mask=dataset.mask_safe)"
+    "MinkowskiMapEstimator takes the background as exact. Use MultiscaleMapEstimator, "
+    "which does not, or a wider ring, or run(smooth_background(dataset, '0.2 deg'))"
+)
+_EMPTY_RING = (
+    "have no Off acceptance, as when their ring lies wholly in exclusion regions or "
+    "off the map"
 )
 
 
@@ -42,6 +50,121 @@ def _acceptance(dataset: MapDatasetOnOff, name: str) -> NDArray[np.float64]:
     return np.asarray(data, dtype=float) * float(value.unit.to(unit))
 
 
+def without_rounding(
+    dataset: MapDatasetOnOff, background: NDArray[Any], noise: OffNoise
+) -> NDArray[Any]:
+    """Return the background, with 0 where the Off counts are a convolution's noise."""
+    off = np.abs(dataset.counts_off.data)
+    largest = np.fmax.reduce(off, axis=(-2, -1), keepdims=True)
+    empty = (off < np.minimum(_ROUNDING * largest, 1e-3)) | (noise.alpha == 0)
+    return np.where(empty & ~np.isnan(background), 0, background)
+
+
+def ring_masks(
+    dataset: MapDatasetOnOff,
+    noise: OffNoise,
+    masks: Sequence[NDArray[np.bool_]],
+    *,
+    strict: bool,
+) -> list[NDArray[np.bool_]]:
+    """Return a mask without the pixels whose ring is empty, and say why they go.
+
+    If ``strict``, many such pixels are refused.
+    """
+    empty = (noise.alpha == 0) & (noise.acceptance > 0)
+    if not empty.any():
+        return []
+    used = np.broadcast_to(noise.acceptance > 0, dataset.counts.data.shape)
+    for mask in masks:
+        used = used & mask
+    lost, further = used & empty, tuple(range(used.ndim - 2))
+    share = 1 - (used & ~empty).any(further).sum() / max(used.any(further).sum(), 1)
+    if not used.any() and noise.alpha.any():
+        share = 0  # the masks are the cause
+    advice = "Use a larger ring, or smaller exclusion regions"
+    if (strict and share > _MAX_SHARE_WITHOUT_OFF) or not noise.alpha.any():
+        raise ValueError(
+            f"{share:.0%} of the pixels of dataset {dataset.name!r} {_EMPTY_RING}, and "
+            f"so no Off counts. {advice}"
+        )
+    if events := int(np.nansum(dataset.counts.data[lost])):
+        warn(
+            f"{events} events of dataset {dataset.name!r} are lost: their pixels "
+            f"{_EMPTY_RING}. {advice}",
+            LostEventsWarning,
+        )
+    return [~empty]
+
+
+def smooth_background(dataset: MapDatasetOnOff, width: Any = "0.2 deg") -> MapDataset:
+    """Return an On/Off dataset as a plain one, with a less noisy background.
+
+    The ratio of the Off counts to their acceptance is smoothed, inside ``mask_safe``.
+    So the background keeps the acceptance's shape, and does not fade at the mask's rim.
+
+    Parameters
+    ----------
+    dataset : gammapy.datasets.MapDatasetOnOff
+        The data. It is not changed, and shares its other maps with the result.
+    width : str, astropy.units.Quantity or float
+        The Gaussian's sigma, as an angle or in pixels.
+
+    Returns
+    -------
+    gammapy.datasets.MapDataset
+        The same counts, response, masks and sky models, with the new background.
+
+    Examples
+    --------
+    >>> from gammapy.datasets import MapDatasetOnOff
+    >>> from gammapy.maps import Map
+    >>> from gammapy_minkowski import smooth_background
+    >>> one = Map.create(npix=20, binsz=0.05) + 1
+    >>> dataset = MapDatasetOnOff(
+    ...     counts=2 * one, counts_off=10 * one, acceptance=one, acceptance_off=5 * one
+    ... )
+    >>> print(smooth_background(dataset, "0.2 deg").background.data.min().round(6))
+    2.0
+    """
+    if not isinstance(dataset, MapDatasetOnOff) or dataset.counts_off is None:
+        raise TypeError(
+            "dataset must be a MapDatasetOnOff with Off counts, got "
+            f"{type(dataset).__name__}; smooth several one by one"
+        )
+    grids.check_map("counts", dataset.counts)
+    geom, angle = dataset.counts.geom, grids.as_angle("width", width)
+    if angle is not None:
+        width = grids.to_pixels("width", angle, geom)
+    sigma = check_number("width", width, 0, 10 * max(geom.data_shape), bounds="(]")
+    alpha, acceptance = off_noise_of(dataset)
+    off = grids.in_counts("counts_off", dataset.counts_off, geom)
+    used = (alpha > 0) & np.isfinite(off)
+    if dataset.mask_safe is not None:
+        used &= grids.aligned("mask_safe", dataset.mask_safe, geom, repeat=True) > 0
+    sigmas = (0,) * len(geom.axes) + (sigma, sigma)
+    events, exposed = (
+        ndimage.gaussian_filter(np.where(used, data, 0.0), sigmas, mode="constant")
+        for data in (off.clip(0).astype(float), acceptance / np.where(used, alpha, 1))
+    )
+    ratio = np.divide(events, exposed, out=np.zeros(used.shape), where=used)
+    kept = (
+        "counts",
+        "exposure",
+        "psf",
+        "edisp",
+        "mask_safe",
+        "mask_fit",
+        "gti",
+        "name",
+    )
+    models = [m for m in dataset.models or () if not isinstance(m, FoVBackgroundModel)]
+    return MapDataset(
+        background=Map.from_geom(geom, data=np.where(used, ratio * acceptance, 0)),
+        models=models or None,
+        **{name: getattr(dataset, name) for name in kept},
+    )
+
+
 def check_alpha(
     dataset: MapDatasetOnOff,
     background: NDArray[Any],
@@ -60,7 +183,7 @@ def check_alpha(
     )
     if alpha >= _ALPHA_REFUSE:
         raise ValueError(f"{message} (the limit is {_ALPHA_REFUSE}). {_HOW_TO_SMOOTH}")
-    if alpha >= _ALPHA_WARN:
+    if alpha > _ALPHA_WARN:
         warn(f"{message}. {_HOW_TO_SMOOTH}", NoisyBackgroundWarning)
 
 

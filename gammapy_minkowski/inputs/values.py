@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..stats.windows.settings import MAX_COUNTS
+from ..utils.limits import MAX_COUNTS
 
 _WHOLE_TOLERANCE = 1e-3
+_NEGATIVE_NOISE = 1e-5  # as a convolution in single precision leaves it
 _ROUNDING = 1e-6  # negative values below this share of the largest are noise
 
 
@@ -35,7 +36,7 @@ def check_background(name: str, background: NDArray[Any]) -> None:
     low, high = background.min(), background.max()
     if np.isinf(high):
         check_limit(name, high)
-    if low < -max(_ROUNDING * high, 1e-15):
+    if low < -_NEGATIVE_NOISE * max(high, 1):
         raise ValueError(
             f"{name} must not be negative, but is {low:g} in a pixel that is used; "
             "mask such pixels, or correct the model"

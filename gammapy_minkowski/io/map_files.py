@@ -1,11 +1,13 @@
-"""Gammapy's FITS files of maps and datasets, with errors that name the file."""
+"""FITS files of maps and datasets, with errors that name the file."""
 
+import bz2
 import gzip
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from astropy.io import fits
 from astropy.wcs import FITSFixedWarning
@@ -14,12 +16,21 @@ from gammapy.maps import Map
 
 from ..geometry import grids
 from ..utils.fits_files import DAMAGE
+from .extensions import split_extension
+from .healpix_files import is_healpix
+from .images import has_weights, is_sky_image, map_of
+
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
 
 
 def is_fits(path: Path) -> bool:
     """Return whether a file starts as FITS does, or is compressed."""
-    with path.open("rb") as stream:
-        return stream.read(9).startswith((b"SIMPLE  =", b"\x1f\x8b"))
+    file, extension = split_extension(path)
+    with file.open("rb") as stream:
+        found = stream.read(9).startswith((b"SIMPLE  =", *_COMPRESSIONS))
+    if extension is not None and not found:
+        raise ValueError(f"{file} is not a FITS file, so it has no [{extension}]")
+    return found
 
 
 def check_header(header: fits.Header) -> None:
@@ -33,59 +44,111 @@ def check_header(header: fits.Header) -> None:
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[fits.HDUList]:
+def open_fits(path: Path) -> Iterator[fits.HDUList]:
+    """Open a whole file; any sign of damage, in the block too, is a `ValueError`."""
     if not is_fits(path):
         raise ValueError(f"{path} is not a FITS file")
+    file = split_extension(path)[0]
     try:
-        with warnings.catch_warnings(), path.open("rb") as stream:
+        with warnings.catch_warnings(), file.open("rb") as stream:
             warnings.filterwarnings("error", "File may have been truncated")
             warnings.filterwarnings("error", "Error validating header")
             warnings.simplefilter("ignore", FITSFixedWarning)
-            compressed = stream.peek(2).startswith(b"\x1f\x8b")
+            start = stream.peek(3)
             with fits.open(stream, memmap=False) as hdus:
                 for hdu in hdus:
                     check_header(hdu.header)
-                if compressed:
-                    _check_gzip(path)
+                _check_compression(file, start)
                 yield hdus
     except DAMAGE as error:
         raise ValueError(f"cannot read {path}: {error}") from error
 
 
-def _check_gzip(path: Path) -> None:
+def _check_compression(file: Path, start: bytes) -> None:
     """Raise for a file that is cut short, which Astropy takes for a shorter one."""
-    with gzip.open(path) as stream:
-        while stream.read(2**24):
-            pass
+    for magic, open_compressed in _COMPRESSIONS.items():
+        if start.startswith(magic):
+            with open_compressed(file) as stream:
+                while stream.read(2**24):
+                    pass
 
 
-def read_map(path: Path) -> Map:
-    """Read the first map in a file, which must not be a dataset."""
-    data = read_data(path)
+def chosen_hdu(hdus: fits.HDUList, path: Path) -> Any:
+    """Return the extension that ``path`` ends in, as ``[ON]`` or ``[2]``, or `None`."""
+    choice = split_extension(path)[1]
+    if choice is None:
+        return None
+    if isinstance(choice, int):
+        found = list(hdus)[choice : choice + 1]
+    else:
+        name, _, version = (part.strip() for part in choice.upper().partition(","))
+        found = [
+            hdu
+            for hdu in hdus
+            if hdu.name.upper() == name and version in ("", str(hdu.ver))
+        ]
+    if len(found) != 1:
+        cause = "several extensions" if found else "no extension"
+        raise ValueError(f"it has {cause} [{choice}]; it holds {_listing(hdus, hdus)}")
+    return found[0]
+
+
+def _listing(hdus: fits.HDUList, some: Any) -> str:
+    return ", ".join(f"[{hdus.index(hdu)}] {hdu.name}".strip() for hdu in some)
+
+
+def read_map(path: Path, *, exposure: bool = False) -> Map:
+    """Read the one map in a file or extension, which must not be a dataset."""
+    data = read_data(path, exposure=exposure)
     if not isinstance(data, Map):
-        raise ValueError(f"{path} holds a dataset, but a single map is needed here")
+        part = "EXPOSURE" if exposure else "BACKGROUND"
+        raise ValueError(
+            f"{path} holds a dataset, but a single map is needed here; choose one, as "
+            f"in {path.name}[{part}]"
+        )
     return data
 
 
-def read_data(path: Path, name: str | None = None) -> Map | MapDataset:
+def read_data(
+    path: Path, name: str | None = None, *, rename: bool = False, exposure: bool = False
+) -> Map | MapDataset:
     """Read a map, a dataset or an On/Off dataset, whichever the file holds.
 
-    ``name`` is given to a dataset whose file records none.
+    ``name`` is given to a dataset whose file records none, or with ``rename`` to any.
     """
-    with _open(path) as hdus:
-        images = [hdu.name for hdu in hdus if hdu.is_image and hdu.shape]
+    with open_fits(path) as hdus:
+        if (hdu := chosen_hdu(hdus, path)) is not None:
+            return map_of(hdus, hdu, exposure=exposure)
         if "MINKKIND" in hdus[0].header:
             kind = hdus[0].header["MINKKIND"]
             raise ValueError(f"it is a {kind} of gammapy-minkowski, not an input")
         if "EVENTS" in hdus:
             raise ValueError("it is an event list; reduce it to a MapDataset first")
-        if "COUNTS" in hdus and len(images) > 1:
-            kind = MapDatasetOnOff if "COUNTS_OFF" in hdus else MapDataset
-            return kind.from_hdulist(hdus, name=hdus[0].header.get("NAME", name))
-        if not images:
+        maps = [hdu for hdu in hdus if is_sky_image(hdu) or is_healpix(hdu)]
+        if has_weights(hdus):
+            maps = [hdu for hdu in maps if hdu.name != "WEIGHTS"]
+        if len(maps) > 1 and "COUNTS" in hdus and _is_dataset(hdus):
+            return _dataset(hdus, name if rename else hdus[0].header.get("NAME", name))
+        if len(maps) > 1:
             raise ValueError(
-                "it holds no image; spectra and HEALPix maps cannot be scanned"
+                f"it holds several images ({_listing(hdus, maps)}); choose one, as in "
+                f"{path.name}[{maps[0].name or hdus.index(maps[0])}]"
             )
-        if "CTYPE1" not in hdus[images[0]].header:
-            raise ValueError("its image has no sky coordinates (WCS)")
-        return Map.from_hdulist(hdus, hdu=images[0])
+        maps = maps or [hdu for hdu in hdus if hdu.is_image and hdu.shape]
+        if not maps:
+            raise ValueError("it holds no image; spectra and tables cannot be searched")
+        return map_of(hdus, maps[0], exposure=exposure)
+
+
+def _is_dataset(hdus: fits.HDUList) -> bool:
+    parts = ("COUNTS_BANDS", "BACKGROUND", "COUNTS_OFF", "EXPOSURE", "MASK_SAFE")
+    return any(part in hdus for part in parts)
+
+
+def _dataset(hdus: fits.HDUList, name: str | None) -> MapDataset:
+    kind = MapDatasetOnOff if "COUNTS_OFF" in hdus else MapDataset
+    dataset = kind.from_hdulist(hdus, name=name)
+    for part in ("mask_safe", "mask_fit"):  # Gammapy reads any weight as True
+        if part in hdus and hdus[part].is_image and hdus[part].data.dtype.kind == "f":
+            setattr(dataset, part, map_of(hdus, hdus[part], exposure=False))
+    return dataset

@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import astropy.units as u
-import yaml
 from gammapy.modeling import models as gm
 
-from .text_files import read_text
+from .yaml_files import read_list
 
 _PARTS = {
     "spectral": gm.SPECTRAL_MODEL_REGISTRY,
@@ -42,47 +41,28 @@ _UNITS = {
         "arcsec",
     )
 }
+_RESPONSES = ("exposure", "psf", "edisp")
 _ESSENTIAL = ("amplitude", "lon_0", "lat_0")  # their defaults describe no real source
-
-
-class _Loader(yaml.SafeLoader):
-    """Lowers the case of keys, and refuses a repeated one, as in joined files."""
-
-    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                key.value = key.value.lower()
-                if key.value in seen:
-                    raise ValueError(
-                        f"line {key.start_mark.line + 1} repeats {key.value!r}"
-                    )
-                seen.add(key.value)
-        return dict(super().construct_mapping(node, deep))
 
 
 def read_models(path: Path) -> gm.Models:
     """Read a models file, or raise a `ValueError` that names it and the cause."""
-    text = re.sub(r"[ \t]+$", "", read_text(path), flags=re.MULTILINE)
     try:
-        documents = [d for d in yaml.load_all(text, _Loader) if d is not None]
-        if len(documents) > 1:
-            raise ValueError("it holds several documents; make one list 'components'")
-        data = documents[0] if documents else None
-        if not isinstance(data, dict) or not isinstance(data.get("components"), list):
-            raise ValueError("it has no list 'components', as Models.write makes it")
-        if not data["components"]:
-            raise ValueError("its list 'components' is empty")
+        data = read_list(path, "components", "Models.write")
         _check_keys(data)
         for component in data["components"]:
             _tidy_component(component)
         return gm.Models.from_dict({"components": data["components"]}, path=path.parent)
     except KeyError as error:
         raise ValueError(f"models file {path}: an entry {error} is missing") from error
-    except yaml.YAMLError as error:
-        cause = " ".join(str(error).replace('in "<unicode string>",', "in").split())
-        raise ValueError(f"models file {path} is not valid YAML: {cause}") from error
-    except (AttributeError, OSError, TypeError, ValueError) as error:
+    except (
+        ArithmeticError,
+        AttributeError,
+        IndexError,
+        OSError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise ValueError(f"models file {path}: {error}") from error
 
 
@@ -116,9 +96,29 @@ def _tidy_component(component: Any) -> None:
     if cls is gm.SkyModel:
         for key in component:
             _spelt("entry of a SkyModel", key, _COMPONENT_KEYS)
+    elif cls is gm.FoVBackgroundModel:
+        _tidy_background(component)
+    if not isinstance(component.get("apply_irf") or {}, dict):
+        raise ValueError("'apply_irf' must have the entries exposure, psf and edisp")
+    for key, value in (component.get("apply_irf") or {}).items():
+        _check_switch(_spelt("entry of apply_irf", key, _RESPONSES), value)
     for key, registry in _PARTS.items():
         if component.get(key) is not None:
             _tidy_part(component[key], registry)
+
+
+def _tidy_background(component: dict[str, Any]) -> None:
+    """Keep the parameters of an older file, which Gammapy would pass over."""
+    for key in component:
+        _spelt("entry of a FoVBackgroundModel", key, (*_COMPONENT_KEYS, "parameters"))
+    if "parameters" in component and component.get("spectral") is None:
+        parameters = component.pop("parameters")
+        component["spectral"] = {"type": "pl-norm", "parameters": parameters}
+
+
+def _check_switch(name: str, value: Any) -> None:
+    if not isinstance(value, int):
+        raise ValueError(f"{name!r} must be true or false, unquoted, but is {value!r}")
 
 
 def _tidy_part(part: dict[str, Any], registry: Any) -> None:
@@ -131,11 +131,12 @@ def _tidy_part(part: dict[str, Any], registry: Any) -> None:
     for key in part:
         if key != "frame" and difflib.get_close_matches(key, ["frame"], cutoff=0.75):
             raise ValueError(f"{key!r} is no entry of {cls.__name__}; write 'frame'")
-    names = cls.default_parameters.names
+    _check_switch("normalize", part.get("normalize", True))
+    names, template = cls.default_parameters.names, "Template" in cls.__name__
     if not names or "Piecewise" in cls.__name__:
         return
     given = []
-    for parameter in part["parameters"]:
+    for parameter in (part.get("parameters") or []) if template else part["parameters"]:
         name = _spelt(f"parameter of {cls.__name__}", parameter["name"], names)
         if name in given:
             raise ValueError(f"{cls.__name__} has the parameter {name!r} twice")
@@ -143,7 +144,7 @@ def _tidy_part(part: dict[str, Any], registry: Any) -> None:
         parameter["name"] = name
         _tidy_parameter(parameter, cls.default_parameters[name].unit)
     for name in _ESSENTIAL:
-        if name in names and name not in given:
+        if name in names and name not in given and not template:
             raise ValueError(f"{cls.__name__} lacks the parameter {name!r}")
 
 

@@ -6,16 +6,17 @@ from pathlib import Path
 
 _MAX_BYTES = 2**26
 # What word processors and web pages put in place of plain characters.
-_PLAIN = str.maketrans(
-    dict.fromkeys("\u00a0\u2009\u202f", " ")
-    | dict.fromkeys("\u2212\u2013", "-")
+_SPACES = str.maketrans(
+    dict.fromkeys("\u00a0\u2009\u202f", " ") | dict.fromkeys("\ufeff\u200b\x1a", "")
+)
+_SIGNS = str.maketrans(
+    dict.fromkeys("\u2212\u2013", "-")
     | dict.fromkeys("\u2018\u2019\u2032", "'")
     | dict.fromkeys("\u201c\u201d\u2033", '"')
-    | dict.fromkeys("\ufeff\u200b\x1a", "")
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, *, keep_signs: bool = False) -> str:
     """Read UTF-8, UTF-16 or Windows text, with any line ends."""
     with path.open("rb") as stream:
         data = stream.read(_MAX_BYTES + 1)
@@ -28,9 +29,10 @@ def read_text(path: Path) -> str:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file; save it as UTF-8")
-    return plain_text(text)
+    return plain_text(text, keep_signs=keep_signs)
 
 
-def plain_text(text: str) -> str:
+def plain_text(text: str, *, keep_signs: bool = False) -> str:
     """Replace typographic signs by plain ones, and any line end by a newline."""
-    return re.sub(r"\r+\n|\r", "\n", text.translate(_PLAIN))
+    text = text.translate(_SPACES if keep_signs else _SPACES | _SIGNS)
+    return re.sub(r"\r+\n?", "\n", text)

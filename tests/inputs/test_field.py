@@ -99,7 +99,7 @@ def test_an_exposure_is_scaled_in_each_finer_bin_on_the_reference():
             0,
             atol=1e-8,
         )
-    assert make_field(counts, background=2).reference is None
+    assert make_field(counts, background=4).reference is None
 
 
 def test_unstacked_datasets_have_an_image_each():

@@ -1,7 +1,8 @@
 """Models files as people save and type them."""
 
 import pytest
-from builders import assert_same, dataset, point_source, run
+from builders import assert_same, dataset, filled, grid, point_source, run
+from damage import damaged
 from gammapy.modeling import models as gm
 
 from gammapy_minkowski.io.model_files import read_models
@@ -101,3 +102,73 @@ def test_what_gammapy_writes_is_read(tmp_path):
     assert [p.quantity for p in read.parameters] == [
         p.quantity for p in models.parameters
     ]
+
+
+@pytest.mark.parametrize(
+    ("written", "name"),
+    [
+        ('"the \u201cCrab\u201d"', "the \u201cCrab\u201d"),
+        ("'Kepler\u2019s'", "Kepler\u2019s"),
+        ("\u201cCrab\u201d", "Crab"),
+        ("J1713\u2013397", "J1713\u2013397"),
+        ("007", "007"),
+    ],
+)
+def test_a_name_stays_as_it_is(written, name, tmp_path):
+    text = CLEAN.replace("name: source", f"name: {written}")
+    (tmp_path / "models.yaml").write_text(text, encoding="utf-8")
+    assert read_models(tmp_path / "models.yaml").names == [name]
+
+
+def test_older_files_with_a_template_and_a_background_norm(tmp_path):
+    filled(grid(), 1, "sr-1").write(tmp_path / "template.fits")
+    template = "  spatial: {type: TemplateSpatialModel, filename: template.fits}\n"
+    norm = "- type: FoVBackgroundModel\n  datasets_names: [7]\n"
+    norm += "  parameters: [{name: norm, value: 1.2}]"
+    (tmp_path / "models.yaml").write_text(
+        CLEAN[: CLEAN.index("  spatial")] + template + norm
+    )
+    source, background = read_models(tmp_path / "models.yaml")
+    assert source.spatial_model.map.data.shape[-2:] == (24, 30)
+    assert background.spectral_model.norm.value == 1.2
+    assert background.datasets_names == ["7"]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("components: &a [*a]", "aliases"),
+        (
+            "a0: &a0 [1]\n"
+            + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(50)),
+            "aliases",
+        ),
+        ("- " * 2000, "nested too deeply"),
+        (CLEAN + "  apply_irf: {psf: 'false'}", "true or false"),
+    ],
+    ids=["circle", "doubling", "depth", "switch"],
+)
+def test_endless_or_misleading_yaml_is_refused(text, cause, tmp_path):
+    (tmp_path / "models.yaml").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        read_models(tmp_path / "models.yaml")
+
+
+def test_damaged_text_gives_gammapys_answer_or_a_refusal(tmp_path):
+    path, compared, refusals = tmp_path / "models.yaml", 0, []
+    for text in damaged(CLEAN, 200):
+        path.write_text(text, encoding="utf-8")
+        try:
+            models = read_models(path)
+        except ValueError as error:
+            refusals.append(str(error))
+            continue
+        try:
+            expected = gm.Models.from_yaml(text)
+        except Exception:  # whatever it raises, it has no answer
+            continue
+        values = [[str(p.quantity) for p in m.parameters] for m in (models, expected)]
+        assert values[0] == values[1], text
+        compared += 1
+    assert all(text.startswith(f"models file {path}: ") for text in refusals)
+    assert min(compared, len(refusals)) > 10

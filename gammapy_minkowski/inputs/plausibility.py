@@ -1,0 +1,125 @@
+"""Inputs that are each valid, but hardly meant together."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..exceptions import ImplausibleInputWarning, warn
+from ..geometry import grids
+from .field import Field
+
+_FACTOR = 2.0  # by which counts and background may differ all over the field
+_FACTOR_OF_A_BIN = 5.0  # a model may well be poor in its highest energy bin
+_SIGMAS = 5.0
+_PARTS = 16  # of the field, which a source does not all raise
+_MIN_PIXELS = 400  # a smaller field may be all source
+_MIN_COUNTS = 30
+
+
+def check_plausible(field: Field) -> None:
+    """Warn, once, of a background or an exclusion mask that was hardly meant."""
+    box: Any = (..., *(grids.bounding_box(field.in_use) or ()))
+    counts, background, known, in_use = (
+        Field.images(data[box])
+        for data in (field.counts, field.background, field.known, field.in_use)
+    )
+    doubt = _copy_of_counts(counts, background, in_use)
+    if field.reference is not None:
+        reference = Field.images(field.reference[box])
+        doubt = doubt or _small_reference(counts, background, known, reference)
+    else:
+        arrays = counts, background, known
+        doubt = doubt or _wrong_scale(*arrays, _FACTOR, "")
+        for index in range(len(counts)) if len(counts) > 1 else ():
+            images = [data[index : index + 1] for data in arrays]
+            where = f" in image {index}"
+            doubt = doubt or _wrong_scale(*images, _FACTOR_OF_A_BIN, where)
+    if doubt:
+        warn(doubt, ImplausibleInputWarning)
+
+
+def _copy_of_counts(
+    counts: NDArray[Any], background: NDArray[Any], in_use: NDArray[np.bool_]
+) -> str | None:
+    """Describe a background that follows the counts' own noise."""
+    total = counts.sum()
+    if total < _MIN_COUNTS:
+        return None
+    # Poisson counts scatter about any smooth background by their own total.
+    residual = (counts - background * (total / background.sum())).ravel()
+    if residual @ residual > 1e-4 * total:
+        return None
+    pairs = in_use[..., 1:] & in_use[..., :-1]
+    if (np.diff(counts) ** 2).sum(where=pairs) < total / 2:  # counts without noise
+        return None
+    return (
+        f"the background (total {background.sum():.6g}) follows the counts (total "
+        f"{total:.0f}) pixel by pixel, so nothing can stand out; give the expected "
+        "counts as background, not the observed ones"
+    )
+
+
+def _wrong_scale(
+    counts: NDArray[Any],
+    background: NDArray[Any],
+    known: NDArray[Any],
+    factor: float,
+    where: str,
+) -> str | None:
+    """Describe a background that is off by ``factor`` all over a stack of images."""
+    total, expected, sources = counts.sum(), background.sum(), known.sum()
+    least, most = (expected + min(sources, 0)) / factor, (expected + sources) * factor
+    too_few = least - total > _SIGMAS * np.sqrt(max(least, 0))
+    too_many = total >= _MIN_COUNTS and total - most > _SIGMAS * np.sqrt(total)
+    if not (too_few or too_many):
+        return None
+    used = background.any(axis=0)
+    if np.count_nonzero(used) < _MIN_PIXELS:
+        return None
+    if too_many:
+        seen, due = (
+            np.bincount(_parts(used), data.sum(axis=0)[used])
+            for data in (counts, background + known)
+        )
+        if np.mean(seen > factor * due) < 0.85:
+            return None
+    return (
+        f"the background sums to {expected:.6g}{where}, but the counts to {total:.0f}; "
+        "it must be the expected counts in each pixel and energy bin, not a rate or a "
+        "flux. To scale a template to the counts, pass it as exposure"
+    )
+
+
+def _parts(used: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Label the used pixels by compact parts of equal size: bands, cut across."""
+    side = round(np.sqrt(_PARTS))
+    columns = np.nonzero(used)[-1]
+    rank = np.arange(len(columns))
+    order = np.lexsort((columns, rank * side // len(rank)))
+    parts = np.empty_like(rank)
+    parts[order] = rank * _PARTS // len(rank)
+    return parts
+
+
+def _small_reference(
+    counts: NDArray[Any],
+    background: NDArray[Any],
+    known: NDArray[Any],
+    reference: NDArray[np.bool_],
+) -> str | None:
+    """Describe an exclusion mask that seems to be inverted."""
+    share = np.count_nonzero(reference) / np.count_nonzero(background)
+    if share >= 0.5:
+        return None
+    inside, outside = background.sum(where=reference), background.sum(where=~reference)
+    excess = (counts - background - known).sum(where=~reference)
+    sigmas = excess / np.sqrt(outside * (1 + outside / inside))
+    # Rightly excluded pixels hold the sources, and so an excess.
+    if share >= (0.05 if sigmas > 3 else 0.5 if sigmas < -_SIGMAS else 0.25):
+        return None
+    return (
+        f"exclusion_mask leaves only {share:.1%} of the pixels to scale the exposure "
+        "on. In a map, True or 1 marks the pixels to use; invert one that marks the "
+        "excluded pixels, as those of ctools do, with ~mask or 1 - mask"
+    )

@@ -1,0 +1,1 @@
+"""Region files: DS9, CRTF and FITS."""

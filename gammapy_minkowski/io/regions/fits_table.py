@@ -1,0 +1,145 @@
+"""FITS tables of regions, as CIAO and the regions package write them.
+
+CIAO counts pixels from 1, on a grid whose WCS is in the table's header, and intersects
+the rows of a component. The regions package counts the map's own pixels from 0, and
+lists separate shapes. Its reader knows neither that WCS nor its own holes and padding.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+from regions import PixCoord, Region
+
+from .shapes import make_mark, make_shape
+
+_NAMES = {
+    "circleannulus": "annulus",
+    "ellipseannulus": "elliptannulus",
+    "rotbox": "box",
+}
+_KNOWN = "circle, annulus, ellipse, elliptannulus, box, rectangle, polygon"
+
+
+def is_region_table(hdu: Any) -> bool:
+    """Return whether an extension holds regions."""
+    if not isinstance(hdu, fits.BinTableHDU):
+        return False
+    return "REGION" in (hdu.name, hdu.header.get("HDUCLAS1"))
+
+
+def regions_of(hdu: fits.BinTableHDU) -> list[Region]:
+    """Return the regions of a table: on the sky if it has a WCS, else in pixels."""
+    columns = {column.name.upper(): column for column in hdu.columns}
+    if not {"X", "Y"} <= set(columns):
+        raise ValueError(
+            f"its regions need the columns X and Y, but it has {', '.join(columns)}; "
+            "save them from DS9 in sky coordinates"
+        )
+    for name in ("X", "Y", "R"):
+        unit = getattr(columns.get(name), "unit", None) or "pix"
+        if not unit.lower().startswith(("pix", "physical")):
+            raise ValueError(
+                f"its column {name} is in {unit}, but must be in pixels; save the "
+                "regions from DS9 in sky coordinates"
+            )
+    wcs = _wcs_of(columns["X"], columns["Y"], hdu.header)
+    listed = hdu.header.get("ORIGIN") == "astropy/regions"
+    unit = getattr(columns.get("ROTANG"), "unit", None) or "deg"
+    unit = "deg" if unit.lower().startswith("deg") else unit
+    components: dict[int, list[Region]] = {}
+    for number, row in enumerate(hdu.data, start=1):
+        values = {name: row[column.name] for name, column in columns.items()}
+        try:
+            shape = _shape(values, unit, offset=wcs is not None, listed=listed)
+        except IndexError as error:
+            raise ValueError(
+                f"row {number} has too few values for its shape"
+            ) from error
+        except ValueError as error:
+            raise ValueError(f"row {number}: {error}") from error
+        key = number if listed else int(values.get("COMPONENT", number))
+        components.setdefault(key, []).append(
+            shape if wcs is None else shape.to_sky(wcs)
+        )
+    return [_intersection(shapes) for shapes in components.values()]
+
+
+def _intersection(shapes: list[Region]) -> Region:
+    # A compound takes the meta of its first part, so that should not be a hole.
+    shapes = sorted(shapes, key=lambda shape: not shape.meta["include"])
+    while len(shapes) > 1:  # in pairs, as a field may have thousands of holes
+        pairs = [shapes[index : index + 2] for index in range(0, len(shapes), 2)]
+        shapes = [functools.reduce(operator.and_, pair) for pair in pairs]
+    return shapes[0]
+
+
+def _wcs_of(x: fits.Column, y: fits.Column, header: fits.Header) -> WCS | None:
+    if not all(str(column.coord_type or "")[4:5] == "-" for column in (x, y)):
+        return None
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype = x.coord_type, y.coord_type
+    wcs.wcs.crval = x.coord_ref_value, y.coord_ref_value
+    wcs.wcs.crpix = x.coord_ref_point, y.coord_ref_point
+    wcs.wcs.cdelt = x.coord_inc, y.coord_inc
+    wcs.wcs.radesys = header.get("RADESYS", header.get("RADECSYS", "ICRS"))
+    wcs.wcs.equinox = header.get("EQUINOX", np.nan)
+    wcs.wcs.set()
+    if not (wcs.wcs.lngtyp.strip("- ") in ("RA", "GLON") and wcs.wcs.lng == 0):
+        raise ValueError(f"its regions are in {x.coord_type}; give them in RA and Dec")
+    if not x.coord_inc < 0 < y.coord_inc:
+        raise ValueError("its regions lie on a mirrored grid; save them from DS9")
+    return wcs
+
+
+def _shape(row: dict[str, Any], unit: str, *, offset: bool, listed: bool) -> Region:
+    name = str(row.get("SHAPE", "point")).strip().lower()
+    include, name = not name.startswith("!"), name.lstrip("!")
+    x, y, r, angles = (
+        np.atleast_1d(row.get(key, [0] if key == "ROTANG" else [])).astype(float)
+        for key in ("X", "Y", "R", "ROTANG")
+    )
+    if listed and not include:  # that package writes the sizes of holes unconverted
+        name, r = (
+            ("box" if name == "rectangle" else name),
+            r / (1 + (name == "ellipse")),
+        )
+    name, angle = _NAMES.get(name, name), angles[0] * u.Unit(unit)
+    if name in ("point", "line"):
+        return make_mark(include=include)
+    if name == "polygon":
+        x, y = _corners(x, y)
+        return make_shape("Polygon", PixCoord(x - offset, y - offset), include=include)
+    if name in ("rectangle", "rotrectangle"):
+        name, r = "box", np.abs([x[1] - x[0], y[1] - y[0]])
+        x, y = x[:2].mean(keepdims=True), y[:2].mean(keepdims=True)
+    if name == "circle":
+        kind, sizes = "Circle", [r[0]]
+    elif name == "annulus":
+        kind, sizes = "CircleAnnulus", [r[0], r[1]]
+    elif name == "ellipse":
+        kind, sizes = "Ellipse", [2 * r[0], 2 * r[1], angle]
+    elif name == "box":
+        kind, sizes = "Rectangle", [r[0], r[1], angle]
+    elif name == "elliptannulus":
+        if not listed and len(angles) > 1 and angles[0] != angles[1]:
+            raise ValueError("the two ellipses of an annulus must have one angle")
+        widths = r[[0, 1, 2, 3]] if listed else 2 * r[[0, 2, 1, 3]]
+        kind, sizes = "EllipseAnnulus", [*widths, angle]
+    else:
+        raise ValueError(f"the shape {name!r} is none of {_KNOWN}")
+    center = PixCoord(x[0] - offset, y[0] - offset)
+    return make_shape(kind, center, *sizes, include=include)
+
+
+def _corners(x: Any, y: Any) -> tuple[Any, Any]:
+    """Drop a row's padding: all after the first corner's return, or zeros."""
+    again = np.flatnonzero((x == x[0]) & (y == y[0]))
+    again = again[again > 2]
+    filled = np.flatnonzero(np.isfinite(x) & ((x != 0) | (y != 0)))
+    end = again[0] if again.size else max(filled[-1] + 1, 3)
+    return x[:end], y[:end]
