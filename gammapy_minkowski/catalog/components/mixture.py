@@ -20,6 +20,7 @@ _WORTH_A_FIT = 7.0  # TS, before any neighbour makes way
 _MAX_CROWDING = 20.0  # a response is not known well enough for a fainter component
 _MIN_OVERLAP = 0.04  # the cosine between two images that are fitted together
 _MAX_NEIGHBOURS = 6
+_DEG2_PER_SR = math.degrees(1) ** 2
 
 Group = list[Component]
 
@@ -47,11 +48,12 @@ class Mixture:
         """Return the others whose images are most like that of ``component``."""
         own = self.model.width(component) ** 2
         total = self._variances + own
-        apart = separation(self._directions, component.direction)
-        cosines = 2 * np.sqrt(self._variances * own) / total
-        cosines *= np.exp(-0.5 * apart**2 / total)
-        close = np.flatnonzero(cosines > _MIN_OVERLAP)
-        others = (self._slots[i] for i in close[np.argsort(-cosines[close])])
+        exponents = (self._directions @ component.direction - 1) * _DEG2_PER_SR / total
+        near = np.flatnonzero(exponents > math.log(_MIN_OVERLAP))
+        cosines = 2 * np.sqrt(self._variances[near] * own) / total[near]
+        cosines *= np.exp(exponents[near])
+        order = np.argsort(-cosines)[: np.count_nonzero(cosines > _MIN_OVERLAP)]
+        others = (self._slots[i] for i in near[order])
         found = [one for one in others if one is not None and one is not component]
         return found[:_MAX_NEIGHBOURS]
 
