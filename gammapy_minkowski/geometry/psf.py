@@ -10,6 +10,7 @@ from scipy import optimize, special
 
 _RADIUS_68 = 1.51  # the radius that holds 68% of a Gaussian, in units of its sigma
 _RUNG = 1.1  # the ratio of neighbouring widths among which a fit chooses
+_JOINED = 3  # so many neighbouring widths become one Gaussian
 _FLOOR = 1e-3  # below this share of the typical density, a fit minds absolute errors
 _LEAST_WEIGHT = 2e-4
 
@@ -123,7 +124,11 @@ class Psf:
         )
         # The fit stands in for a width between two rungs by taking both.
         rungs = np.flatnonzero(weights > _LEAST_WEIGHT * weights.sum())
-        group = np.cumsum(np.diff(rungs, prepend=rungs[0]) > 1)
+        firsts: list[int] = []
+        for rung in rungs:
+            if not firsts or rung - firsts[-1] >= _JOINED:
+                firsts.append(rung)
+        group = np.searchsorted(firsts, rungs, "right") - 1
         total = np.bincount(group, weights[rungs])
         mean = np.bincount(group, weights[rungs] * np.log(sigmas[rungs])) / total
         return cls(tuple(total), tuple(np.exp(mean)))

@@ -4,6 +4,7 @@ This works on the arrays of the response functions, since Gammapy's own ways of
 evaluating them take longer than a whole search.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,9 +18,11 @@ from gammapy.maps import Map, MapAxis, WcsGeom
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..geometry import energy, grids
+from ..geometry import energy, frames, grids
+from ..geometry.sky import sky_of, to_positions
 from .arguments import listed_datasets
-from .field import Field
+from .exposure import on_grid
+from .field import Field, plane_of
 from .from_datasets import dataset_masks, masks_for
 from .masks import to_mask
 
@@ -48,10 +51,10 @@ def signal_per_flux(
     for part in parts:
         signal = part.signal()
         for plane in part.planes():
-            image = _plane(signal, plane.index).reshape(plane.used.shape)
+            image = plane_of(signal, plane.index).reshape(plane.used.shape)
             target = total[plane.target][part.place]
             np.add(target, image, out=target, where=plane.used)
-    total *= field.background > 0
+    total *= field.used
     return total if total.any() else None
 
 
@@ -59,7 +62,13 @@ def has_flux_unit(data: Any, exposure: Map | None = None) -> bool:
     """Return whether every exposure is an area times a time, and so gives fluxes."""
     datasets = listed_datasets(data)
     maps = [exposure] if datasets is None else [d.exposure for d in datasets]
-    return all(m is not None and m.unit.is_equivalent(_EXPOSURE_UNIT) for m in maps)
+    return all(m is not None and _in_cm2_s(m) is not None for m in maps)
+
+
+def _in_cm2_s(exposure: Map) -> float | None:
+    """Return an exposure's unit in cm2 s, if it is of that kind."""
+    unit = grids.plain_unit(exposure.unit)
+    return unit.to(_EXPOSURE_UNIT) if unit.is_equivalent(_EXPOSURE_UNIT) else None
 
 
 @dataclass(frozen=True)
@@ -95,20 +104,13 @@ class Response:
 
     def planes(self) -> Iterator[Plane]:
         """Yield the images that add to the field."""
-        names, wanted = self.geom.axes.names[::-1], self.field.geom.axes
-        if "energy" in names:
-            bins = energy.result_bins(self.geom.axes["energy"], wanted["energy"])
-        for index in np.ndindex(self.geom.axes.shape[::-1]):
-            where = {"dataset": self.number, **dict(zip(names, index, strict=True))}
-            own = where.get("energy", 0)
-            if "energy" in names:
-                where["energy"] = int(bins[own])
-            if where.get("energy") != -1:
-                used = np.ones(self.geom.data_shape[len(names) :], dtype=bool)
-                for mask in self.masks:
-                    used &= _plane(mask, index)
-                target = tuple(where[name] for name in wanted.names[::-1])
-                yield Plane(index, own, used, target)
+        names = self.geom.axes.names[::-1]
+        for index, target in self.field.pairs(self.geom, self.number):
+            used = np.ones(self.geom.data_shape[len(names) :], dtype=bool)
+            for mask in self.masks:
+                used &= plane_of(mask, index)
+            own = index[names.index("energy")] if "energy" in names else 0
+            yield Plane(index, own, used, target)
 
     @cached_property
     def true_axis(self) -> MapAxis | None:
@@ -116,18 +118,18 @@ class Response:
         return energy.spectral_axis(self.exposure)
 
     @cached_property
-    def pixels(self) -> NDArray[np.float64]:
-        """The exposure in cm2 s by true energy, the input's axes, and flat pixel."""
+    def _raw(self) -> NDArray[Any]:
+        """The exposure's values by true energy, the input's axes, and flat pixel."""
         assert self.exposure is not None
         source, axis = self.exposure.geom, self.true_axis
-        data = self.exposure.data.astype(float)
-        if not data.min() >= 0:
-            data[~(data > 0)] = 0
-        if self.exposure.unit.is_equivalent(_EXPOSURE_UNIT):
-            data *= self.exposure.unit.to(_EXPOSURE_UNIT)
-        data = data.reshape(*source.axes.shape[::-1], 1, -1)
-        if not _same_pixels(source, self.geom):
-            data = data[..., cells_of(source, self.geom, exact=True)]
+        data, bins = self.exposure.data, source.axes.shape[::-1]
+        if _same_pixels(source, self.geom):
+            data = data.reshape(*bins, 1, -1)
+        elif self.geom.is_hpx:
+            data = data.reshape(*bins, 1, -1)[..., cells_of(source, self.geom)]
+        else:
+            images = data[..., None, :] if source.is_hpx else data
+            data = on_grid(images, source, self.geom).reshape(*bins, 1, -1)
         if axis is None:
             data = data[None]
         else:
@@ -142,6 +144,12 @@ class Response:
                 ]
             )
         return data.reshape(len(data), *first.shape[:-2], -1)
+
+    def _cleaned(self, values: NDArray[Any]) -> NDArray[np.float64]:
+        """Return a copy of some of the exposure's values in cm2 s, with 0 for NaN."""
+        assert self.exposure is not None
+        values = np.multiply(values, _in_cm2_s(self.exposure) or 1, dtype=float)
+        return np.asarray(np.fmax(values, 0, out=values))
 
     def shares(self, true_axis: MapAxis | None) -> NDArray[np.float64]:
         """Return the flux by true and reconstructed bin, without any dispersion."""
@@ -164,7 +172,8 @@ class Response:
         else:
             flux, wide = np.zeros(len(lows)), highs > lows
             limits = lows[wide] * u.TeV, highs[wide] * u.TeV
-            flux[wide] = self.spectral_model.integral(*limits).value
+            with np.errstate(all="ignore"):  # Gammapy divides by 0 at an index of 1
+                flux[wide] = self.spectral_model.integral(*limits).value
         if not (np.isfinite(flux).all() and flux.min() >= 0 and flux[-1] > 0):
             raise ValueError(
                 "spectral_model must have a finite, positive flux from "
@@ -204,23 +213,12 @@ class Response:
 
     def signal(self) -> NDArray[np.float64]:
         """Return the counts per flux by the input's axes and flat pixel, unmasked."""
-        (matrices, cells), exposure = self.dispersion, self.pixels
-        if cells is None:
-            signal = np.tensordot(matrices[0], exposure, (0, 0))
-        else:
-            order = np.argsort(
-                cells.astype(np.min_scalar_type(len(matrices))), kind="stable"
-            )
-            parts = np.split(
-                exposure.take(order, -1), np.bincount(cells).cumsum()[:-1], -1
-            )
-            folded = [
-                np.tensordot(matrix, part, (0, 0))
-                for matrix, part in zip(matrices, parts, strict=False)
-            ]
-            back = np.empty_like(order)
-            back[order] = np.arange(len(order))
-            signal = np.concatenate(folded, axis=-1).take(back, -1)
+        (matrices, cells), exposure = self.dispersion, self._raw
+        signal = np.empty((matrices.shape[-1], *exposure.shape[1:]))
+        for cell, pixels in _members(cells):
+            part = self._cleaned(exposure[..., pixels])
+            folded = matrices[cell].T @ part.reshape(len(part), -1)
+            signal[..., pixels] = folded.reshape(-1, *part.shape[1:])
         if "energy" not in self.geom.axes.names:
             return np.asarray(signal[0])
         place = self.geom.axes.index_data("energy")
@@ -231,7 +229,8 @@ class Response:
     ) -> NDArray[np.float64]:
         """Return the counts per flux in ``plane`` by pixel and true energy."""
         matrices, cells = self.dispersion
-        exposure = _plane(np.moveaxis(self.pixels, 0, -1), plane.index)[pixels]
+        raw = plane_of(np.moveaxis(self._raw, 0, -1), plane.index)
+        exposure = self._cleaned(raw[pixels])
         own = 0 if cells is None else cells[pixels]
         return np.asarray(exposure * matrices[own, :, plane.energy_bin])
 
@@ -255,6 +254,18 @@ def responses(
             own = None
         parts.append(Response(field, geom, masks, own, spectral_model, dataset, number))
     return parts
+
+
+def _members(cells: NDArray[np.intp] | None) -> Iterator[tuple[int, Any]]:
+    """Yield each cell that has pixels, with an index of them."""
+    if cells is None:
+        yield 0, slice(None)
+        return
+    sizes = np.bincount(cells)
+    order = np.argsort(cells.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    ends = sizes.cumsum()
+    for cell in np.flatnonzero(sizes):
+        yield int(cell), order[ends[cell] - sizes[cell] : ends[cell]]
 
 
 def by_cell(irf: Map, names: tuple[str, ...]) -> NDArray[np.float64]:
@@ -282,28 +293,24 @@ def mixing(axis: MapAxis, wanted: MapAxis) -> NDArray[np.float64]:
     return np.transpose([np.interp(other, own, row) for row in np.eye(len(own))])
 
 
-def cells_of(source: Any, geom: Any, *, exact: bool = False) -> NDArray[np.intp]:
+def cells_of(source: Any, geom: Any) -> NDArray[np.intp]:
     """Return the flat pixel of ``source`` that is nearest to each of ``geom``.
 
-    Unless ``exact``, small blocks of pixels share the answer.
+    On a much finer projection, small blocks of pixels share the answer.
     """
-    if not (isinstance(geom, WcsGeom) and isinstance(source, WcsGeom)):
-        sky = geom.to_image().get_coord().skycoord.ravel()
-        image = source.to_image()
-        if isinstance(source, WcsGeom):
-            return _nearest(source, *image.coord_to_pix(sky))
-        return np.maximum(image.global_to_local(image.coord_to_idx(sky))[0], 0)
+    if geom.is_hpx or source.is_hpx:
+        sky = sky_of(geom)
+        directions = np.nan_to_num(sky.directions(np.arange(math.prod(sky.grid.shape))))
+        if source.is_hpx:
+            return np.maximum(sky_of(source).pixels_at(directions), 0)
+        return _nearest(source, *frames.pixel_coords(source, to_positions(directions)))
     ratio = grids.pixel_scales(source).min() / grids.pixel_scales(geom).max()
-    step = 1 if exact else max(int(ratio / _SAMPLES_PER_CELL), 1)
+    step = max(int(ratio / _SAMPLES_PER_CELL), 1)
     ny, nx = grids.image_shape(geom)
     x, y = np.meshgrid(
         *(np.minimum(np.arange(0, n, step) + (step - 1) / 2, n - 1) for n in (nx, ny))
     )
-    if source.frame == geom.frame:
-        there = source.wcs.wcs_world2pix(*geom.wcs.wcs_pix2world(x, y, 0), 0)
-    else:
-        there = source.wcs.world_to_pixel(geom.wcs.pixel_to_world(x, y))
-    cells = _nearest(source, *there)
+    cells = _nearest(source, *frames.pixels_on(source, geom, x, y))
     return cells.repeat(step, 0)[:ny].repeat(step, 1)[:, :nx].ravel()
 
 
@@ -321,10 +328,3 @@ def _same_pixels(geom: Any, other: Any) -> bool:
 
 def _edges(axis: MapAxis) -> NDArray[np.float64]:
     return np.asarray(axis.edges.to_value(u.TeV))
-
-
-def _plane(data: NDArray[Any], index: tuple[int, ...]) -> NDArray[Any]:
-    """Return an image of an array whose axes of length 1 stand for every bin."""
-    return np.asarray(
-        data[tuple(i % n for i, n in zip(index, data.shape, strict=False))]
-    )

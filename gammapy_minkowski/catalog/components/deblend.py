@@ -67,7 +67,7 @@ def deblend(
     tried: dict[tuple[int, int], float] = {}
     for _ in range(_MAX_ROUNDS):
         sources, changed = model.expected - model.observed.expected, False
-        for scale, pixel, z in find_seeds(sky, scene.search, number, region, sources):
+        for scale, pixel, z in find_seeds(scene.search, number, region, sources):
             if abs(z - tried.get((scale, pixel), 0)) > _RETRY:
                 tried[scale, pixel] = z
                 center = sky.directions(np.array([pixel]))[0]

@@ -4,16 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
-from ...geometry.sky import Sky
+from ...stats.excursion.grid import Grid
 from ...stats.excursion.image import Array, Image
 from ...stats.excursion.search import Channel, Search
 
 # Well below any detection, since a component that has swallowed a neighbour hides most
 # of it. The likelihood decides.
 MIN_Z = 3.0
-_NEIGHBOURS = 1.8  # pixels
 
 
 class Seed(NamedTuple):
@@ -33,7 +31,7 @@ def residual_z(search: Search, number: int, scale: int, sources: Array) -> Array
 
 
 def find_seeds(
-    sky: Sky, search: Search, number: int, region: NDArray[np.intp], sources: Array
+    search: Search, number: int, region: NDArray[np.intp], sources: Array
 ) -> list[Seed]:
     """Return the peaks among the pixels ``region``: fine scales first, then by height.
 
@@ -42,18 +40,14 @@ def find_seeds(
     seeds = []
     for scale in range(len(search.plan.sigmas)):
         z = residual_z(search, number, scale, sources)
-        pixels = region[z[region] > MIN_Z]
-        peaks = pixels[local_maxima(sky, pixels, z[pixels])]
+        peaks = local_maxima(search.plan.grid, region[z[region] > MIN_Z], z)
         peaks = peaks[np.argsort(-z[peaks], kind="stable")]
         seeds += [Seed(scale, int(pixel), float(z[pixel])) for pixel in peaks]
     return seeds
 
 
-def local_maxima(sky: Sky, pixels: NDArray[np.intp], z: Array) -> NDArray[np.bool_]:
-    """Return which of ``pixels`` have no higher neighbour among them."""
-    tree = KDTree(sky.directions(pixels), balanced_tree=False)
-    radius = np.radians(_NEIGHBOURS * sky.pixel_size)
-    first, second = tree.query_pairs(radius, output_type="ndarray").T
-    highest = np.ones(len(pixels), dtype=bool)
-    highest[np.where(z[first] < z[second], first, second)] = False
-    return highest
+def local_maxima(grid: Grid, pixels: NDArray[np.intp], z: Array) -> NDArray[np.intp]:
+    """Return those of ``pixels`` that have no higher neighbour among them."""
+    heights = np.full(len(z) + 1, -np.inf)  # the last is for a missing neighbour
+    heights[pixels] = z[pixels]
+    return pixels[(heights[grid.neighbours(pixels)] <= z[pixels]).all(axis=0)]
