@@ -11,6 +11,7 @@ from .. import __version__
 from .demo import demo_command
 from .dos import dos_command, merge_dos_command
 from .map import map_command
+from .search import search_command
 
 
 class _Commands(click.Group):
@@ -28,10 +29,14 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="gammapy-minkowski")
 def main() -> None:
-    """Search gamma-ray counts maps for structure, with Minkowski functionals."""
+    """Search gamma-ray counts maps for structure, with Minkowski functionals.
+
+    Start with 'search FILE', or with 'demo -o DIR' if you have no data at hand.
+    """
 
 
 main.add_command(demo_command)
 main.add_command(dos_command)
 main.add_command(merge_dos_command)
 main.add_command(map_command)
+main.add_command(search_command)

@@ -6,6 +6,7 @@ import click
 
 from ..utils.checks import MAX_SEED, check_integer
 from ..utils.files import atomic_write, check_output, expand_path
+from .job import write_plot
 
 _CORRECTIONS = ("filling", "target", "local")
 
@@ -25,10 +26,12 @@ _CORRECTIONS = ("filling", "target", "local")
 def demo_command(
     output: str, n_realizations: int, random_state: int, n_jobs: int, overwrite: bool
 ) -> None:
-    """Compare three acceptance corrections on a simulated field.
+    """Show both estimators on simulated fields.
 
-    This makes the figure of the appendix of Klatt & Mecke anew, and needs no download.
-    It writes demo.png, and each of its six results as FITS.
+    The multiscale search finds a point, a shell and a filament, in demo-search.png and
+    demo-search.ecsv. Then the paper's estimator compares three acceptance corrections,
+    as in the appendix of Klatt & Mecke, in demo.png and six results as FITS. Nothing is
+    downloaded.
     """
     from ..stats.windows.settings import MAX_REALIZATIONS
 
@@ -41,10 +44,23 @@ def demo_command(
         (correction, kind): folder / f"demo-{correction}-{kind}.fits"
         for correction, kind in itertools.product(_CORRECTIONS, kinds)
     }
-    for path in (picture, *paths.values()):
+    search_picture, search_table = (
+        folder / f"demo-search.{f}" for f in ("png", "ecsv")
+    )
+    for path in (picture, *paths.values(), search_picture, search_table):
         check_output(path, overwrite=overwrite)
 
-    click.echo("Scanning nine simulated sources; a first run also compiles the scan.")
+    click.echo("Searching a simulated field; a first run also compiles the code.")
+    from .demo_search import name_detections, search_field
+
+    found = search_field(random_state, n_jobs)
+    detections = found.find_detections()
+    click.echo("\n".join(name_detections(detections).pformat(-1, -1)))
+    detections.write(search_table, overwrite=overwrite)
+    write_plot(found.peek, search_picture, overwrite=overwrite)
+    click.echo(f"Wrote {search_table}, and the figure {search_picture}\n")
+
+    click.echo("Scanning nine simulated sources with the paper's estimator.")
     from .demo_field import SOURCES, DemoField, source_peaks
 
     field, results = DemoField(random_state), {}
