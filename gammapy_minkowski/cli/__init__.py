@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from .. import __version__
+from ..utils.version import VERSION
 from .demo import demo_command
 from .dos import dos_command, merge_dos_command
 from .map import map_command
@@ -27,7 +27,7 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(__version__, prog_name="gammapy-minkowski")
+@click.version_option(VERSION, prog_name="gammapy-minkowski")
 def main() -> None:
     """Search gamma-ray counts maps for structure, with Minkowski functionals.
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy.table import Table
 from click.testing import CliRunner
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 from gammapy_minkowski import MinkowskiMaps
 from gammapy_minkowski.cli import main
 from gammapy_minkowski.cli.demo_field import DemoField, source_peaks
+from gammapy_minkowski.cli.demo_search import name_detections, search_field
 
 
 def test_the_field_shows_the_papers_effect():
@@ -27,6 +29,15 @@ def test_the_field_is_as_described():
     assert_allclose(peaks[[1, 0, 0], [1, 1, 0]], 26 / np.sqrt([1, 0.5, 0.25]))
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_search_tells_the_three_shapes_apart(seed):
+    table = name_detections(search_field(seed).find_detections())
+    assert table["nearest"].tolist() == ["shell", "filament", "point"]
+    shell, filament, point = table
+    assert shell["hole_significance"] > 5 > point["hole_significance"]
+    assert filament["elongation"] > 5 > 1.5 > point["elongation"]
+
+
 def test_the_command_writes_results_and_a_figure(tmp_path):
     folder = tmp_path / "new folder"
     arguments = ["demo", "--output", str(folder), "--n-realizations", "2"]
@@ -38,6 +49,9 @@ def test_the_command_writes_results_and_a_figure(tmp_path):
     assert maps.meta["settings"]["target_acceptance"] == 0.5
     assert maps.meta["settings"]["n_realizations"] == 2
     assert f"{source_peaks(maps)[1]:.1f}" in result.output
+
+    assert imread(folder / "demo-search.png").std() > 0.1
+    assert len(Table.read(folder / "demo-search.ecsv")) == 3
 
     before = (folder / "demo.png").read_bytes()
     again = CliRunner().invoke(main, [*arguments, "--seed", "1"])

@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from builders import assert_same, dataset, on_off, point_source, run
+from builders import assert_same, peak, point_source, run
 from click.testing import CliRunner
 from gammapy.maps import Map
 from gammapy.modeling.models import FoVBackgroundModel, Models, PowerLawSpectralModel
@@ -23,34 +23,7 @@ import gammapy_minkowski
 from gammapy_minkowski import MinkowskiMaps
 from gammapy_minkowski.cli import main
 
-
-@pytest.fixture(scope="module")
-def data():
-    data = dataset(response=True, models=[point_source()])
-    data.fake(0)
-    data.models = None
-    return data
-
-
-@pytest.fixture(scope="module")
-def folder(data, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("inputs")
-    data.write(folder / "dataset.fits.gz")
-    for name in ("counts", "background", "exposure"):
-        getattr(data, name).write(folder / f"{name}.fits")
-    on_off(0.05).write(folder / "ring.fits")
-    (folder / "source.reg").write_text("icrs\ncircle(83.6,22,0.3)")
-    (folder / "notes.txt").write_text("some notes")
-    for name in ("dataset.fits.gz", "counts.fits"):
-        content = (folder / name).read_bytes()
-        (folder / f"short-{name}").write_bytes(content[: len(content) // 2])
-    return folder
-
-
-@pytest.fixture(autouse=True)
-def _in_folder(folder, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("IN", str(folder))
+pytestmark = pytest.mark.usefixtures("in_folder")
 
 
 def invoke(line):
@@ -96,6 +69,35 @@ def test_the_options_reach_the_estimator(data):
         background_uncertainty=0.1,
     )
     assert_same(maps, expected)
+
+
+@pytest.mark.parametrize(
+    ("line", "options"),
+    [
+        ("--statistic sum", {"statistic": "sum"}),
+        ("--n-trials calibrated", {"n_trials": "calibrated"}),
+    ],
+)
+def test_the_calibrated_statistics_reach_the_estimator(data, line, options):
+    # The null distributions of the default window are bundled.
+    maps = result_of(f"$IN/dataset.fits.gz --window 15 {line}")
+    assert_same(maps, run(data, 15, **options))
+    assert peak(maps) != peak(run(data, 15))
+
+
+def test_several_datasets_are_summed_or_kept_apart(data):
+    both = "$IN/quiet.fits $IN/dataset.fits.gz --parallel-backend multiprocessing"
+    assert result_of(both)["background"].data == pytest.approx(12)
+    maps = result_of(f"{both} --no-stack")
+    assert maps["background"].data == pytest.approx(6)
+    assert maps.find_sources()["dataset_bin"].tolist() == [1]
+
+
+def test_images_are_chosen_by_extension(data):
+    maps = result_of(
+        "$IN/dataset.fits.gz[COUNTS] --background $IN/dataset.fits.gz[BACKGROUND]"
+    )
+    assert_same(maps, run(data))
 
 
 def test_counts_with_a_background_or_an_exposure(data):
@@ -157,6 +159,8 @@ def test_an_on_off_file_is_recognised_and_warnings_are_one_line():
         ("$IN/counts.fits --window 21", ["window", "2 to 20"]),
         ("$IN/counts.fits --window 0.3", ["window", "angle"]),
         ("$IN/counts.fits --energy-edges 1,10", ["--energy-edges", "TeV"]),
+        ("$IN/counts.fits --psf 0.1deg", ["--psf", "--deblend"]),
+        ("$IN/counts.fits[0] -o $IN/counts.fits --overwrite", ["counts.fits", "input"]),
         ("$IN/counts.fits --threshold -1", ["--threshold"]),
         ("$IN/counts.fits --sources a.xyz", ["a.xyz", ".ecsv"]),
         ("$IN/counts.fits --sources out.fits", ["out.fits", "another output"]),
@@ -187,6 +191,7 @@ def test_help_does_without_gammapy():
     result = python(
         "import sys; from gammapy_minkowski.cli import main\n"
         "main(['map', '--help'], standalone_mode=False)\n"
+        "main(['search', '--help'], standalone_mode=False)\n"
         "assert 'gammapy' not in sys.modules"
     )
     assert result.returncode == 0, result.stderr

@@ -1,0 +1,135 @@
+"""The command ``gammapy-minkowski search``."""
+
+import shlex
+from pathlib import Path
+
+import astropy.units as u
+import matplotlib.pyplot as plt
+import pytest
+from builders import CENTER, assert_same
+from click.testing import CliRunner
+from gammapy.modeling.models import Models, PowerLawSpectralModel
+from regions import Regions
+
+from gammapy_minkowski import (
+    DetectionTable,
+    MultiscaleMapEstimator,
+    MultiscaleMaps,
+    SourceTable,
+)
+from gammapy_minkowski.cli import main
+
+pytestmark = pytest.mark.usefixtures("in_folder")
+
+
+def invoke(line):
+    arguments = ["search", *shlex.split(line)]
+    return CliRunner().invoke(main, arguments, catch_exceptions=False)
+
+
+def printed(line):
+    result = invoke(line)
+    assert (result.exit_code, result.stderr) == (0, ""), result.output
+    return result.stdout
+
+
+def result_of(line):
+    assert printed(f"{line} -o out.fits --overwrite --quiet") == ""
+    return MultiscaleMaps.read("out.fits")
+
+
+def test_a_file_alone_prints_what_is_found():
+    text = printed("$IN/dataset.fits.gz")
+    assert "Detections at p = 0.01: 1" in text
+    assert "Sources in them: 1" in text
+    assert "--output-dir" in text
+    assert not list(Path().iterdir())
+
+
+def test_a_folder_gets_everything_and_its_sources_can_be_removed(data):
+    printed("$IN/dataset.fits.gz --output-dir new/run")
+    folder = Path("new/run")
+    assert_same(
+        MultiscaleMaps.read(folder / "maps.fits"), MultiscaleMapEstimator().run(data)
+    )
+    assert len(DetectionTable.read(folder / "detections.ecsv")) == 1
+    assert len(Regions.read(folder / "detections.reg")) == 1
+    (model,) = Models.read(folder / "models.yaml")
+    assert model.position.separation(CENTER) < 0.02 * u.deg
+    for name in ("overview.png", "detection-0.png"):
+        assert plt.imread(folder / name).std() > 0.1
+    SourceTable.read(folder / "sources.ecsv").write(folder / "sources.fits")
+    for name in ("models.yaml", "sources.ecsv", "sources.fits", "sources.reg"):
+        text = printed(f"$IN/dataset.fits.gz --known-sources new/run/{name}")
+        assert "Detections at p = 0.01: 0" in text
+    again = invoke("$IN/dataset.fits.gz --plot-detections new/run")
+    assert "detection-0.png exists" in again.stderr
+
+
+def test_an_empty_field_gives_empty_files():
+    printed("$IN/quiet.fits --sources s.fits --output-models m.yaml --p-value 1e-4")
+    assert len(SourceTable.read("s.fits")) == len(Models.read("m.yaml")) == 0
+    assert "p = 0.0001: 0" in printed("$IN/quiet.fits --models m.yaml --p-value 1e-4")
+
+
+def test_the_options_reach_the_estimator(data):
+    maps = result_of(
+        "$IN/dataset.fits.gz --scales '0.05,0.1 deg' --energy-weighting spectrum "
+        "--spectral-index 3 --energy-edges '1,2,8 TeV' --background-uncertainty 0.1 "
+        "--psf 3arcmin --mask $IN/source.reg -j 2"
+    )
+    estimator = MultiscaleMapEstimator(
+        [0.05, 0.1] * u.deg,
+        energy_weighting="spectrum",
+        spectral_model=PowerLawSpectralModel(index=3),
+        energy_edges=[1, 2, 8] * u.TeV,
+        background_uncertainty=0.1,
+    )
+    expected = estimator.run(data, psf=3 * u.arcmin, mask="$IN/source.reg")
+    assert_same(maps, expected)
+    assert maps.meta["psf"] == expected.meta["psf"]
+    ring = result_of("$IN/ring.fits --off-counts correlated --scales 1,2")
+    assert ring.meta["settings"]["off_counts"] == "correlated"
+    assert ring.meta["settings"]["scales"] == [1, 2]
+
+
+def test_counts_take_a_background_and_a_psf_file(data):
+    kernel = data.psf.get_psf_kernel(data.exposure.geom)
+    kernel.write("psf.fits")
+    maps = result_of("$IN/counts.fits --background $IN/background.fits --psf psf.fits")
+    expected = MultiscaleMapEstimator().run(data.counts, background=2, psf=kernel)
+    assert maps.p_value == pytest.approx(expected.p_value, rel=1e-3)
+    assert u.allclose(maps.scales, expected.scales)
+
+
+def test_a_flare_is_listed_with_its_dataset():
+    text = printed("$IN/quiet.fits $IN/dataset.fits.gz --no-stack --sources s.ecsv")
+    assert SourceTable.read("s.ecsv")["dataset_bin"].tolist() == [1]
+    assert "dataset" in text.partition("Sources in them")[2].splitlines()[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("", ["INPUT"]),
+        ("$IN/counts.fits --psf 0.1", ["--psf", "unit"]),
+        ("$IN/counts.fits --psf 1TeV", ["psf", "TeV"]),
+        ("$IN/counts.fits --psf none.fits", ["none.fits", "does not exist"]),
+        ("$IN/counts.fits --psf $IN/notes.txt", ["notes.txt", "FITS"]),
+        ("$IN/counts.fits --scales big", ["--scales", "1,2,4"]),
+        ("$IN/counts.fits --scales 1,-2", ["scales", "-2"]),
+        ("$IN/counts.fits --p-value 5", ["--p-value"]),
+        ("$IN/counts.fits --output-models m.fits", ["m.fits", ".yaml"]),
+        ("$IN/counts.fits --plot-detections d.png", ["d.png", "folder"]),
+        ("$IN/counts.fits --sources a.reg --detections a.reg", ["another output"]),
+        ("$IN/counts.fits --output-dir $IN/notes.txt", ["notes.txt", "not a folder"]),
+        ("$IN/counts.fits --sensitivity-size 0.1deg", ["without --sensitivity"]),
+        ("$IN/counts.fits $IN/background.fits", ["counts.fits", "--background"]),
+    ],
+)
+def test_errors_name_the_option_and_the_cause(line, words):
+    result = invoke(line)
+    assert result.exit_code != 0
+    assert result.stdout == ""
+    assert all(word in result.stderr for word in words), result.stderr
+    assert not list(Path().iterdir())
