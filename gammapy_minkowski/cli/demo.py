@@ -51,13 +51,15 @@ def demo_command(
         check_output(path, overwrite=overwrite)
 
     click.echo("Searching a simulated field; a first run also compiles the code.")
-    from .demo_search import name_detections, search_field
+    from .demo_search import name_detections, plot_search, search_field
 
     found = search_field(random_state, n_jobs)
     detections = found.find_detections()
     click.echo("\n".join(name_detections(detections).pformat(-1, -1)))
     detections.write(search_table, overwrite=overwrite)
-    write_plot(found.peek, search_picture, overwrite=overwrite)
+    write_plot(
+        lambda: plot_search(found, detections), search_picture, overwrite=overwrite
+    )
     click.echo(f"Wrote {search_table}, and the figure {search_picture}\n")
 
     click.echo("Scanning nine simulated sources with the paper's estimator.")

@@ -63,15 +63,6 @@ def progress_bar(shown: bool) -> Iterator[None]:
         pbar.SHOW_PROGRESS_BAR = before
 
 
-def run_on_files(source: Path, options: dict[str, Any], *, progress: bool) -> Any:
-    """Scan a file; ``options`` are the arguments of the estimator and of its run."""
-    from ..estimators.minkowski.estimator import MinkowskiMapEstimator
-
-    data, arguments, options = read_inputs([source], options)
-    with progress_bar(progress):
-        return MinkowskiMapEstimator(**options).run(data, **arguments)
-
-
 def _read_sources(sources: Sequence[Path], known: KnownSources, stack: bool) -> Any:
     """Return one map or dataset, or a list of datasets."""
     if len(sources) == 1 and is_fits(path := sources[0]):

@@ -69,7 +69,7 @@ def test_a_folder_gets_everything_and_its_sources_can_be_removed(data):
 def test_an_empty_field_gives_empty_files():
     printed("$IN/quiet.fits --sources s.fits --output-models m.yaml --p-value 1e-4")
     assert len(SourceTable.read("s.fits")) == len(Models.read("m.yaml")) == 0
-    assert "p = 0.0001: 0" in printed("$IN/quiet.fits --models m.yaml --p-value 1e-4")
+    assert "p = 0.0001: 0" in printed("$IN/quiet.fits --models s.fits --p-value 1e-4")
 
 
 def test_the_options_reach_the_estimator(data):
