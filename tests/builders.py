@@ -2,6 +2,7 @@
 
 import astropy.units as u
 import numpy as np
+import pytest
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from gammapy.datasets import MapDataset, MapDatasetOnOff
@@ -9,14 +10,20 @@ from gammapy.irf import PSFMap
 from gammapy.maps import Map, MapAxis, WcsGeom
 from gammapy.modeling.models import PointSpatialModel, PowerLawSpectralModel, SkyModel
 from numpy.testing import assert_array_equal
+from scipy.special import log_ndtr
 
-from gammapy_minkowski import MinkowskiMapEstimator
+from gammapy_minkowski import MinkowskiMapEstimator, MultiscaleMapEstimator
 
 CENTER = SkyCoord(83.6, 22.0, unit="deg")
 ENERGY = MapAxis.from_energy_edges([1, 2, 4, 8] * u.TeV)
 ENERGY_TRUE = ENERGY.copy(name="energy_true")
 PHASE = MapAxis.from_edges([0, 0.5, 1], name="phase")
 D = "deviation_strength"
+# For tests whose counts do not follow their model, which the multiscale search notices.
+MISFIT = pytest.mark.filterwarnings(
+    "ignore::gammapy_minkowski.exceptions.BackgroundModelWarning",
+    "ignore::gammapy_minkowski.exceptions.KnownSourcesWarning",
+)
 
 
 def grid(axes=(), npix=(30, 24), **options):
@@ -77,10 +84,28 @@ def point_source(amplitude=1e-9, position=CENTER, index=2, name="source", **opti
 
 
 def run(data, window=5, **options):
-    """Run an estimator, with each option given to where it belongs."""
-    names = ("background", "exposure", "known_sources", "mask", "exclusion_mask")
-    arguments = {name: options.pop(name) for name in names if name in options}
+    """Run the paper's estimator, with each option given to where it belongs."""
+    arguments = _arguments_of_run(options)
     return MinkowskiMapEstimator(window, **options).run(data, **arguments)
+
+
+def search(data, **options):
+    """Run the multiscale estimator in the same way."""
+    arguments = _arguments_of_run(options)
+    return MultiscaleMapEstimator(**options).run(data, **arguments)
+
+
+def _arguments_of_run(options):
+    names = (
+        "background",
+        "exposure",
+        "known_sources",
+        "mask",
+        "exclusion_mask",
+        "stack",
+        "psf",
+    )
+    return {name: options.pop(name) for name in names if name in options}
 
 
 def assert_same(maps, other):
@@ -89,9 +114,16 @@ def assert_same(maps, other):
         assert_array_equal(maps[name].data, other[name].data, err_msg=name)
 
 
+def strength(maps):
+    """Return each pixel's two-sided -log10 p, which in the paper is D."""
+    if D in maps:
+        return maps[D].data
+    return -(log_ndtr(-np.abs(maps["significance"].data)) + np.log(2)) / np.log(10)
+
+
 def used(maps):
-    return np.isfinite(maps[D].data)
+    return np.isfinite(strength(maps))
 
 
 def peak(maps):
-    return np.nanmax(maps[D].data)
+    return np.nanmax(strength(maps))

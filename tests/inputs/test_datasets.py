@@ -1,13 +1,14 @@
 """Datasets as input."""
 
 import astropy.units as u
+import builders
 import numpy as np
 import pytest
 from builders import (
     CENTER,
     ENERGY,
+    MISFIT,
     PHASE,
-    D,
     assert_same,
     dataset,
     filled,
@@ -16,7 +17,7 @@ from builders import (
     peak,
     point_source,
     poisson,
-    run,
+    strength,
     true_mask,
     used,
 )
@@ -35,7 +36,7 @@ def total(cube):
     return np.asarray(cube.data).sum(axis=0, keepdims=True)
 
 
-def test_a_bare_dataset_equals_its_maps():
+def test_a_bare_dataset_equals_its_maps(run):
     data = dataset()
     maps = run(data)
     assert_same(maps, run(data.counts, background=data.background))
@@ -44,7 +45,7 @@ def test_a_bare_dataset_equals_its_maps():
     assert used(maps).all()
 
 
-def test_counts_in_a_masked_bin_have_no_effect():
+def test_counts_in_a_masked_bin_have_no_effect(run):
     data = dataset(mask_safe=true_mask(GEOM))
     data.mask_safe.data[0, :12] = False
     expected = run(data)
@@ -53,13 +54,14 @@ def test_counts_in_a_masked_bin_have_no_effect():
     assert_array_equal(expected["background"].data[0, 11:13, 0], [4, 6])
 
 
-def test_mask_fit_cuts_an_energy_bin():
+def test_mask_fit_cuts_an_energy_bin(run):
     data = dataset(mask_fit=GEOM.energy_mask(energy_min=2 * u.TeV))
     assert_array_equal(run(data)["counts"].data[0], data.counts.data[1:].sum(axis=0))
     assert not used(run(data, energy_edges="all"))[0].any()
 
 
-def test_all_masks_combine_though_one_is_an_image():
+@MISFIT
+def test_all_masks_combine_though_one_is_an_image(run):
     data = dataset(response=True, mask_safe=true_mask(GEOM), models=[point_source()])
     data.mask_safe.data[:, 0] = False
     data.mask_fit, mask = true_mask(grid()), true_mask(grid())
@@ -83,7 +85,7 @@ def modelled():
     return data
 
 
-def test_sky_models_and_a_fitted_background_are_used():
+def test_sky_models_and_a_fitted_background_are_used(run):
     data = modelled()
     maps = run(data)
     assert_allclose(maps["background"].data, 9)
@@ -92,7 +94,7 @@ def test_sky_models_and_a_fitted_background_are_used():
     assert peak(run(data.counts, background=data.npred_background())) > 50
 
 
-def test_known_sources_in_each_form(tmp_path):
+def test_known_sources_in_each_form(run, tmp_path):
     data = modelled()
     expected, npred = run(data), data.npred_signal()
     models = Models([data.models["source"], data.background_model])
@@ -106,7 +108,8 @@ def test_known_sources_in_each_form(tmp_path):
     assert data.models is None
 
 
-def test_known_sources_add_to_the_models():
+@MISFIT
+def test_known_sources_add_to_the_models(run):
     data = modelled()
     once = run(data)["known_sources"].data
     for extra in (data.npred_signal(), point_source(name="twin")):
@@ -124,19 +127,19 @@ def test_known_sources_add_to_the_models():
         (filled(grid([ENERGY], npix=9), 1), "another grid"),
     ],
 )
-def test_known_sources_that_would_be_misread_are_refused(known, cause):
+def test_known_sources_that_would_be_misread_are_refused(run, known, cause):
     with pytest.raises((TypeError, ValueError), match=f"known_sources.*{cause}"):
         run(modelled(), known_sources=known)
 
 
-def test_sky_models_need_an_exposure():
+def test_sky_models_need_an_exposure(run):
     with pytest.raises(ValueError, match="need an exposure"):
         run(dataset(models=[point_source()]))
     with pytest.raises(TypeError, match="predicted counts"):
         run(dataset().counts, known_sources=point_source())
 
 
-def test_a_negative_model_is_followed_down_to_zero():
+def test_a_negative_model_is_followed_down_to_zero(run):
     maps = run(dataset(response=True, models=[point_source(-2e-11)]))
     assert maps["known_sources"].data.sum() == pytest.approx(-17.5, rel=0.01)
     with pytest.raises(ValueError, match="below zero"):
@@ -144,7 +147,7 @@ def test_a_negative_model_is_followed_down_to_zero():
 
 
 @pytest.mark.parametrize("make", [dataset, modelled])
-def test_the_dataset_is_never_written_to(make):
+def test_the_dataset_is_never_written_to(run, make):
     data = make()
     data.mask_safe = true_mask(GEOM)
     data.mask_safe.data[0] = False
@@ -158,39 +161,49 @@ def test_the_dataset_is_never_written_to(make):
         assert not any(np.shares_memory(maps[name].data, part.data) for part in parts)
 
 
-def test_on_off_uses_the_off_counts_alone():
+def test_on_off_uses_the_off_counts_alone(run):
     data = on_off(0.01)
     data.counts.data[:, 10, 10] = 100
     assert_allclose(run(data)["background"].data, total(data.counts_off) * 0.01)
 
 
+def test_unstacked_datasets_have_one_image_each(run):
+    quiet, flare = dataset(name="quiet"), dataset(name="flare", seed=1)
+    flare.counts.data[:, 10:13, 10:13] += 8
+    maps = run(Datasets([quiet, flare]), stack=False)
+    assert list(maps.geom.axes["dataset"].center) == ["quiet", "flare"]
+    peaks = strength(maps).max(axis=(1, 2, 3))
+    assert peaks[0] < 6.2 < peaks[1]
+
+
 def test_noisy_off_counts():
     with pytest.warns(NoisyBackgroundWarning, match=r"alpha of 0\.02.*smooth"):
-        run(on_off(0.02))
+        builders.run(on_off(0.02))
     with pytest.raises(ValueError, match=r"alpha of 0\.1.*smooth"):
-        run(on_off(0.1))
+        builders.run(on_off(0.1))
     with pytest.raises(ValueError, match=r"no Off counts.*smooth"):
-        run(on_off(0.01, background=0.003))
+        builders.run(on_off(0.01, background=0.003))
+    assert builders.search(on_off(0.2)).p_value > 0.01
     data = on_off(0.2)
     smooth = data.background.smooth("0.2 deg")
-    assert peak(run(data.counts, background=smooth, mask=data.mask_safe)) < 6.2
+    assert peak(builders.run(data.counts, background=smooth, mask=data.mask_safe)) < 6.2
 
 
-def test_a_sparse_energy_bin_of_off_counts_keeps_its_on_counts():
+def test_a_sparse_energy_bin_of_off_counts_keeps_its_on_counts(run):
     data = on_off(0.01)
     data.counts_off.data[2] = 0
     assert_array_equal(run(data)["counts"].data, total(data.counts))
 
 
 @pytest.mark.parametrize("background", [None, filled(GEOM, 0)])
-def test_a_background_that_is_a_sky_model_is_refused(background):
+def test_a_background_that_is_a_sky_model_is_refused(run, background):
     data = dataset(background=background, models=[TemplateNPredModel(filled(GEOM, 2))])
     with pytest.raises(ValueError, match=r"background=dataset\.npred\(\)"):
         run(data)
     assert_same(run(data.counts, background=data.npred()), run(dataset()))
 
 
-def test_a_missing_background_is_refused(tmp_path):
+def test_a_missing_background_is_refused(run, tmp_path):
     on_off(0.01).write(tmp_path / "ring.fits")
     with pytest.raises(ValueError, match=r"no background.*MapDatasetOnOff\.read"):
         run(MapDataset.read(tmp_path / "ring.fits"))
@@ -198,7 +211,7 @@ def test_a_missing_background_is_refused(tmp_path):
         run(MapDatasetOnOff(counts=poisson(GEOM, 2)))
 
 
-def test_datasets_are_masked_and_summed():
+def test_datasets_are_masked_and_summed(run):
     first, second = modelled(), dataset(seed=1, name="b", mask_safe=true_mask(GEOM))
     second.mask_safe.data[1, :5] = False
     maps = run(Datasets([first, second]))
@@ -206,7 +219,8 @@ def test_datasets_are_masked_and_summed():
         assert_allclose(maps[name].data, run(first)[name].data + run(second)[name].data)
 
 
-def test_predicted_counts_for_datasets_hold_where_any_is_unmasked():
+@MISFIT
+def test_predicted_counts_for_datasets_hold_where_any_is_unmasked(run):
     both = [dataset(name=name, mask_safe=true_mask(GEOM)) for name in "ab"]
     both[0].mask_safe.data[:2] = both[1].mask_safe.data[0] = False
     maps = run(both, known_sources=filled(GEOM, 1))
@@ -214,7 +228,7 @@ def test_predicted_counts_for_datasets_hold_where_any_is_unmasked():
     assert (maps["background"].data == 6).all()
 
 
-def test_cutouts_of_one_grid():
+def test_cutouts_of_one_grid(run):
     whole = dataset()
     parts = [
         whole.cutout(GEOM.wcs.pixel_to_world(x, y), 0.55 * u.deg, name=f"at {x}")
@@ -234,7 +248,7 @@ def test_cutouts_of_one_grid():
     assert_array_equal(used(run(parts, mask=region)), inside & used(maps))
 
 
-def test_datasets_with_different_energy_axes():
+def test_datasets_with_different_energy_axes(run):
     upper = dataset(grid([MapAxis.from_energy_edges([4, 8, 16] * u.TeV)]), name="b")
     both = [dataset(), upper]
     assert (run(both)["background"].data == 10).all()
@@ -256,13 +270,13 @@ def test_datasets_with_different_energy_axes():
         (None, "empty"),
     ],
 )
-def test_datasets_that_cannot_be_summed_are_refused(others, cause):
+def test_datasets_that_cannot_be_summed_are_refused(run, others, cause):
     with pytest.raises(ValueError, match=cause):
         run(Datasets([dataset(), *others] if others else []))
 
 
 @pytest.mark.parametrize("edges", [[1.1, 3, 7], [0.95, 2.7], [2, 2.1, 8], [1, 2, 4, 8]])
-def test_energy_edges_snap_as_in_gammapy(edges):
+def test_energy_edges_snap_as_in_gammapy(run, edges):
     data = dataset()
     expected = data.counts.geom.resample_axis(MapAxis.from_energy_edges(edges * u.TeV))
     maps = run(data, energy_edges=(edges * u.TeV).to("GeV"))
@@ -273,21 +287,21 @@ def test_energy_edges_snap_as_in_gammapy(edges):
 
 
 @pytest.mark.parametrize("edges", [[20, 50], [0.1, 0.5], [1, 100], [2.1, 2.2]])
-def test_energy_edges_off_the_axis_are_refused(edges):
+def test_energy_edges_off_the_axis_are_refused(run, edges):
     with pytest.raises(ValueError, match=r"energy_edges.*\[1\., 2\., 4\., 8\.\] TeV"):
         run(dataset(), energy_edges=edges * u.TeV)
 
 
-def test_a_source_in_the_top_bin_is_seen_there_only():
+def test_a_source_in_the_top_bin_is_seen_there_only(run):
     data = dataset()
     data.counts.data[2, 10:13, 10:13] += 15
     for edges in ("all", [1, 4, 8] * u.TeV):
-        peaks = run(data, energy_edges=edges)[D].data.max(axis=(1, 2))
+        peaks = strength(run(data, energy_edges=edges)).max(axis=(1, 2))
         assert peaks[:-1].max() < 6.2 < peaks[-1]
 
 
 @pytest.mark.parametrize("axes", [[ENERGY, PHASE], [PHASE, ENERGY]])
-def test_a_further_axis_gives_one_image_a_bin(axes):
+def test_a_further_axis_gives_one_image_a_bin(run, axes):
     geom = grid(axes)
     data = dataset(geom, mask_safe=GEOM.energy_mask(energy_min=2 * u.TeV))
     place = geom.axes.index_data("energy")
@@ -296,11 +310,12 @@ def test_a_further_axis_gives_one_image_a_bin(axes):
     maps = run(data)
     assert maps.geom == geom.squash("energy")
     assert_array_equal(maps["counts"].data.squeeze(place), cube[1:].sum(axis=0))
-    peaks = maps[D].data.squeeze(place).max(axis=(1, 2))
+    peaks = strength(maps).squeeze(place).max(axis=(1, 2))
     assert peaks[0] < 6.2 < peaks[1]
 
 
-def test_a_background_with_its_axes_in_another_order():
+@MISFIT
+def test_a_background_with_its_axes_in_another_order(run):
     levels = np.arange(1.0, 7).reshape(2, 3, 1, 1)
     background = filled(grid([ENERGY, PHASE]), levels)
     counts = poisson(grid([PHASE, ENERGY]), 2)
@@ -308,7 +323,7 @@ def test_a_background_with_its_axes_in_another_order():
     assert_array_equal(maps["background"].data[..., 0, 0], levels[..., 0, 0].T)
 
 
-def test_other_kinds_of_data_are_refused():
+def test_other_kinds_of_data_are_refused(run):
     region = RegionGeom.create("icrs;circle(0, 0, 1)", axes=[ENERGY])
     spectrum = SpectrumDataset.create(region)
     for data in (spectrum, Datasets([spectrum]), spectrum.counts, np.ones((9, 9)), "a"):
@@ -322,10 +337,10 @@ def test_healpix_maps_are_refused():
     counts = HpxNDMap.__new__(HpxNDMap)  # a whole one needs the optional healpy
     counts._geom = HpxGeom.__new__(HpxGeom)
     with pytest.raises(TypeError, match=r"HEALPix.*WcsNDMap"):
-        run(counts)
+        builders.run(counts)
 
 
 @pytest.mark.parametrize("name", ["background", "exposure", "exclusion_mask"])
-def test_arguments_for_maps_are_refused_with_a_dataset(name):
+def test_arguments_for_maps_are_refused_with_a_dataset(run, name):
     with pytest.raises(ValueError, match=f"{name} has no effect on a dataset"):
         run(dataset(), **{name: filled(GEOM, 1)})

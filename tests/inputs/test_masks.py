@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import regions as reg
 from astropy.coordinates import SkyCoord
-from builders import CENTER, filled, grid, poisson, run, used
+from builders import CENTER, filled, grid, poisson, used
 from gammapy.maps import WcsGeom
 from numpy.testing import assert_array_equal
 
@@ -16,8 +16,12 @@ IN_CIRCLE, IN_BOX = (GEOM.region_mask([shape]).data for shape in (CIRCLE, BOX))
 CLEAN = "icrs\ncircle(83.6,22.0,0.3)\n"
 
 
-def mask_of(mask, geom=GEOM):
-    return used(run(poisson(geom, 2), background=2, mask=mask))
+@pytest.fixture
+def mask_of(run):
+    def pixels_used(mask, geom=GEOM):
+        return used(run(poisson(geom, 2), background=2, mask=mask))
+
+    return pixels_used
 
 
 @pytest.mark.parametrize(
@@ -34,11 +38,11 @@ def mask_of(mask, geom=GEOM):
         filled(GEOM, IN_CIRCLE),
     ],
 )
-def test_each_form_gives_the_same_mask(mask):
+def test_each_form_gives_the_same_mask(mask_of, mask):
     assert_array_equal(mask_of(mask), IN_CIRCLE)
 
 
-def test_compound_and_excluded_regions():
+def test_compound_and_excluded_regions(mask_of):
     hole = CIRCLE.copy(meta=reg.RegionMeta(include=False))
     assert_array_equal(mask_of([CIRCLE, BOX.to_pixel(GEOM.wcs)]), IN_CIRCLE | IN_BOX)
     assert_array_equal(mask_of(CIRCLE & BOX), IN_CIRCLE & IN_BOX)
@@ -57,14 +61,14 @@ def test_compound_and_excluded_regions():
         "polygon(83.3,21.8,83.9,21.7,83.7,22.4)",
     ],
 )
-def test_shapes_equal_those_of_gammapy(text):
+def test_shapes_equal_those_of_gammapy(mask_of, text):
     shapes = list(reg.Regions.parse(f"fk5\n{text}", format="ds9"))
     assert_array_equal(mask_of(f"fk5;{text}"), GEOM.region_mask(shapes).data)
 
 
 @pytest.mark.parametrize("proj", ["CAR", "AIT"])
 @pytest.mark.parametrize("center", [(180, 0), (179, 60), (30, 85), (20, 0)])
-def test_circles_stay_circles_on_all_sky_maps(proj, center):
+def test_circles_stay_circles_on_all_sky_maps(mask_of, proj, center):
     geom = WcsGeom.create(binsz=3, proj=proj, frame="galactic")
     center = SkyCoord(*center, unit="deg", frame="galactic")
     distance = geom.get_coord().skycoord.separation(center).deg
@@ -73,7 +77,7 @@ def test_circles_stay_circles_on_all_sky_maps(proj, center):
     assert not mask[distance > 14.2].any()
 
 
-def test_regions_on_the_far_side_of_the_sky_cover_nothing():
+def test_regions_on_the_far_side_of_the_sky_cover_nothing(mask_of):
     far = reg.CircleSkyRegion(SkyCoord(263.6, -22, unit="deg"), 1 * u.deg)
     assert_array_equal(mask_of([far, CIRCLE]), IN_CIRCLE)
     with pytest.raises(ValueError, match="mask covers no pixel"):
@@ -98,7 +102,7 @@ def test_regions_on_the_far_side_of_the_sky_cover_nothing():
         b"icrs;circle(83.6,22,0.1) # color=red;circle(83.6,22,0.3)",
     ],
 )
-def test_ds9_files_as_people_save_them(content, tmp_path, monkeypatch):
+def test_ds9_files_as_people_save_them(mask_of, content, tmp_path, monkeypatch):
     (tmp_path / "r\xe9gion (1).txt").write_bytes(content)
     monkeypatch.setenv("FOLDER", str(tmp_path))
     assert_array_equal(mask_of("$FOLDER/r\xe9gion (1).txt"), IN_CIRCLE)
@@ -107,7 +111,7 @@ def test_ds9_files_as_people_save_them(content, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "hole", ["-circle(83.6,22,.3)", "circle 83.6 22 .3 # include=0"]
 )
-def test_ds9_excludes(hole):
+def test_ds9_excludes(mask_of, hole):
     mask = mask_of(f"icrs\nbox(83.6,22,1.02,0.22)\n{hole}")
     assert_array_equal(mask, IN_BOX & ~IN_CIRCLE)
 
@@ -131,13 +135,13 @@ def test_ds9_excludes(hole):
         ("\0\1", "not a text file"),
     ],
 )
-def test_unclear_ds9_files_are_refused(text, cause, tmp_path):
+def test_unclear_ds9_files_are_refused(mask_of, text, cause, tmp_path):
     (tmp_path / "mask.reg").write_text(text)
     with pytest.raises(ValueError, match=rf"mask\.reg.*{cause}"):
         mask_of(tmp_path / "mask.reg")
 
 
-def test_a_mask_in_a_fits_file(tmp_path):
+def test_a_mask_in_a_fits_file(mask_of, tmp_path):
     GEOM.region_mask([CIRCLE]).write(tmp_path / "mask.fits.gz")
     assert_array_equal(mask_of(tmp_path / "mask.fits.gz"), IN_CIRCLE)
 
@@ -145,6 +149,6 @@ def test_a_mask_in_a_fits_file(tmp_path):
 @pytest.mark.parametrize(
     "mask", [filled(GEOM, 0.5), filled(GEOM, np.nan), IN_BOX, CENTER, []]
 )
-def test_what_is_no_mask_is_refused(mask):
+def test_what_is_no_mask_is_refused(mask_of, mask):
     with pytest.raises((TypeError, ValueError), match=r"^mask"):
         mask_of(mask)

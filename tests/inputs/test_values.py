@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from builders import (
     ENERGY,
-    D,
+    MISFIT,
     assert_same,
     filled,
     grid,
     peak,
     poisson,
-    run,
+    strength,
     true_mask,
     used,
 )
@@ -27,19 +27,19 @@ GEOM = grid()
 @pytest.mark.parametrize(
     "dtype", [">f4", "<f4", ">f8", "<f2", ">i2", "<i2", ">i8", "<i8", "u1", ">u2", "u8"]
 )
-def test_any_number_type_gives_the_same_map(dtype):
+def test_any_number_type_gives_the_same_map(run, dtype):
     counts = poisson(GEOM, 2)
     other = Map.from_geom(GEOM, data=counts.data.astype(dtype))
     background = Map.from_geom(GEOM, data=np.full(GEOM.data_shape, 2, dtype))
     assert_same(run(other, background=background), run(counts, background=2))
 
 
-def test_small_integers_do_not_overflow_in_the_sum():
+def test_small_integers_do_not_overflow_in_the_sum(run):
     counts = Map.from_geom(grid([ENERGY]), data=np.full((3, 24, 30), 200, "u1"))
     assert (run(counts, background=200)["counts"].data == 600).all()
 
 
-def test_views_and_read_only_arrays_give_the_same_map():
+def test_views_and_read_only_arrays_give_the_same_map(run):
     counts = poisson(GEOM, 2)
     view = np.asfortranarray(np.repeat(counts.data[::-1], 2, axis=1))[::-1, ::2]
     view.setflags(write=False)
@@ -52,7 +52,7 @@ def test_views_and_read_only_arrays_give_the_same_map():
     [(1.5, "whole"), (2.002, "whole"), (-1, "negative"), (-np.inf, "negative")]
     + [(value, "limit") for value in (1e9 + 1, np.inf)],
 )
-def test_counts_that_cannot_be_poisson_are_refused(value, cause):
+def test_counts_that_cannot_be_poisson_are_refused(run, value, cause):
     counts = poisson(GEOM, 2)
     counts.data[3, 4] = value
     with pytest.raises(ValueError, match=f"counts.*{cause}"):
@@ -62,12 +62,12 @@ def test_counts_that_cannot_be_poisson_are_refused(value, cause):
     assert_array_equal(used(run(counts, background=2, mask=mask)), mask.data)
 
 
-def test_fractions_that_sum_to_a_whole_number_are_refused():
+def test_fractions_that_sum_to_a_whole_number_are_refused(run):
     with pytest.raises(ValueError, match="whole"):
         run(filled(grid([ENERGY]), 1 / 3), background=2)
 
 
-def test_rounding_noise_is_accepted():
+def test_rounding_noise_is_accepted(run):
     counts = poisson(GEOM, 2)
     noise = np.random.default_rng(0).uniform(-9e-4, 9e-4, GEOM.data_shape)
     noisy = filled(GEOM, counts.data + noise)
@@ -75,7 +75,7 @@ def test_rounding_noise_is_accepted():
 
 
 @pytest.mark.parametrize("name", ["counts", "background", "known_sources"])
-def test_nan_masks_its_pixel_alone(name):
+def test_nan_masks_its_pixel_alone(run, name):
     maps = {
         "counts": poisson(GEOM, 2),
         "background": filled(GEOM, 2),
@@ -93,17 +93,17 @@ def test_nan_masks_its_pixel_alone(name):
 
 @pytest.mark.parametrize("corners", [np.nan, 0])
 @pytest.mark.parametrize("options", [{}, {"background": 3}])
-def test_the_corners_of_an_aitoff_map_are_masked(corners, options):
+def test_the_corners_of_an_aitoff_map_are_masked(run, corners, options):
     geom = WcsGeom.create(binsz=6, proj="AIT")
     on_sky = np.isfinite(geom.get_coord().lon)
     counts = filled(geom, np.where(on_sky, poisson(geom, 3).data, corners))
     maps = run(counts, **options)
     assert_array_equal(used(maps), on_sky)
     assert peak(maps) < 6.2
-    assert not maps.meta["wrap"]
+    assert not maps.meta.get("wrap")
 
 
-def test_negative_background():
+def test_negative_background(run):
     counts, background, mask = poisson(GEOM, 2), filled(GEOM, 2), true_mask(GEOM)
     mask.data[0] = False
     expected = run(counts, background=background, mask=mask)
@@ -116,7 +116,7 @@ def test_negative_background():
         run(counts, background=background, mask=mask)
 
 
-def test_counts_without_background_are_masked_with_a_warning():
+def test_counts_without_background_are_masked_with_a_warning(run):
     counts, background = filled(GEOM, 2), filled(GEOM, 2)
     background.data[2, :7] = 0
     with pytest.warns(LostEventsWarning, match="^14 events") as caught:
@@ -125,7 +125,7 @@ def test_counts_without_background_are_masked_with_a_warning():
     assert caught[0].filename.endswith("builders.py")
 
 
-def test_an_energy_bin_without_background_adds_no_counts():
+def test_an_energy_bin_without_background_adds_no_counts(run):
     geom = grid([ENERGY])
     background = filled(geom, 2)
     background.data[0] = 0
@@ -134,7 +134,7 @@ def test_an_energy_bin_without_background_adds_no_counts():
     assert (maps["counts"].data == 4).all()
 
 
-def test_nothing_to_scan_is_refused():
+def test_nothing_to_scan_is_refused(run):
     with pytest.raises(ValueError, match="every pixel is masked"):
         run(MapDataset.create(grid([ENERGY])))
     with pytest.raises(ValueError, match="every pixel is masked"):
@@ -146,25 +146,25 @@ def test_nothing_to_scan_is_refused():
 
 
 @pytest.mark.parametrize("value", [0, -1, np.nan, np.inf, 2e9, True, "2", 2 * u.m])
-def test_a_bad_number_as_background_is_refused(value):
+def test_a_bad_number_as_background_is_refused(run, value):
     with pytest.raises((TypeError, ValueError), match="background"):
         run(poisson(GEOM, 2), background=value)
 
 
 @pytest.mark.parametrize("value", [np.float32(2), np.int64(2), np.array(2), 2 * u.one])
-def test_any_number_serves_as_background(value):
+def test_any_number_serves_as_background(run, value):
     counts = poisson(GEOM, 2)
     assert_same(run(counts, background=value), run(counts, background=2.0))
 
 
 @pytest.mark.parametrize("level", [1e-4, 1, 100, 1e6])
-def test_extreme_backgrounds_give_finite_maps(level):
+def test_extreme_backgrounds_give_finite_maps(run, level):
     maps = run(poisson(GEOM, level), background=level)
     assert np.isfinite(maps["significance"].data).all()
-    assert 0 <= maps[D].data.min() <= maps[D].data.max() < 6.2
+    assert 0 <= strength(maps).min() <= strength(maps).max() < 6.2
 
 
-def test_a_hot_pixel_is_finite_and_not_clipped():
+def test_a_hot_pixel_is_finite_and_not_clipped(run):
     strengths = []
     for value in (1e5, 1e7, 1e9):
         counts = poisson(GEOM, 1)
@@ -175,21 +175,27 @@ def test_a_hot_pixel_is_finite_and_not_clipped():
     assert strengths[0] * 100 < strengths[1] < strengths[2] / 100
 
 
-def test_a_dead_pixel_is_a_finite_deficit():
+@MISFIT
+def test_a_dead_pixel_is_a_finite_deficit(run):
     counts = poisson(GEOM, 100)
     counts.data[12, 15] = 0
     maps = run(counts, background=100)
     assert used(maps).all()
-    assert -20 < maps["significance"].data[12, 15] < -10
+    # A Gaussian of one pixel expects 100 / sqrt(100 pi) = 5.6 sigma.
+    low, high = (-20, -10) if run is builders.run else (-8, -4)
+    assert low < maps["significance"].data[12, 15] < high
 
 
 @pytest.mark.parametrize("factor", [2, 14, 0])
-def test_steps_holes_and_edges_give_no_false_alarms(factor):
+def test_steps_holes_and_edges_give_no_false_alarms(run, factor):
     # Every window holds a step or hole. At most 1% of pixels may pass D = 2: over
     # these 1,600 independent windows about 0.5% do, with a scatter of about 0.1%.
     geom = grid(npix=(200, 200), binsz=0.01)
     y, x = np.indices(geom.data_shape)
     background = filled(geom, np.where((x // 2 + y // 3) % 3, 1.0, factor))
     maps = run(poisson(geom, background.data), background=background)
-    assert np.mean(maps[D].data[used(maps)] > 2) < 0.01
+    if run is builders.search:
+        assert min(maps.p_value, maps.deficit_p_value) > 0.01
+        return
+    assert np.mean(strength(maps)[used(maps)] > 2) < 0.01
     assert maps["coverage"].data[used(maps)].min() < 0.5
