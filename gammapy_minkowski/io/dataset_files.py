@@ -20,6 +20,8 @@ def read_datasets(path: Path) -> list[MapDataset]:
         raise ValueError(f"{path} is not a FITS file, nor a YAML file of Datasets")
     try:
         data = read_list(path, "datasets", "Datasets.write")
+        if not data["datasets"]:
+            raise ValueError("its list 'datasets' is empty")
         if stray := sorted(set(data) & {"name", "type", "filename"}):
             raise ValueError(f"{stray[0]!r} belongs to no dataset; indent it")
         entries = [_entry(entry, path.parent) for entry in data["datasets"]]

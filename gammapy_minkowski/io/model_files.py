@@ -13,6 +13,7 @@ from typing import Any
 import astropy.units as u
 from gammapy.modeling import models as gm
 
+from ..exceptions import IgnoredInputWarning, warn
 from .yaml_files import read_list
 
 _PARTS = {
@@ -50,6 +51,10 @@ def read_models(path: Path) -> gm.Models:
     try:
         data = read_list(path, "components", "Models.write")
         _check_keys(data)
+        if not data["components"]:
+            warn(
+                f"models file {path} is empty, so it has no effect", IgnoredInputWarning
+            )
         for component in data["components"]:
             _tidy_component(component)
         return gm.Models.from_dict({"components": data["components"]}, path=path.parent)

@@ -33,8 +33,6 @@ def read_list(path: Path, key: str, writer: str) -> dict[str, Any]:
     data = documents[0] if documents else None
     if not isinstance(data, dict) or not isinstance(data.get(key), list):
         raise ValueError(f"it has no list {key!r}, as {writer} makes it")
-    if not data[key]:
-        raise ValueError(f"its list {key!r} is empty")
     return data
 
 

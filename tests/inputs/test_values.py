@@ -1,6 +1,7 @@
 """What the pixels of counts and background may hold."""
 
 import astropy.units as u
+import builders
 import numpy as np
 import pytest
 from builders import (

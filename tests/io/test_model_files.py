@@ -5,6 +5,7 @@ from builders import assert_same, dataset, filled, grid, point_source, run
 from damage import damaged
 from gammapy.modeling import models as gm
 
+from gammapy_minkowski.exceptions import IgnoredInputWarning
 from gammapy_minkowski.io.model_files import read_models
 
 CLEAN = """\
@@ -58,7 +59,6 @@ def test_the_same_map_comes(content, data, expected, tmp_path):
     ("text", "cause"),
     [
         ("", "no list 'components'"),
-        ("components: []", "empty"),
         (f"My models\n{CLEAN}", "not valid YAML.*line"),
         (CLEAN.replace("  type", "\ttype"), "not valid YAML.*line 3"),
         (CLEAN + CLEAN, "line 16 repeats 'components'"),
@@ -79,6 +79,12 @@ def test_unclear_files_are_refused(text, cause, data, tmp_path):
     (tmp_path / "models.yaml").write_text(text)
     with pytest.raises(ValueError, match=rf"models\.yaml.*({cause})"):
         run(data, known_sources=tmp_path / "models.yaml")
+
+
+def test_the_models_of_an_empty_field_remove_nothing(data, tmp_path):
+    gm.Models().write(tmp_path / "models.yaml", write_covariance=False)
+    with pytest.warns(IgnoredInputWarning, match="empty"):
+        assert_same(run(data, known_sources=tmp_path / "models.yaml"), run(data))
 
 
 def test_what_gammapy_writes_is_read(tmp_path):
