@@ -151,31 +151,31 @@ def on_off(level, kind, n_skies, rng, side=80):
         yield search.log_p, search.deficit_log_p
 
 
-def set_rates(n_maps, rng):
+def set_rates(n_maps, rng, side=1280, field=64):
     """Print plain counts of sets on large maps, over the number that is expected.
 
-    The four depths are those at which a search of 250 x 250 pixels at default scales
-    has a p-value of 0.1 to 1e-4.
+    The four depths are those at which the default search of a small field has a p-value
+    of 0.1 to 1e-4.
     """
-    for level, sigma in itertools.product((0.05, 10), (1, 2)):
-        small = plain(level, shape=(250, 250))
-        grid = np.linspace(-14, 0, 200)
-        limits = np.interp(
-            np.log(0.1 ** np.arange(1, 5)), small.trials.log_p(grid), grid
-        )
-        own = small.rates[0, DEFAULT.index(sigma), False]
-        repeated = RepeatedSearch(plain(level, [sigma], (2000, 2000)))
-        found = np.zeros((2, 4))
+    for level in (0.05, 1):
+        small = plain(level, DEFAULT, (field, field))
+        grid, wanted = np.linspace(-14, 0, 200), np.log(0.1 ** np.arange(1, 5))
+        limits = np.interp(wanted, small.trials.log_p(grid), grid)
+        repeated = RepeatedSearch(plain(level, (1, 2), (side, side)))
+        shift = 2 * np.log(side / field)
+        found = np.zeros((2, 2, 4))
         for _ in range(n_maps):
-            counts = rng.poisson(repeated.background)
-            ((_, z),) = repeated.fields(counts, repeated.background)
-            sets = Sets.of(z, sigma, repeated.search.plan.grid)
-            numbers = np.array([own.sets(sets.scores), own.peaks(sets.peaks)])
-            found += (numbers[..., None] <= limits).sum(axis=1)
-        expected = n_maps * 64 * np.exp(limits)
-        for name, row in zip(("sets", "peaks"), found, strict=True):
-            cells = [f"{n:5.0f}/{e:6.1f}" for n, e in zip(row, expected, strict=True)]
-            print(f"{level:g} counts, sigma {sigma}, {name:6}", *cells, flush=True)
+            events = rng.integers(side**2, size=rng.poisson(level * side**2))
+            counts = np.bincount(events, minlength=side**2).reshape(1, side, side)
+            for channel, z in repeated.fields(counts, repeated.background):
+                plan, rates = repeated.search.plan, repeated.search.rates[channel]
+                sets = Sets.of(z, plan.sigmas[channel.scale], plan.grid)
+                numbers = np.array([rates.sets(sets.scores), rates.peaks(sets.peaks)])
+                found[channel.scale] += (numbers[..., None] <= limits + shift).sum(axis=1)
+        print("Expected:", *(f"{n:7.1f}" for n in n_maps * np.exp(limits + shift)))
+        kinds = itertools.product((1, 2), ("sets", "peaks"))
+        for (sigma, name), row in zip(kinds, found.reshape(4, 4), strict=True):
+            print(f"{level:g} counts, sigma {sigma}, {name:6}", *row, flush=True)
 
 
 def main():

@@ -14,7 +14,7 @@ from .sets import Sets
 MAX_MARGIN = 1e6
 # The cumulants are linear in the background's norm, but for On/Off data.
 _STEPS = (0, MAX_MARGIN)
-_ON_OFF_STEPS = (0, 0.05, 0.15, 0.4, 1, 2.5, 6, 20, 100, MAX_MARGIN)
+_ON_OFF_STEPS = (*(1.25 ** np.arange(12) - 1), 15, 25, 50, 100, 1e3, MAX_MARGIN)
 _HALVINGS = 15
 
 

@@ -80,7 +80,10 @@ def test_simulations_agree_with_the_stated_p_value(uncertainty):
 def test_a_mask_limits_the_simulated_search():
     maps = MultiscaleMapEstimator().run(with_source())
     corner = CirclePixelRegion(PixCoord(2, 2), 7)
-    assert maps.whole_map_p_value(19, mask=corner).p_value > 0.05
+    inside = MultiscaleMapEstimator().run(with_source(), mask=corner)
+    peak = maps.whole_map_p_value(1, mask=corner).peak
+    assert peak == pytest.approx(inside.whole_map_significance, abs=0.05)
+    assert peak < 3 < 5 < maps.whole_map_significance
     first, second = (maps.whole_map_p_value(5, n_jobs=n) for n in (1, 2))
     assert_array_equal(first.simulated_peaks, second.simulated_peaks)
 
