@@ -100,6 +100,7 @@ ON_OFF = {
     "ring-narrow": (1, (8, 11)),
     "ring-wide": (1, (25, 35)),
     "ring-few": (0.05, (12, 18)),
+    "smoothed-off": (1, (0, 12)),
 }
 
 
@@ -129,8 +130,8 @@ def log_p_values(search, rows):
     )
 
 
-def on_off(level, kind, n_skies, rng, side=80):
-    """Search On/Off skies in full. A ring takes its Off counts from the same map."""
+def on_off(level, kind, n_skies, rng, side=64):
+    """Search On/Off skies in full. A ring sums the same map, and a disc another one."""
     shape = (side, side)
     plan = Plan(FlatGrid(shape), DEFAULT)
     if isinstance(kind, tuple):
@@ -142,7 +143,8 @@ def on_off(level, kind, n_skies, rng, side=80):
     for _ in range(n_skies):
         counts = rng.poisson(level, shape).astype(float)
         if isinstance(kind, tuple):
-            off = np.abs(np.rint(signal.fftconvolve(counts, ring, "same")))
+            source = counts if kind[0] else rng.poisson(level, shape)
+            off = np.abs(np.rint(signal.fftconvolve(source, ring, "same")))
         else:
             off = rng.poisson(level / alpha)
         image = Image(Counts(counts, alpha * off, 0 * alpha, alpha), alpha > 0)
@@ -171,7 +173,9 @@ def set_rates(n_maps, rng, side=1280, field=64):
                 plan, rates = repeated.search.plan, repeated.search.rates[channel]
                 sets = Sets.of(z, plan.sigmas[channel.scale], plan.grid)
                 numbers = np.array([rates.sets(sets.scores), rates.peaks(sets.peaks)])
-                found[channel.scale] += (numbers[..., None] <= limits + shift).sum(axis=1)
+                found[channel.scale] += (numbers[..., None] <= limits + shift).sum(
+                    axis=1
+                )
         print("Expected:", *(f"{n:7.1f}" for n in n_maps * np.exp(limits + shift)))
         kinds = itertools.product((1, 2), ("sets", "peaks"))
         for (sigma, name), row in zip(kinds, found.reshape(4, 4), strict=True):

@@ -10,7 +10,10 @@ from .image import Array, Counts
 from .saddlepoint import effective_counts, gaussian_field
 
 _POWERS = (1, 1, 2, 3)
-_RING_MARGIN = 1.0
+# Shared Off counts add at most the square of the smoothed error to the variance. A set
+# is wider than its kernel, and gathers more of that error.
+_RING_MARGIN = 2.0
+_EXTRA_OFF_COUNTS = 2
 
 
 class Terms(NamedTuple):
@@ -93,7 +96,10 @@ def _side(
     events = background.reshape(len(weights), -1).sum(axis=1)
     floor = noise = None
     if alpha is not None and correlated:
-        noise = norm * np.sqrt(weighted_sum(weights**2, alpha * background))
+        # Few Off counts that came out low would understate the scatter as well.
+        raised = background + _EXTRA_OFF_COUNTS * alpha
+        variance = third = np.maximum(norm * raised + known, 0)
+        noise = norm * np.sqrt(weighted_sum(weights**2, alpha * raised))
     elif alpha is not None:
         # Given a pixel's On and Off events together, its On counts are binomial. That
         # needs no estimate of the true background. For deficits, Poisson is a bound.
@@ -102,9 +108,9 @@ def _side(
         if upper:
             variance = expected / (1 + alpha)
             third = variance * np.maximum(1 - alpha, 0) / (1 + alpha)
-            # Without it, a lone event would be as significant far away as nearby.
-            shares = events / max(events.sum(), 1e-300)
-            floor = weighted_sum(weights**2 * shares, alpha / (1 + alpha) ** 2)
+        # Without it, a lone event would be as significant far away as nearby.
+        shares = events / max(events.sum(), 1e-300)
+        floor = weighted_sum(weights**2 * shares, alpha / (1 + alpha) ** 2)
     terms = Terms(
         weighted_sum(weights, counts - expected),
         weighted_sum(weights, expected),

@@ -152,3 +152,15 @@ def test_a_ring_is_told_from_independent_off_counts(level):
     assert not off_counts_are_correlated(alpha * counts, alpha)
     off = signal.convolve2d(counts, ring, "same", "symm")
     assert off_counts_are_correlated(alpha * off, alpha)
+
+
+@pytest.mark.parametrize(("level", "alpha"), [(0.01, 0.2), (0.3, 1.0)])
+def test_sparse_off_counts_give_no_false_alarms(level, alpha):
+    rng, alarms = np.random.default_rng(5), np.zeros(2)
+    for _ in range(100):
+        counts, off = rng.poisson(level, (40, 40)), rng.poisson(level / alpha, (40, 40))
+        image = image_of(counts, alpha * off, alpha)
+        image = dataclasses.replace(image, used=counts >= 0)
+        search = Search([image], Plan(FlatGrid(counts.shape), SIGMAS))
+        alarms += np.array([search.log_p, search.deficit_log_p]) < math.log(0.02)
+    assert alarms.max() <= 5  # 2 are expected, and 6 happen in 1.5% of cases
