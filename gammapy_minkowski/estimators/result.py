@@ -152,9 +152,12 @@ class EstimatorMaps(Maps):
 
     def _as_images(self, data: NDArray[Any]) -> NDArray[Any]:
         """View an array that broadcasts to the maps as a stack of images."""
-        shape = self["counts"].data.shape
+        image = grids.image_shape(self.geom)
+        shape = (*self.geom.axes.shape[::-1], *image)
+        if data.shape == self["counts"].data.shape:
+            data = data.reshape(shape)
         whole = data if data.shape == shape else np.broadcast_to(data, shape)
-        return whole.reshape(-1, *shape[len(self.geom.axes) :])
+        return whole.reshape(-1, *image)
 
     def _images(self, name: str) -> NDArray[Any]:
         """View a map as a stack of images."""

@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import FITSFixedWarning
-from gammapy.maps import LabelMapAxis, Map, WcsGeom
+from gammapy.maps import LabelMapAxis, Map
 from numpy.typing import NDArray
 
 from ..exceptions import FileFormatError
 from ..geometry import grids
 from ..utils.files import PathLike, atomic_write, expand_path
 from ..utils.fits_files import label, open_labelled
+from .healpix_files import healpix_hdus, is_healpix, read_healpix
 from .map_files import check_header
 
 KIND = "result"
@@ -52,7 +53,11 @@ def to_hdulist(result: Stored, hdu_bands: str | None = None) -> fits.HDUList:
     for name, value in result.maps.items():
         axes = value.geom.axes
         plain = _with_axes(value, [_in_ascii(axis) for axis in axes])
-        image, *bins = plain.to_hdulist(hdu=name)[1:]
+        image, *bins = (
+            healpix_hdus(plain, name)
+            if value.geom.is_hpx
+            else plain.to_hdulist(hdu=name)[1:]
+        )
         image.header["MINKAXES"] = _to_card([_record(axis) for axis in axes])
         shared = []
         if shared_axes is None:
@@ -100,7 +105,7 @@ def _with_axes(value: Map, axes: list[Any]) -> Map:
     geom = value.geom
     if all(new is old for new, old in zip(axes, geom.axes, strict=True)):
         return value
-    if isinstance(geom, WcsGeom):
+    if not geom.is_region:
         geom = grids.with_axes(geom, axes)
     else:
         geom = geom.to_image().to_cube(axes)
@@ -113,9 +118,11 @@ def _read_map(hdus: fits.HDUList, name: str, hdu_bands: str | None) -> Map:
     records = json.loads(header["MINKAXES"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FITSFixedWarning)  # dates of a time axis
-        value = Map.from_hdulist(
-            hdus, hdu=name, hdu_bands=hdu_bands if records else None
-        )
+        hdu_bands = hdu_bands if records else None
+        if is_healpix(hdus[name]):
+            value = read_healpix(hdus, hdus[name], hdu_bands=hdu_bands)
+        else:
+            value = Map.from_hdulist(hdus, hdu=name, hdu_bands=hdu_bands)
     axes = []
     for axis, record in zip(value.geom.axes, records, strict=True):
         if record["labels"] is not None:

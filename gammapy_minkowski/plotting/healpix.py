@@ -26,7 +26,6 @@ class Projection:
         self.geom = _frame_around(source, pixels[:: -(-len(pixels) // _SAMPLE)])
         y, x = np.indices(grids.image_shape(self.geom))
         self._nearest = healpix.indices_at(source, grids.directions(self.geom, x, y))
-        self.on_sky = np.isfinite(grids.lon_lat(self.geom, x, y)[0])
         # Pixels that are finer than the picture's would be skipped, so all are binned.
         self._pixels, self._cells = pixels[:0], pixels[:0]
         if healpix.pixel_size(source) < 1.2 * grids.pixel_scales(self.geom)[0]:
@@ -57,6 +56,12 @@ class Projection:
         return picture
 
 
+def is_whole_sky(geom: WcsGeom) -> bool:
+    """Return whether a grid is a Hammer-Aitoff map that just holds the whole sky."""
+    sides = grids.pixel_scales(geom) * grids.image_shape(geom)[::-1] * [1, 2]
+    return geom.projection == "AIT" and np.allclose(sides, _WHOLE_SKY_WIDTH, 1e-9)
+
+
 def _to_picture(geom: WcsGeom, vectors: NDArray[np.float64]) -> Any:
     x, y, z = vectors.T
     lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
@@ -69,7 +74,7 @@ def _frame_around(source: HpxGeom, pixels: NDArray[np.intp]) -> WcsGeom:
     if radius > _WHOLE_SKY_FROM:
         return WcsGeom.create(
             skydir=(0 if source.frame == "galactic" else 180, 0),
-            npix=(_COLUMNS + 2, _COLUMNS // 2 + 2),
+            npix=(_COLUMNS, _COLUMNS // 2),
             binsz=_WHOLE_SKY_WIDTH / _COLUMNS,
             frame=source.frame,
             proj="AIT",

@@ -5,14 +5,14 @@ import html
 import io
 from collections.abc import Mapping
 
-from gammapy.maps import WcsGeom
+from gammapy.maps import Geom
 from matplotlib.figure import Figure
 
-from .sky import Panel, aspect, draw_sky, layout
+from .sky import Panel, aspect, draw_sky, layout, projected
 
 
 def summary_html(
-    caption: str, rows: Mapping[str, str], geom: WcsGeom, panel: Panel
+    caption: str, rows: Mapping[str, str], geom: Geom, panel: Panel
 ) -> str:
     """Return a small picture beside a table of the rows that are not empty."""
     cells = "".join(
@@ -21,6 +21,7 @@ def summary_html(
         for name, text in rows.items()
         if text
     )
+    geom, (panel,) = projected(geom, [panel])
     # A figure outside pyplot, which a notebook would show a second time.
     figure = Figure((4.4, 3 * aspect(geom) + 0.8), layout=layout())
     draw_sky(figure, (1, 1, 1), geom, panel)

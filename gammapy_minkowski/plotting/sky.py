@@ -4,28 +4,36 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
-from gammapy.maps import WcsGeom
+from astropy.visualization.wcsaxes.frame import EllipticalFrame, RectangularFrame
+from gammapy.maps import Geom, WcsGeom
 from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from numpy.typing import NDArray
 
-from ..geometry import grids
+from ..geometry import grids, healpix
 from .choice import plain_title
+from .healpix import Projection, is_whole_sky
 
 _AXIS_NAMES = {"DEC": "Dec"}
 
 
 class Panel(NamedTuple):
-    """An image and its colours; ``level`` is outlined, and marked on the colour bar."""
+    """An image and its colours; ``level`` is outlined, and marked on the colour bar.
+
+    HEALPix pixels that are too fine to draw give their extreme, or ``is_density``
+    their mean.
+    """
 
     data: NDArray[Any]
     title: str
     cmap: str = "viridis"
     norm: Normalize | None = None
     level: float | None = None
+    is_density: bool = False
 
 
 def input_panels(
@@ -34,8 +42,8 @@ def input_panels(
     """Return the panels of the observed and the expected counts."""
     title = "Background + known sources" if np.nan_to_num(known).any() else "Background"
     return [
-        Panel(counts, "Counts", norm=PowerNorm(0.5, 0)),
-        Panel(background + known, title, norm=PowerNorm(0.5, 0)),
+        Panel(counts, "Counts", norm=PowerNorm(0.5, 0), is_density=True),
+        Panel(background + known, title, norm=PowerNorm(0.5, 0), is_density=True),
     ]
 
 
@@ -60,13 +68,27 @@ def draw_image(
     return ax.figure.colorbar(picture, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
 
 
-def draw_sky(figure: Figure, place: Any, geom: WcsGeom, panel: Panel) -> Any:
+def projected(geom: Geom, panels: Sequence[Panel]) -> tuple[WcsGeom, list[Panel]]:
+    """Return panels on a WCS grid; on HEALPix, that of the part that is not NaN."""
+    if not geom.is_hpx:
+        return geom, list(panels)
+    view = Projection(geom, ~np.isnan(panels[0].data))
+    return view.geom, [
+        one._replace(data=view.image(one.data, keep_peaks=not one.is_density))
+        for one in panels
+    ]
+
+
+def draw_sky(figure: Figure, place: Any, geom: Geom, panel: Panel) -> Any:
     """Draw a panel on new sky axes, and return these; their data are in pixels.
 
+    For a HEALPix map, those are the pixels of the axes' own ``wcs``.
     ``place`` is a ``SubplotSpec``, or the rows, columns and index of a subplot.
     """
     place = place if isinstance(place, tuple) else (place,)
-    ax: Any = figure.add_subplot(*place, projection=geom.wcs)
+    geom, (panel,) = projected(geom, [panel])
+    frame = EllipticalFrame if is_whole_sky(geom) else RectangularFrame
+    ax: Any = figure.add_subplot(*place, projection=geom.wcs, frame_class=frame)
     for coordinate, kind in zip(ax.coords, geom.wcs.wcs.ctype, strict=True):
         name = kind[:4].rstrip("-")
         coordinate.set_format_unit("deg", decimal=True)
@@ -77,6 +99,8 @@ def draw_sky(figure: Figure, place: Any, geom: WcsGeom, panel: Panel) -> Any:
     if geom.projection not in ("TAN", "CAR"):  # their frame can lie off the sky
         ax.grid(color="0.5", linewidth=0.4)
     bar = draw_image(ax, panel.data, panel.title, panel.cmap, panel.norm)
+    if is_whole_sky(geom):
+        _label_whole_sky(ax)
     if panel.level is not None:
         bar.ax.axhline(panel.level, color="c", linewidth=1.5)
         if min(panel.data.shape) > 1 and (panel.data > panel.level).any():
@@ -85,19 +109,38 @@ def draw_sky(figure: Figure, place: Any, geom: WcsGeom, panel: Panel) -> Any:
     return ax
 
 
-def aspect(geom: WcsGeom) -> float:
+def _label_whole_sky(ax: Any) -> None:
+    """Cut the image to the ellipse, and keep the labels off the equator."""
+    ax.images[0].set_clip_path(ax.coords.frame.patch)
+    lon, lat = ax.coords
+    lon.set_ticks(spacing=60 * u.deg)
+    lat.set_ticks(spacing=30 * u.deg)
+    lon.set_ticks_visible(False)
+    lon.set_ticklabel_visible(False)
+    lon.set_auto_axislabel(False)
+    lon.set_axislabel("")
+    for value in np.arange(-120, 121, 60) + ax.wcs.wcs.crval[0]:
+        place = ax.wcs.wcs_world2pix(value, -30, 0)
+        style = {"ha": "center", "va": "top", "fontsize": "x-small", "color": "0.45"}
+        ax.text(*place, f"{value % 360:g}°", **style)
+
+
+def aspect(geom: Geom) -> float:
     """Return the height of a panel over its width."""
+    if geom.is_hpx:
+        return 0.5 if healpix.diameter(geom) > 150 else 1.0
     ny, nx = grids.image_shape(geom)
     return float(np.clip(ny / nx, 0.1, 2))
 
 
 def plot_panels(
-    geom: WcsGeom, panels: Sequence[Panel], title: str = "", figsize: Any = None
+    geom: Geom, panels: Sequence[Panel], title: str = "", figsize: Any = None
 ) -> tuple[Figure, list[Any]]:
     """Draw the panels in a new figure, and return it with the axes of each.
 
     They fill rows of three. Four panels, or wide ones, fill two columns instead.
     """
+    geom, panels = projected(geom, panels)
     shape = aspect(geom)
     columns = 3 if shape > 0.7 and len(panels) != 4 else 2 if shape > 0.2 else 1
     columns = min(columns, len(panels))
