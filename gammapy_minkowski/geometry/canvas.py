@@ -1,5 +1,6 @@
-"""Lists of regions, drawn on the directions of any pixels or on a WCS grid."""
+"""Lists of regions, drawn on a WCS grid or on HEALPix pixels."""
 
+import abc
 import copy
 import functools
 from collections.abc import Iterator, Sequence
@@ -11,7 +12,7 @@ from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from gammapy.maps import WcsGeom
 from numpy.typing import NDArray
 
-from . import grids
+from . import grids, healpix
 from .outlines import SHAPES, Outline, Vectors, outline_of
 
 NO_AREA = (
@@ -33,15 +34,15 @@ def is_included(region: reg.Region) -> bool:
     return bool(include) and str(include).lower() not in ("false", "0", "-")
 
 
-class Canvas:
-    """Draws regions on pixels of any layout, given as unit vectors in ``frame``.
+class Canvas(abc.ABC):
+    """Draws regions on the pixels of ``geom``, in time that follows their size.
 
     ``unseen`` collects the shapes that lie on the map, but between its pixels' centres.
     """
 
-    def __init__(self, directions: Vectors, frame: BaseCoordinateFrame) -> None:
-        self._directions, self._frame = directions, frame
-        self.shape = directions.shape[:-1]
+    def __init__(self, geom: Any) -> None:
+        self._geom = geom
+        self.shape = grids.image_shape(geom)
         self.unseen: list[reg.Region] = []
 
     def draw_all(self, shapes: Sequence[reg.Region]) -> NDArray[np.bool_]:
@@ -63,28 +64,44 @@ class Canvas:
             outline, near, seen = outline_of(shape, self.frame), False, False
             for where, directions in self._near(outline):
                 covered = outline.covers(directions)
-                image[where][covered] = value
+                image[where] = np.where(covered, value, image[where])
                 near, seen = True, seen or bool(covered.any())
             if near and not seen and self._holds(outline.center):
                 self.unseen.append(shape)
         elif not isinstance(shape, NO_AREA):
             self._draw_flat(image, shape, value)
 
-    @property
+    @functools.cached_property
     def frame(self) -> BaseCoordinateFrame:
-        """The frame of the pixels' directions."""
-        return self._frame
+        """The grid's frame, which regions in pixels do without."""
+        return grids.sky_frame(self._geom)
+
+    @abc.abstractmethod
+    def _near(self, outline: Outline) -> Iterator[tuple[Any, Vectors]]:
+        """Yield indices, and their directions, that hold an outline's pixels."""
+
+    @abc.abstractmethod
+    def _holds(self, direction: Vectors) -> bool:
+        """Return whether a direction lies on the map."""
+
+    @abc.abstractmethod
+    def _draw_flat(
+        self, image: NDArray[np.bool_], shape: reg.Region, value: bool
+    ) -> None:
+        """Draw a region that has no outline on the sphere."""
+
+
+class HealpixCanvas(Canvas):
+    """Draws sky regions on HEALPix pixels."""
 
     def _near(self, outline: Outline) -> Iterator[tuple[Any, Vectors]]:
-        """Yield slices that hold all pixels within an outline's reach."""
-        cosine = np.cos(min(outline.reach, np.pi)) - 1e-12
-        for start in range(0, len(self._directions), _BLOCK**2):
-            where = slice(start, start + _BLOCK**2)
-            if (self._directions[where] @ outline.center >= cosine).any():
-                yield where, self._directions[where]
+        reach = np.degrees(outline.reach) + healpix.pixel_size(self._geom) * 2
+        pixels = healpix.disc(self._geom, outline.center, reach)
+        for part in healpix.chunks(len(pixels)):
+            yield (0, pixels[part]), healpix.directions(self._geom, pixels[part])
 
     def _holds(self, direction: Vectors) -> bool:
-        return False
+        return bool(healpix.indices_at(self._geom, direction) >= 0)
 
     def _draw_flat(
         self, image: NDArray[np.bool_], shape: reg.Region, value: bool
@@ -96,18 +113,11 @@ class Canvas:
 
 
 class GridCanvas(Canvas):
-    """Draws regions on a WCS grid, in time that follows their size."""
+    """Draws regions on a WCS grid."""
 
     def __init__(self, geom: WcsGeom) -> None:
-        self._geom = geom
-        self.shape = grids.image_shape(geom)
-        self.unseen = []
+        super().__init__(geom)
         self._block = functools.lru_cache(maxsize=256)(self._block_at)
-
-    @functools.cached_property
-    def frame(self) -> BaseCoordinateFrame:
-        """The grid's frame, which regions in pixels do without."""
-        return grids.sky_frame(self._geom)
 
     @functools.cached_property
     def _caps(self) -> tuple[Vectors, NDArray[np.float64]]:
@@ -176,3 +186,8 @@ class GridCanvas(Canvas):
             seen = seen or bool(covered.any())
         if not seen and self._on_grid(*bounds.center[::-1]):
             self.unseen.append(shape)
+
+
+def canvas_of(geom: Any) -> Canvas:
+    """Return the canvas for a geometry."""
+    return HealpixCanvas(geom) if geom.is_hpx else GridCanvas(geom)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gammapy.maps import WcsGeom
 
-from . import energy, grids
+from . import energy, grids, healpix
 
 
 def covering_geom(geoms: Sequence[WcsGeom], energy_edges: Any) -> WcsGeom:
@@ -39,17 +39,26 @@ def _check_further_axes(geom: WcsGeom, first: WcsGeom) -> None:
         )
 
 
+def _different(first: WcsGeom, geom: WcsGeom) -> ValueError:
+    return ValueError(
+        f"the datasets are on different grids ({grids.describe(first)}; "
+        f"{grids.describe(geom)}: {grids.difference(geom, first)}); make them "
+        "on one geometry or its cutouts"
+    )
+
+
 def _covering_grid(geoms: Sequence[WcsGeom]) -> WcsGeom:
     first = geoms[0]
+    if any(geom.is_hpx for geom in geoms):
+        for geom in geoms[1:]:
+            if not healpix.same_resolution(geom, first):
+                raise _different(first, geom)
+        return healpix.covering(geoms)
     corners: list[Any] = []
     for geom in geoms:
         offset = grids.pixel_offset(geom, first)
         if offset is None:
-            raise ValueError(
-                f"the datasets are on different grids ({grids.describe(first)}; "
-                f"{grids.describe(geom)}: {grids.difference(geom, first)}); make them "
-                "on one geometry or its cutouts"
-            )
+            raise _different(first, geom)
         corners.append([offset, np.add(offset, grids.image_shape(geom))])
     low, high = np.min(corners, axis=(0, 1)), np.max(corners, axis=(0, 1))
     ny, nx = (high - low).tolist()

@@ -2,6 +2,7 @@
 
 Gammapy and Astropy take ecliptic coordinates for equatorial ones, and Gammapy takes the
 first axis for the longitude. So every position goes through this module.
+A HEALPix image has one row, so its columns are the indices of its pixels.
 """
 
 from typing import Any
@@ -11,17 +12,22 @@ from astropy.coordinates import (
     BarycentricMeanEcliptic,
     BaseCoordinateFrame,
     SkyCoord,
+    frame_transform_graph,
 )
 from astropy.time import Time
 from astropy.wcs.utils import wcs_to_celestial_frame
 from gammapy.maps import WcsGeom
 from numpy.typing import NDArray
 
+from . import healpix
+
 _J2000 = ("icrs", "fk5")  # these differ by 0.02 arcseconds
 
 
 def sky_frame(geom: WcsGeom) -> BaseCoordinateFrame:
     """Return a grid's frame, or refuse one that is not fixed on the sky."""
+    if geom.is_hpx:
+        return frame_transform_graph.lookup_name(geom.frame)()
     wcs = geom.wcs.wcs
     wcs.set()
     kind = wcs.lngtyp.strip("- ")
@@ -41,6 +47,8 @@ def sky_frame(geom: WcsGeom) -> BaseCoordinateFrame:
 def lon_lat(geom: WcsGeom, x: Any, y: Any) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return the longitude and latitude of pixels in degrees; NaN off the sky."""
     x, y = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
+    if geom.is_hpx:
+        return healpix.lon_lat(healpix.directions(geom, np.rint(x)))
     world = geom.wcs.all_pix2world(x, y, 0) if x.size else (x, y)
     lon, lat = world[::-1] if geom.wcs.wcs.lng == 1 else world
     on_sky = np.abs(lat) <= 90 + 1e-9
@@ -70,6 +78,8 @@ def _pixels_at(geom: WcsGeom, *world: Any) -> tuple[NDArray[Any], NDArray[Any]]:
 
 def frame_name(geom: WcsGeom) -> str:
     """Name a grid's frame, with its equinox if that is not the usual one."""
+    if geom.is_hpx:
+        return str(geom.frame)
     wcs = geom.wcs.wcs
     wcs.set()
     kind, system = wcs.lngtyp.strip("- "), wcs.radesys.lower()

@@ -11,11 +11,13 @@ from gammapy.maps import Map, WcsGeom
 from numpy.typing import NDArray
 
 from ..utils.limits import MAX_PIXELS
+from . import healpix
 from .frames import frame_name, pixels_on, same_frame
 from .frames import lon_lat as lon_lat
 from .frames import pixel_coords as pixel_coords
 from .frames import sky_coords as sky_coords
 from .frames import sky_frame as sky_frame
+from .healpix_regrid import converted
 
 Box = tuple[slice, slice]
 
@@ -25,30 +27,38 @@ _CHUNK = 2**16  # pixels whose coordinates are computed at once
 
 
 def check_map(name: str, value: Any) -> None:
-    """Refuse anything but a WCS map of real numbers and of a size that we handle."""
+    """Refuse anything but a sky map of real numbers, and of a size that we handle."""
     if not isinstance(value, Map):
         raise TypeError(
-            f"{name} must be a WcsNDMap, got {type(value).__name__}; an array becomes "
-            "one with Map.from_geom(geom, data=array), a file with Map.read(path)"
+            f"{name} must be a WcsNDMap or an HpxNDMap, got {type(value).__name__}; an "
+            "array becomes one with Map.from_geom(geom, data=array), a file with "
+            "Map.read(path)"
         )
     geom = value.geom
-    if geom.is_hpx:
-        raise TypeError(
-            f"{name} is a HEALPix map, but windows need a rectangular grid; bin the "
-            "events on a WcsGeom and pass a WcsNDMap (reprojected counts are not whole)"
-        )
     if geom.is_region:
         raise TypeError(
             f"{name} is a region map, which has no pixels; pass a WcsNDMap or a "
             "MapDataset on a WcsGeom"
         )
-    if not geom.is_regular:
+    if geom.is_hpx:
+        healpix.check_geom(name, geom)
+    elif not geom.is_regular:
         raise ValueError(
             f"{name} has another pixel size in each bin; pass a WcsNDMap on one grid"
         )
     check_size(name, value.data.shape)
     if value.data.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, got {value.data.dtype}")
+
+
+def refuse_healpix(name: str, geom: Any) -> None:
+    """Refuse a HEALPix geometry where a rectangular grid is needed."""
+    if geom.is_hpx:
+        raise TypeError(
+            f"{name} is a HEALPix map, but this needs a rectangular grid. "
+            "MultiscaleMapEstimator searches HEALPix maps as they are; or bin the "
+            "events on a WcsGeom and pass a WcsNDMap (reprojected counts are not whole)"
+        )
 
 
 def check_size(name: str, shape: tuple[int, ...]) -> None:
@@ -61,18 +71,39 @@ def check_size(name: str, shape: tuple[int, ...]) -> None:
 
 
 def image_shape(geom: WcsGeom) -> tuple[int, int]:
-    """Return the numbers of rows and columns."""
+    """Return the numbers of rows and columns; a HEALPix image has one row."""
+    if geom.is_hpx:
+        return 1, healpix.size_of(geom)
     return int(geom.npix[1].flat[0]), int(geom.npix[0].flat[0])
+
+
+def array_shape(geom: WcsGeom) -> tuple[int, ...]:
+    """Return the shape of a map's data, with rows and columns on any grid."""
+    return (*geom.axes.shape[::-1], *image_shape(geom))
+
+
+def array_of(value: Map) -> NDArray[Any]:
+    """View a map's data in `array_shape`, with NaN where it is marked as missing."""
+    data = np.ma.filled(value.data, np.nan if value.data.dtype.kind == "f" else 0)
+    if not value.geom.is_hpx:
+        return data
+    if np.ma.is_masked(value.data):  # healpy's masks mean UNSEEN, in any type
+        data = np.where(value.data.mask, np.nan, data)
+    return healpix.without_unseen(data).reshape(array_shape(value.geom))
 
 
 def with_axes(geom: WcsGeom, axes: list[Any]) -> WcsGeom:
     """Return the pixels of ``geom`` with other further axes."""
+    if geom.is_hpx:
+        return healpix.with_axes(geom, axes)
     npix = image_shape(geom)[::-1]
     return WcsGeom(geom.wcs, npix, cdelt=tuple(pixel_scales(geom)), axes=axes)
 
 
 def describe(geom: WcsGeom) -> str:
     """Name a grid in a message."""
+    if geom.is_hpx:
+        return healpix.describe(geom)
     ny, nx = image_shape(geom)
     lon, lat = lon_lat(geom, (nx - 1) / 2, (ny - 1) / 2)
     return (
@@ -83,6 +114,8 @@ def describe(geom: WcsGeom) -> str:
 
 def pixel_scales(geom: WcsGeom) -> NDArray[np.float64]:
     """Return a pixel's width and height in degrees."""
+    if geom.is_hpx:
+        return np.full(2, healpix.pixel_size(geom))
     return np.asarray(proj_plane_pixel_scales(geom.wcs), dtype=np.float64)
 
 
@@ -139,8 +172,25 @@ def pixel_offset(geom: WcsGeom, parent: WcsGeom) -> tuple[int, int] | None:
     return int(whole[0, 0]), int(whole[1, 0])
 
 
+def place_in(geom: WcsGeom, parent: WcsGeom, box: Box | None = None) -> tuple[Any, Any]:
+    """Return where an image of ``parent`` holds a ``box`` of its part ``geom``."""
+    ny, nx = image_shape(geom)
+    rows, columns = box or (slice(0, ny), slice(0, nx))
+    if geom.is_hpx and not healpix.same_pixels(geom, parent):
+        return 0, healpix.places_in(geom, parent)[None, columns]
+    row, column = (not geom.is_hpx and pixel_offset(geom, parent)) or (0, 0)
+    return (
+        slice(rows.start + row, rows.stop + row),
+        slice(columns.start + column, columns.stop + column),
+    )
+
+
 def difference(geom: WcsGeom, other: WcsGeom) -> str:
     """Say how the grid ``geom`` differs from ``other``."""
+    if geom.is_hpx and other.is_hpx:
+        return f"its {'NSIDE' if geom.frame == other.frame else 'frame'} differs"
+    if geom.is_hpx or other.is_hpx:
+        return "only one of them is HEALPix"
     for what, read in (
         ("frame is", frame_name),
         ("projection is", lambda own: own.projection),
@@ -177,6 +227,8 @@ def difference(geom: WcsGeom, other: WcsGeom) -> str:
 
 def same_grid(geom: WcsGeom, other: WcsGeom) -> bool:
     """Return whether two geometries have the same pixels on the sky."""
+    if geom.is_hpx or other.is_hpx:
+        return healpix.same_pixels(geom, other)
     same_shape = image_shape(geom) == image_shape(other)
     return same_shape and pixel_offset(geom, other) == (0, 0)
 
@@ -237,12 +289,18 @@ def _bins(axis: Any) -> str:
 
 
 def aligned(name: str, value: Any, geom: WcsGeom, *, repeat: bool) -> NDArray[Any]:
-    """View a map's data with the axes of ``geom``, or refuse another grid."""
+    """View a map's data with the axes of ``geom``, or refuse another grid.
+
+    HEALPix pixels are converted where that is exact: as a mask's with ``repeat``, and
+    otherwise as counts.
+    """
     check_map(name, value)
-    data = np.ma.filled(value.data, np.nan if value.data.dtype.kind == "f" else 0)
+    data = array_of(value)
     if value.geom is geom:
         return data
-    if not same_grid(value.geom, geom):
+    if value.geom.is_hpx and geom.is_hpx:
+        data = converted(name, data, value.geom, geom, is_mask=repeat)
+    elif not same_grid(value.geom, geom):
         raise ValueError(
             f"{name} is on another grid ({describe(value.geom)}) than the counts "
             f"({describe(geom)}): {difference(value.geom, geom)}; make it on the "
@@ -287,7 +345,13 @@ def bounding_box(mask: NDArray[np.bool_]) -> Box | None:
 def row_chunks(box: Box) -> list[Box]:
     """Cut a box into bands that are small enough for coordinate arrays."""
     rows, columns = box
-    step = max(1, _CHUNK // (columns.stop - columns.start))
+    step = _CHUNK // (columns.stop - columns.start)
+    if not step:
+        return [
+            (slice(row, row + 1), slice(start, min(start + _CHUNK, columns.stop)))
+            for row in range(rows.start, rows.stop)
+            for start in range(columns.start, columns.stop, _CHUNK)
+        ]
     starts = range(rows.start, rows.stop, step)
     return [(slice(start, min(start + step, rows.stop)), columns) for start in starts]
 
@@ -301,7 +365,7 @@ def _has_parallel_rows(geom: WcsGeom) -> bool:
 
 def wraps(geom: WcsGeom) -> bool:
     """Return whether the last column borders on the first."""
-    if not _has_parallel_rows(geom):
+    if geom.is_hpx or not _has_parallel_rows(geom):
         return False
     scale = pixel_scales(geom)[0]
     return bool(abs(360 / scale - image_shape(geom)[1]) < 10 * _PIXEL_TOLERANCE)
@@ -330,6 +394,9 @@ def solid_angle(geom: WcsGeom, box: Box) -> NDArray[np.float64]:
     Gammapy's own needs a gigabyte for a survey, and loses the rim of all-sky maps.
     """
     result = np.empty((box[0].stop - box[0].start, box[1].stop - box[1].start))
+    if geom.is_hpx:
+        result[:] = math.radians(healpix.pixel_size(geom)) ** 2
+        return result
     if _has_parallel_rows(geom):
         rows = np.arange(box[0].start, box[0].stop, dtype=np.float64)[:, None]
         sides = pixel_sides(geom, geom.wcs.wcs.crpix[0] - 1, rows)
@@ -338,5 +405,5 @@ def solid_angle(geom: WcsGeom, box: Box) -> NDArray[np.float64]:
     for chunk in row_chunks(box):
         y, x = np.mgrid[chunk]
         areas = np.linalg.norm(np.cross(*pixel_sides(geom, x, y)), axis=-1)
-        result[y[:, 0] - box[0].start] = areas
+        result[y - box[0].start, x - box[1].start] = areas
     return result

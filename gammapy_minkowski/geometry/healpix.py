@@ -106,30 +106,28 @@ def describe(geom: HpxGeom) -> str:
     return f"HEALPix, NSIDE {nside_of(geom)}, {geom.ordering}, {geom.frame}, {part}"
 
 
-def _same_scheme(geom: Any, other: Any) -> bool:
+def same_resolution(geom: Any, other: Any) -> bool:
+    """Return whether two geometries are parts of one HEALPix grid, in any order."""
     return bool(
         geom.is_hpx
         and other.is_hpx
-        and (nside_of(geom), geom.nest) == (nside_of(other), other.nest)
-        and geom.frame == other.frame
+        and (nside_of(geom), geom.frame) == (nside_of(other), other.frame)
     )
 
 
 def same_pixels(geom: Any, other: Any) -> bool:
     """Return whether two geometries have the same HEALPix pixels, in one order."""
-    return _same_scheme(geom, other) and np.array_equal(
-        numbers_of(geom),  # type: ignore[arg-type]
-        numbers_of(other),  # type: ignore[arg-type]
-    )
+    if not same_resolution(geom, other) or geom.nest != other.nest:
+        return False
+    numbers: Any = numbers_of(geom), numbers_of(other)
+    return np.array_equal(*numbers)
 
 
-def covering(geoms: Sequence[Any]) -> HpxGeom | None:
-    """Return a geometry with the pixels of all ``geoms``, if they are parts of one."""
+def covering(geoms: Sequence[HpxGeom]) -> HpxGeom:
+    """Return a geometry with the pixels of all ``geoms``, of one resolution."""
     first = geoms[0]
-    if not all(geom.is_hpx and geom.frame == first.frame for geom in geoms):
-        return None
-    if any(nside_of(geom) != nside_of(first) for geom in geoms):
-        return None
+    if all(same_pixels(geom, first) for geom in geoms):
+        return first
     parts = []
     for geom in geoms:
         if (numbers := numbers_of(geom)) is None:
@@ -150,10 +148,8 @@ def reordered(nside: int, numbers: Any, nest: bool, to_nest: bool) -> Any:
     return (healpy.nest2ring if nest else healpy.ring2nest)(nside, numbers)
 
 
-def places_in(geom: HpxGeom, parent: HpxGeom) -> NDArray[np.intp] | slice:
+def places_in(geom: HpxGeom, parent: HpxGeom) -> NDArray[np.intp]:
     """Return where ``parent``, of the same NSIDE, holds the pixels of ``geom``."""
-    if same_pixels(geom, parent):
-        return slice(None)
     numbers = grid_of(geom).numbers(np.arange(size_of(geom)))
     numbers = reordered(nside_of(geom), numbers, geom.nest, parent.nest)
     return np.asarray(grid_of(parent).indices(numbers), dtype=np.intp)
@@ -176,6 +172,12 @@ def directions(geom: HpxGeom, indices: Any) -> Array:
     numbers = grid_of(geom).numbers(np.asarray(indices, dtype=np.intp))
     vectors = import_healpy().pix2vec(nside_of(geom), numbers.ravel(), nest=geom.nest)
     return np.stack(vectors, axis=-1).reshape(*numbers.shape, 3)
+
+
+def lon_lat(vectors: Array) -> tuple[Array, Array]:
+    """Return the longitude and latitude of vectors, in degrees."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
 def indices_at(geom: HpxGeom, vectors: Array) -> NDArray[np.intp]:

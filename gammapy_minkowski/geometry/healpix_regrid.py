@@ -53,7 +53,7 @@ def converted(
         values = data[..., found]
         if not is_mask:
             result[..., indices] = values.sum(axis=-1, dtype=kind)
-        elif (values == values[..., :1]).all() or parts == 1:
+        elif not np.ptp(np.nan_to_num(values.astype(float)), axis=-1).any():
             result[..., indices] = values[..., 0]
         else:
             raise refusal("its resolution is finer, and it splits some of them")

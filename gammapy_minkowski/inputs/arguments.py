@@ -7,7 +7,7 @@ from gammapy.datasets import Datasets
 from gammapy.maps import Map
 
 from ..geometry.energy import spectral_axis
-from ..geometry.grids import check_map
+from ..geometry.grids import check_map, refuse_healpix
 from .exposure import check_exposure
 from .field import Field
 from .from_datasets import check_datasets, field_from_datasets
@@ -39,14 +39,20 @@ def make_field(
     off_noise: bool = False,
     keep_bins: bool = False,
     stack: bool = True,
+    healpix: bool = False,
 ) -> Field:
     """Check the arguments of an estimator's ``run``, and reduce them.
 
     ``off_noise`` says that the caller allows for the noise of Off counts, by
     `Field.alpha`. ``keep_bins`` asks for `Field.bins`. Without ``stack``, each dataset
-    has its own images, on a last axis named "dataset".
+    has its own images, on a last axis named "dataset". HEALPix is refused, unless
+    the caller takes ``healpix``.
     """
+    if isinstance(data, Map) and not healpix:
+        refuse_healpix("counts", data.geom)
     datasets = listed_datasets(data)
+    for dataset in () if healpix else datasets or ():
+        refuse_healpix(f"counts of dataset {dataset.name!r}", dataset.counts.geom)
     if not isinstance(stack, bool | np.bool_):
         raise TypeError(f"stack must be True or False, got {stack!r}")
     if datasets is None and not stack:

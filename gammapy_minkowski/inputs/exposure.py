@@ -8,7 +8,7 @@ from gammapy.maps import Map, WcsGeom
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..geometry import energy, frames, grids
+from ..geometry import energy, frames, grids, healpix
 from ..geometry.healpix_regrid import interpolated
 from ..stats.scaling import background_norms, totals
 from .field import Field
@@ -18,10 +18,7 @@ _GAMMAPYS_GUESS = u.Unit("cm-2 s-1 MeV-1 sr-1")  # for a cube that has no unit
 
 def check_exposure(exposure: Any) -> None:
     """Refuse what is no exposure on a WCS or HEALPix grid."""
-    if not (isinstance(exposure, Map) and exposure.geom.is_hpx):
-        grids.check_map("exposure", exposure)
-    elif not exposure.geom.is_regular:
-        raise ValueError("exposure has another nside in each bin; give it one")
+    grids.check_map("exposure", exposure)
     unit = grids.plain_unit(exposure.unit)
     if unit.is_equivalent((u.m**2 * u.s, u.s, u.one)):
         return
@@ -51,9 +48,8 @@ def acceptance(
     if np.isinf(largest):
         raise ValueError("exposure is infinite in some pixels; set them to NaN")
     if not largest > 0:
-        own = "HEALPix" if exposure.geom.is_hpx else grids.describe(exposure.geom)
         raise ValueError(
-            f"exposure ({own}) is zero or missing all over "
+            f"exposure ({grids.describe(exposure.geom)}) is zero or missing all over "
             f"the counts ({grids.describe(geom)}); give one that covers them"
         )
     inner /= largest
@@ -62,9 +58,7 @@ def acceptance(
 
 def _in_bins(exposure: Map, field: Field, geom: WcsGeom, model: Any) -> NDArray[Any]:
     """Return the exposure's data, weighted into the energy bins of ``geom``."""
-    data, axes = exposure.data, list(exposure.geom.axes)
-    if exposure.geom.is_hpx:  # an image of one row, without HEALPix's mark for a gap
-        data = np.where(data < -1e30, np.nan, data)[..., None, :]
+    data, axes = grids.array_of(exposure), list(exposure.geom.axes)
     axis, bins = energy.spectral_axis(exposure), energy.energy_axis(geom)
     if axis is not None:
         weights = energy.spectral_weights(axis, bins, model)
@@ -97,8 +91,12 @@ def on_grid(
     ny, nx = grids.image_shape(geom)
     box = box or (slice(0, ny), slice(0, nx))
     result = np.zeros((*data.shape[:-2], ny, nx))
-    if not source.is_hpx and grids.same_grid(source, geom):
+    if grids.same_grid(source, geom):
         result[..., box[0], box[1]] = data[..., box[0], box[1]]
+        return result
+    if healpix.same_resolution(source, geom):
+        found = healpix.places_in(geom, source)
+        result[..., box[1]] = np.where(found >= 0, data[..., found], 0)[..., box[1]]
         return result
     images = Field.images(np.asarray(data, dtype=np.float64))
     sample = _sample_healpix if source.is_hpx else _sample_grid
@@ -128,8 +126,12 @@ def _sample_grid(
 def _sample_healpix(
     images: NDArray[Any], source: Any, geom: WcsGeom, columns: Any, rows: Any
 ) -> tuple[NDArray[np.bool_], Any]:
-    sky = frames.sky_coords(geom, columns, rows).transform_to(source.frame)
-    vectors = np.moveaxis(sky.cartesian.xyz.value, 0, -1)
+    if geom.is_hpx:
+        turn = healpix.rotation(geom.frame) @ healpix.rotation(source.frame).T
+        vectors = healpix.directions(geom, columns) @ turn
+    else:
+        sky = frames.sky_coords(geom, columns, rows).transform_to(source.frame)
+        vectors = np.moveaxis(sky.cartesian.xyz.value, 0, -1)
     covered = np.isfinite(vectors[..., 0])
     return covered, interpolated(images[:, 0], source, vectors[covered])
 

@@ -47,7 +47,7 @@ class Field:
 
     def __init__(self, geom: WcsGeom, *, off_noise: bool = False) -> None:
         self.geom = geom
-        shape = (*geom.axes.shape[::-1], *grids.image_shape(geom))
+        shape = grids.array_shape(geom)
         grids.check_size("the result", shape)
         self.counts = np.zeros(shape)
         self.background = np.zeros(shape)
@@ -121,7 +121,6 @@ class Field:
         there 0 is an estimate like any other. Then the bin needs an alpha in ``noise``,
         or without ``noise``, a positive sum.
         """
-        row, column = grids.pixel_offset(geom, self.geom) or (0, 0)
         fine = {} if self.bins is None else dict(self.bins.pairs(geom))
         for source, target in self.pairs(geom):
             mask = np.ones(counts.shape[-2:], dtype=bool)
@@ -144,7 +143,7 @@ class Field:
                 self._drop_empty(planes, planes.get("alpha", planes["background"]) == 0)
             if self.alpha is not None:
                 _weigh_alpha(planes)
-            place = _shifted(box, row, column)
+            place = grids.place_in(geom, self.geom, box)
             self._accumulate((*target, *place), planes, used)
             if self.bins is not None:
                 self.bins._accumulate((*fine[source], *place), planes, used)
@@ -267,7 +266,7 @@ class Field:
 
     def to_map(self, data: NDArray[Any]) -> Map:
         """Wrap an array with one value for each of the field's pixels."""
-        return Map.from_geom(self.geom, data=data.reshape(self.counts.shape))
+        return Map.from_geom(self.geom, data=data.reshape(self.geom.data_shape))
 
 
 def _weigh_alpha(planes: Planes) -> None:
@@ -286,11 +285,4 @@ def plane_of(data: NDArray[Any], index: tuple[int, ...]) -> NDArray[Any]:
     """Return an image of an array whose axes of length 1 stand for every bin."""
     return np.asarray(
         data[tuple(i % n for i, n in zip(index, data.shape, strict=False))]
-    )
-
-
-def _shifted(box: grids.Box, row: int, column: int) -> grids.Box:
-    return (
-        slice(box[0].start + row, box[0].stop + row),
-        slice(box[1].start + column, box[1].stop + column),
     )

@@ -224,9 +224,7 @@ def masks_for(
         if whole is None or axes != geom.axes:
             axes = geom.axes
             whole = to_mask("mask", mask, grids.with_axes(grid, list(axes)))
-        row, column = grids.pixel_offset(geom, grid) or (0, 0)
-        ny, nx = grids.image_shape(geom)
-        masks.append([whole[..., row : row + ny, column : column + nx]])
+        masks.append([whole[..., *grids.place_in(geom, grid)]])
     return masks
 
 
@@ -293,10 +291,10 @@ def background_of(dataset: MapDataset, models: Sequence[Any]) -> Map:
 
 def combined(masks: Sequence[NDArray[np.bool_]], geom: WcsGeom) -> Map:
     """Return the map that is true where all ``masks`` are."""
-    result = np.ones(geom.data_shape, dtype=bool)
+    result = np.ones(grids.array_shape(geom), dtype=bool)
     for mask in masks:
         result &= mask
-    return Map.from_geom(geom, data=result)
+    return Map.from_geom(geom, data=result.reshape(geom.data_shape))
 
 
 def signal_of(dataset: MapDataset, models: Sequence[Any]) -> NDArray[Any] | None:
@@ -310,6 +308,6 @@ def signal_of(dataset: MapDataset, models: Sequence[Any]) -> NDArray[Any] | None
     other.mask_safe = combined(dataset_masks(dataset), dataset.counts.geom)
     other.mask_fit, other.models = None, sources
     with np.errstate(invalid="ignore", divide="ignore"):
-        signal = np.asarray(other.npred_signal().data)
+        signal = grids.array_of(other.npred_signal())
     check_predictions(other)
     return signal

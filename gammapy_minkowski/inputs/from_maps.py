@@ -83,7 +83,9 @@ def _background(value: Any, geom: WcsGeom) -> NDArray[Any]:
         "background, unless a WcsNDMap,", value, 0, MAX_COUNTS, bounds="(]"
     )
     image = np.full((1, 1), level)
-    if geom.projection not in ("TAN", "CAR"):  # others can have pixels off the sky
+    if (
+        geom.projection not in ("TAN", "CAR") and not geom.is_hpx
+    ):  # it can leave the sky
         image = image + 0 * grids.solid_angle(geom, _box(geom, []))
     return image[(None,) * len(geom.axes)]
 

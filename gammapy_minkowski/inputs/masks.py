@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..exceptions import IgnoredInputWarning, warn
 from ..geometry import grids
-from ..geometry.canvas import COMPOUND, NO_AREA, GridCanvas, is_included
+from ..geometry.canvas import COMPOUND, NO_AREA, canvas_of, is_included
 from ..io.map_files import is_fits, read_map
 from ..io.regions.read import holds_regions, parse_regions, read_regions
 from ..utils.files import expand_path
@@ -34,13 +34,15 @@ def to_mask(
         name, value = _read(name, value)
     if isinstance(value, Map):
         data = grids.aligned(name, value, geom, repeat=True)
+        if geom.is_hpx and data.dtype.kind == "f":  # NaN stands for UNSEEN
+            data = np.where(np.isnan(data), 0, data)
         if not is_boolean(data):
             raise ValueError(
                 f"{name} must be boolean or hold only 0 and 1, not weights or NaN; "
                 "compare it with a value first, as in exposure > 0"
             )
         return data.astype(bool, copy=False)
-    listed, canvas = _listed(name, value), GridCanvas(geom)
+    listed, canvas = _listed(name, value), canvas_of(geom)
     try:
         image = canvas.draw_all([one for one in listed if not isinstance(one, NO_AREA)])
     except ValueError as error:
@@ -75,7 +77,7 @@ def _listed(name: str, value: Any) -> list[reg.Region]:
     for shape in shapes:
         if not isinstance(shape, reg.Region):
             raise TypeError(
-                f"{name} must be a boolean WcsNDMap, regions, or the path of a region "
+                f"{name} must be a boolean Map, regions, or the path of a region "
                 f"file, got {type(shape).__name__}"
             )
     if all(isinstance(part, NO_AREA) for part in _parts(shapes)):

@@ -92,7 +92,7 @@ def check_predictions(dataset: MapDataset) -> None:
         if evaluator.contributes and not isinstance(
             evaluator.model, TemplateNPredModel
         ):
-            data = evaluator.compute_npred().data
+            data = grids.array_of(evaluator.compute_npred())
             if np.isnan(data).all(axis=(-2, -1)).any() or np.isinf(data).any():
                 _refuse(evaluator.model, "its predicted counts are not finite")
 

@@ -8,7 +8,6 @@ import json
 import re
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from gammapy.maps import HpxGeom, HpxNDMap, MapAxes
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 from ..geometry import healpix
 from ..utils.healpy_extra import import_healpy
 from ..utils.limits import MAX_PIXELS
+from .units import read_unit
 
 _FRAMES = {
     "galactic": ("G", "GAL", "GALACTIC"),
@@ -105,7 +105,8 @@ def read_healpix(
         data = np.stack([_values(hdu, name) for name in names])
         geom, data = _on_pixels(hdu, scheme, axes, data)
     meta = json.loads(hdu.header.get("META", "{}"))
-    unit = _unit(hdu, "VALUE" if sparse else names[0])
+    unit = hdu.header.get("BUNIT") or hdu.columns["VALUE" if sparse else names[0]].unit
+    unit = read_unit(unit, "cm2 s" if hdu.name == _EXPOSURE else "")
     return HpxNDMap(geom, data.reshape(*shape, -1), meta=meta, unit=unit)
 
 
@@ -200,15 +201,6 @@ def _sparse_data(hdu: fits.BinTableHDU, geom: HpxGeom) -> NDArray[Any]:
     data = np.zeros((geom.npix.size, healpix.size_of(geom)), dtype=values.dtype)
     data[hdu.data["CHANNEL"] if "CHANNEL" in hdu.columns.names else 0, indices] = values
     return data
-
-
-def _unit(hdu: fits.BinTableHDU, column: str) -> u.UnitBase:
-    text = str(hdu.header.get("BUNIT") or hdu.columns[column].unit or "").strip()
-    if not text and hdu.name == _EXPOSURE:
-        return u.cm**2 * u.s
-    if text.lower() in ("counts", "events", "photons", "unknown", "none"):
-        return u.one
-    return u.Unit(text)
 
 
 def healpix_hdus(value: HpxNDMap, name: str) -> list[fits.BinTableHDU]:

@@ -1,7 +1,6 @@
 """One FITS image as a map, as Gammapy, Fermi's tools, ctools or CIAO write it."""
 
 import re
-import warnings
 from typing import Any
 
 import astropy.units as u
@@ -11,16 +10,8 @@ from gammapy.maps import Map, MapAxis, WcsGeom
 
 from ..geometry import grids
 from .healpix_files import is_healpix, read_healpix
+from .units import read_unit
 
-_WORDS = {
-    "ct": r"counts?|cts?|cnts?|events?",
-    "ph": r"photons?|ph",
-    "pix": r"pixels?|pix|bins?",
-    "s": r"seconds?|secs?|s",
-    "deg": r"degrees?|deg",
-} | {
-    unit: unit for unit in ("cm", "sr", "keV", "MeV", "GeV", "TeV", "arcsec", "arcmin")
-}
 _FURTHER_AXES = re.compile(
     r"(NAXIS|CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)[3-9]"
     r"|(PC|CD)0*([3-9]_?\d+|\d_?0*[3-9])|WCSAXES"
@@ -42,7 +33,7 @@ def map_of(hdus: fits.HDUList, hdu: Any, *, exposure: bool) -> Map:
     if not is_sky_image(hdu):
         raise ValueError("its image has no sky coordinates (WCS) on its first two axes")
     header, data = _sky_header(hdu.header), hdu.data
-    unit = _unit(hdu.header.get("BUNIT"))
+    unit = read_unit(hdu.header.get("BUNIT"))
     if header["CTYPE1"].startswith(("SLON", "SLAT", "HLON", "HLAT", "HPL")):
         raise ValueError(
             f"its frame ({header['CTYPE1']}) is one that Gammapy's maps cannot have; "
@@ -66,19 +57,6 @@ def has_weights(hdus: fits.HDUList) -> bool:
     return any(hdu.shape and hdu.shape == hdus[0].shape for hdu in others)
 
 
-def _unit(text: Any, default: str = "") -> u.UnitBase:
-    """Read a unit in the spellings of other tools; an unknown one is ``default``."""
-    text = str(text or default)
-    for word, pattern in _WORDS.items():
-        text = re.sub(rf"(?<![a-z])({pattern})(?![a-z])", word, text, flags=re.I)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", u.UnitsWarning)  # of several slashes
-            return grids.plain_unit(u.Unit(text))
-    except ValueError:
-        return u.Unit(default)
-
-
 def _sky_header(original: fits.Header) -> fits.Header:
     """Return the header of the two sky axes, in the form that Gammapy reads."""
     header = original.copy()
@@ -87,7 +65,7 @@ def _sky_header(original: fits.Header) -> fits.Header:
     header["NAXIS"] = 2
     for key in ("CUNIT1", "CUNIT2"):
         if key in header:
-            header[key] = _unit(header[key], "deg").to_string("fits")
+            header[key] = read_unit(header[key], "deg").to_string("fits")
     keys = [[f"CD{i}_{j}" for j in (1, 2)] for i in (1, 2)]
     if any(key in header for row in keys for key in row):
         matrix = [[header.pop(key, 0.0) for key in row] for row in keys]
@@ -116,12 +94,12 @@ def _energy_axes(
     n_bins = lengths[0] if lengths else 1
     if len(shape) > 2 and len(lengths) <= 1:
         if "EBOUNDS" in hdus and len(table := hdus["EBOUNDS"].data) == n_bins:
-            unit = _unit(table.columns["E_MIN"].unit, "keV")
+            unit = read_unit(table.columns["E_MIN"].unit, "keV")
             low, high = (table[key].astype(float) for key in ("E_MIN", "E_MAX"))
             return [MapAxis.from_energy_edges(np.append(low, high[-1]) * unit)]
         if "ENERGIES" in hdus:
             table, name = hdus["ENERGIES"].data, "energy_true" if exposure else "energy"
-            unit = _unit(table.columns["ENERGY"].unit, "MeV")
+            unit = read_unit(table.columns["ENERGY"].unit, "MeV")
             energies = table["ENERGY"].astype(float).ravel() * unit
             if len(energies) == n_bins + 1:
                 return [MapAxis.from_energy_edges(energies, name=name)]

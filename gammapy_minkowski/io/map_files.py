@@ -17,7 +17,7 @@ from gammapy.maps import Map
 from ..geometry import grids
 from ..utils.fits_files import DAMAGE
 from .extensions import split_extension
-from .healpix_files import is_healpix
+from .healpix_files import is_healpix, read_healpix, scheme_of, value_columns
 from .images import has_weights, is_sky_image, map_of
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
@@ -93,6 +93,17 @@ def chosen_hdu(hdus: fits.HDUList, path: Path) -> Any:
     return found[0]
 
 
+def _chosen_column(hdus: fits.HDUList, path: Path) -> Map | None:
+    """Return the column of a HEALPix table that ``path`` ends in, if it does."""
+    choice = split_extension(path)[1]
+    if isinstance(choice, str) and choice not in hdus:
+        for hdu in filter(is_healpix, hdus):
+            for name in value_columns(hdu):
+                if name.upper() == choice.upper():
+                    return read_healpix(hdus, hdu, column=name)
+    return None
+
+
 def _listing(hdus: fits.HDUList, some: Any) -> str:
     return ", ".join(f"[{hdus.index(hdu)}] {hdu.name}".strip() for hdu in some)
 
@@ -117,6 +128,8 @@ def read_data(
     ``name`` is given to a dataset whose file records none, or with ``rename`` to any.
     """
     with open_fits(path) as hdus:
+        if (column := _chosen_column(hdus, path)) is not None:
+            return column
         if (hdu := chosen_hdu(hdus, path)) is not None:
             return map_of(hdus, hdu, exposure=exposure)
         if "MINKKIND" in hdus[0].header:
@@ -147,6 +160,8 @@ def _is_dataset(hdus: fits.HDUList) -> bool:
 
 def _dataset(hdus: fits.HDUList, name: str | None) -> MapDataset:
     kind = MapDatasetOnOff if "COUNTS_OFF" in hdus else MapDataset
+    for hdu in filter(is_healpix, hdus):
+        scheme_of(hdu)  # Gammapy would guess what is missing
     dataset = kind.from_hdulist(hdus, name=name)
     for part in ("mask_safe", "mask_fit"):  # Gammapy reads any weight as True
         if part in hdus and hdus[part].is_image and hdus[part].data.dtype.kind == "f":

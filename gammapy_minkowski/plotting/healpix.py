@@ -63,14 +63,12 @@ def is_whole_sky(geom: WcsGeom) -> bool:
 
 
 def _to_picture(geom: WcsGeom, vectors: NDArray[np.float64]) -> Any:
-    x, y, z = vectors.T
-    lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-    return geom.wcs.wcs_world2pix(lon, lat, 0)
+    return geom.wcs.wcs_world2pix(*healpix.lon_lat(vectors), 0)
 
 
 def _frame_around(source: HpxGeom, pixels: NDArray[np.intp]) -> WcsGeom:
     """Return a grid that holds these pixels, with north up."""
-    (x, y, z), radius = healpix.bounding_disc(source, pixels)
+    middle, radius = healpix.bounding_disc(source, pixels)
     if radius > _WHOLE_SKY_FROM:
         return WcsGeom.create(
             skydir=(0 if source.frame == "galactic" else 180, 0),
@@ -79,10 +77,7 @@ def _frame_around(source: HpxGeom, pixels: NDArray[np.intp]) -> WcsGeom:
             frame=source.frame,
             proj="AIT",
         )
-    center = (
-        math.degrees(math.atan2(y, x)) % 360,
-        math.degrees(math.asin(np.clip(z, -1, 1))),
-    )
+    center = tuple(map(float, healpix.lon_lat(middle)))
     settings = {"skydir": center, "frame": source.frame, "proj": "ZEA"}
     trial = WcsGeom.create(npix=1, binsz=1, **settings)
     offsets = np.abs(_to_picture(trial, healpix.directions(source, pixels)))

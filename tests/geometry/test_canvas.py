@@ -6,11 +6,10 @@ import pytest
 import regions as reg
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
-from gammapy.maps import WcsGeom
+from gammapy.maps import HpxGeom, WcsGeom
 from numpy.testing import assert_array_equal
 
-from gammapy_minkowski.geometry import grids
-from gammapy_minkowski.geometry.canvas import Canvas, GridCanvas
+from gammapy_minkowski.geometry.canvas import GridCanvas, canvas_of
 
 FRAMES = {
     "icrs": ("RA--", "DEC-"),
@@ -102,7 +101,6 @@ def test_each_pixel_is_inside_if_its_direction_is(seed):
     rng = np.random.default_rng(seed)
     geom, sky, scale = random_sky(rng)
     canvas = GridCanvas(geom)
-    plain = Canvas(grids.directions(geom, *np.indices((72, 144))[::-1]), canvas.frame)
     covered = 0
     for _ in range(5):
         size = scale * rng.choice([4, 12, 45])
@@ -110,7 +108,20 @@ def test_each_pixel_is_inside_if_its_direction_is(seed):
         image = canvas.draw_all([shape])
         clear = ~(np.abs(level - 1) < 1e-4)  # FK4 is no exact rotation of the others
         assert_array_equal(image[clear], (level < 1)[clear])
-        assert_array_equal(plain.draw_all([shape]), image)
+        covered += image.sum()
+    assert covered > 20
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_regions_on_healpix(seed):
+    pytest.importorskip("healpy")
+    rng, region = np.random.default_rng(seed), "DISK(10,70,60)" if seed > 3 else None
+    geom = HpxGeom(16, seed % 2 == 0, ("icrs", "galactic")[seed // 2 % 2], region)
+    sky, covered = geom.get_coord().skycoord[None], 0
+    for size in (8, 20, 45):
+        shape, level = random_shape(rng, random_center(rng, sky), size, sky)
+        image, clear = canvas_of(geom).draw_all([shape]), ~(np.abs(level - 1) < 1e-4)
+        assert_array_equal(image[clear], (level < 1)[clear])
         covered += image.sum()
     assert covered > 20
 

@@ -1,0 +1,126 @@
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.io import fits
+from gammapy.maps import HpxGeom, Map, MapAxis
+from numpy.testing import assert_allclose, assert_array_equal
+
+from gammapy_minkowski.geometry import healpix
+from gammapy_minkowski.io.healpix_files import healpix_hdus
+from gammapy_minkowski.io.map_files import read_map
+
+hp = pytest.importorskip("healpy")
+
+ENERGY = MapAxis.from_energy_edges([1, 10, 100] * u.GeV)
+VALUES = np.arange(192.0) % 5
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "sky.fits"
+
+
+@pytest.mark.parametrize("region", [None, "DISK(20,-30,50)"])
+@pytest.mark.parametrize(
+    ("axes", "options"),
+    [
+        ([], {}),
+        ([], {"sparse": True}),
+        ([ENERGY], {}),
+        ([ENERGY], {"sparse": True}),
+        ([ENERGY], {"format": "fgst-ccube"}),
+        ([ENERGY, MapAxis.from_edges([0, 1, 2, 3], name="phase")], {}),
+    ],
+)
+def test_gammapys_files(path, region, axes, options):
+    geom = HpxGeom(4, False, "galactic", region, axes)
+    data = np.random.default_rng(0).poisson(1, geom.data_shape)
+    Map.from_geom(geom, data=data).write(path, **options)
+    found = read_map(path)
+    assert (found.geom, found.geom.region) == (geom, region)
+    assert_array_equal(found.data, data)
+
+
+def test_a_cube_of_gtbin(path):
+    pixels = hp.query_disc(4, hp.ang2vec(0, 0, lonlat=True), np.radians(40), nest=True)
+    columns = [fits.Column("PIX", "J", array=pixels)] + [
+        fits.Column(f"CHANNEL{i}", "J", array=i * pixels) for i in (1, 2)
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="SKYMAP")
+    table.header.update(PIXTYPE="HEALPIX", ORDERING="NESTED", ORDER=2, COORDSYS="GAL")
+    table.header.update(INDXSCHM="EXPLICIT", HPX_REG="DISK(0,0,40)", RADECSYS="FK5")
+    edges = {"E_MIN": [1e6, 1e7], "E_MAX": [1e7, 1e8]}
+    bounds = [fits.Column(name, "E", "keV", array=row) for name, row in edges.items()]
+    bounds = fits.BinTableHDU.from_columns(bounds, name="EBOUNDS")
+    fits.HDUList([fits.PrimaryHDU(), table, bounds]).writeto(path)
+    found = read_map(path)
+    assert (found.geom.frame, found.geom.nest) == ("galactic", True)
+    assert_allclose(found.geom.axes["energy"].edges.to_value("GeV"), [1, 10, 100])
+    assert_array_equal(found.data, [pixels, 2 * pixels])
+
+    fits.delval(path, "COORDSYS", ext=1)  # RADECSYS stands in Galactic maps too
+    with pytest.raises(ValueError, match=r"no frame.*COORDSYS"):
+        read_map(path)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("partial", [False, True])
+def test_healpys_files(path, partial, dtype):
+    values = np.arange(12 * 16**2) % 5.0  # long enough for rows of 1024 values
+    values[::3] = hp.UNSEEN
+    hp.write_map(path, values, nest=True, coord="C", partial=partial, dtype=dtype)
+    found, seen = read_map(path), np.flatnonzero(values >= 0)
+    assert (found.geom.frame, found.geom.nest, found.unit) == ("icrs", True, "")
+    if partial:
+        assert_array_equal(healpix.numbers_of(found.geom), seen)
+    expected = values[seen] if partial else np.where(values < 0, np.nan, values)
+    assert_array_equal(found.data, expected)
+
+
+def test_one_of_several_columns(path):
+    names = {"column_names": ["DATA", "BKG"]}
+    hp.write_map(path, [VALUES, 2 * VALUES], coord="G", dtype=float, **names)
+    with pytest.raises(ValueError, match=r"DATA, BKG.*file.fits\[COLUMN\]"):
+        read_map(path)
+    assert_array_equal(read_map(path.with_name("sky.fits[bkg]")).data, 2 * VALUES)
+
+
+@pytest.mark.parametrize(
+    ("keyword", "value", "message"),
+    [
+        ("ORDERING", None, "no keyword ORDERING"),
+        ("ORDERING", "NUNIQ", "ORDERING = 'NUNIQ'"),
+        ("COORDSYS", None, r"no frame \(keyword COORDSYS\)"),
+        ("COORDSYS", "E", "COORDSYS = 'E'"),
+        ("NSIDE", None, "NSIDE = None"),
+        ("NSIDE", 8, "192 pixels.*768"),
+        ("NSIDE", 2**20, "too many pixels"),
+    ],
+)
+def test_a_header_that_would_need_a_guess(path, keyword, value, message):
+    hp.write_map(path, VALUES, coord="G", dtype=float)
+    fits.delval(path, keyword, ext=1)
+    if value is not None:
+        fits.setval(path, keyword, value=value, ext=1)
+    with pytest.raises(ValueError, match=f"sky.fits.*{message}"):
+        read_map(path)
+
+
+@pytest.mark.parametrize("axes", [[], [ENERGY]])
+@pytest.mark.parametrize("region", [None, "DISK(20,-30,50)", "listed"])
+def test_our_tables_are_exact_and_others_can_read_them(path, region, axes):
+    if region == "listed":
+        geom = healpix.listed_geom(4, True, "icrs", np.array([3, 50, 51]), axes)
+    else:
+        geom = HpxGeom(4, True, "icrs", region, axes)
+    data = np.random.default_rng(0).random(geom.data_shape)
+    hdus = healpix_hdus(Map.from_geom(geom, data=data, unit="deg"), "SCALE")
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(path)
+    found = read_map(path)
+    assert healpix.same_pixels(found.geom, geom)
+    assert (found.unit, found.geom.axes) == ("deg", geom.axes)
+    assert_array_equal(found.data, data)
+    whole = hp.read_map(path, nest=True)
+    assert_array_equal(whole[whole >= 0], data[0] if axes else data)
+    if region != "listed":
+        assert_allclose(Map.read(path, hdu="SCALE").data, data, rtol=1e-6)
