@@ -10,7 +10,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import Angle, SkyCoord
 from astropy.table import Table
-from gammapy.maps import LabelMapAxis, Map, MapAxis, WcsGeom
+from gammapy.maps import LabelMapAxis, Map, MapAxis
 from gammapy.modeling.models import (
     SPECTRAL_MODEL_REGISTRY,
     GaussianSpatialModel,
@@ -101,10 +101,7 @@ def as_known_sources(table: Table, geom: Any, can_fold: bool) -> Models | Map:
 def predicted_counts(table: Table, geom: Any) -> Map:
     """Return the rows' counts on the pixels of ``geom``, in their search's bins."""
     sky, axes = sky_of(geom), _axes(table, geom)
-    if isinstance(geom, WcsGeom):
-        geom = grids.with_axes(geom, axes)
-    else:
-        geom = geom.to_image().to_cube(axes)
+    geom = grids.with_axes(geom, axes)
     n_images = math.prod(axis.nbin for axis in axes)
     psfs = [resolvable(psf, sky) for psf in _psfs(table)]
     suffix = "_by_bin" if n_images > 1 else ""

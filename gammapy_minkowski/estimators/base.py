@@ -8,11 +8,11 @@ from gammapy.estimators import Estimator
 from gammapy.utils import parallel, pbar
 from numpy.typing import NDArray
 
-from .. import __version__
 from ..geometry import energy
 from ..inputs.arguments import make_field
 from ..inputs.field import Field
 from ..utils.parallel import DEFAULT_JOBS, Execution, check_backend, check_n_jobs
+from ..utils.version import VERSION
 from .result import EstimatorMaps
 
 _Maps = TypeVar("_Maps", bound=EstimatorMaps)
@@ -79,7 +79,7 @@ class MapEstimator(Estimator):
             **meta,
             "spectral_model": _recorded_spectrum(self.spectral_model),
             "datasets": field.datasets,
-            "version": __version__,
+            "version": VERSION,
         }
         arrays = {
             **arrays,

@@ -148,9 +148,10 @@ def reordered(nside: int, numbers: Any, nest: bool, to_nest: bool) -> Any:
     return (healpy.nest2ring if nest else healpy.ring2nest)(nside, numbers)
 
 
-def places_in(geom: HpxGeom, parent: HpxGeom) -> NDArray[np.intp]:
-    """Return where ``parent``, of the same NSIDE, holds the pixels of ``geom``."""
-    numbers = grid_of(geom).numbers(np.arange(size_of(geom)))
+def places_in(geom: HpxGeom, parent: HpxGeom, indices: Any = None) -> NDArray[np.intp]:
+    """Return where ``parent``, of the same NSIDE, holds pixels of ``geom``, or -1."""
+    indices = np.arange(size_of(geom)) if indices is None else indices
+    numbers = grid_of(geom).numbers(indices)
     numbers = reordered(nside_of(geom), numbers, geom.nest, parent.nest)
     return np.asarray(grid_of(parent).indices(numbers), dtype=np.intp)
 

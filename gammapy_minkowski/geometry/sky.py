@@ -128,12 +128,17 @@ class WcsSky(Sky):
     def disc(self, center: Array, radius: float) -> NDArray[np.intp]:
         """Return the pixels whose centres lie within ``radius`` of a direction."""
         centers, radii = self._blocks
-        top, left = np.nonzero(separation(centers, center) <= radii + radius + 1e-6)
+        reach = math.radians(min(self._widest_block + radius + 1e-5, 180))
+        top, left = np.nonzero(centers @ center >= math.cos(reach) - 1e-12)
+        gaps = separation(centers[top, left], center) - radii[top, left]
+        top, left = top[gaps <= radius + 1e-6], left[gaps <= radius + 1e-6]
         steps, (ny, nx) = np.arange(_BLOCK), self._shape
         rows = _BLOCK * top[:, None, None] + steps[:, None]
         columns = _BLOCK * left[:, None, None] + steps
         pixels = (rows * nx + columns)[(rows < ny) & (columns < nx)]
-        near = separation(self.directions(pixels), center) <= radius
+        offsets = self.directions(pixels) - center
+        chord = 2 * math.sin(math.radians(min(radius, 180)) / 2)
+        near = np.einsum("ij,ij->i", offsets, offsets) <= chord**2 * (1 + 1e-12)
         return np.sort(pixels[near])
 
     def pixels_at(self, directions: Array) -> NDArray[np.intp]:
@@ -162,6 +167,10 @@ class WcsSky(Sky):
         return np.asarray(
             grids.solid_angle(self.geom, self._whole) * (180 / np.pi) ** 2
         )
+
+    @functools.cached_property
+    def _widest_block(self) -> float:
+        return float(np.fmax.reduce(self._blocks[1], axis=None, initial=0))
 
     @functools.cached_property
     def _blocks(self) -> tuple[Array, Array]:

@@ -16,13 +16,20 @@ from .known import KnownSources
 from .plausibility import check_plausible
 
 
-def listed_datasets(data: Any) -> list[Any] | None:
-    """Return the checked datasets in ``data``, or `None` for a counts map."""
+def listed_datasets(data: Any, *, healpix: bool = False) -> list[Any] | None:
+    """Return the checked datasets in ``data``, or `None` for a counts map.
+
+    HEALPix is refused, unless the caller takes ``healpix``.
+    """
     if isinstance(data, Map):
+        if not healpix:
+            refuse_healpix("counts", data.geom)
         check_map("counts", data)
         return None
     datasets = list(data) if isinstance(data, Datasets | list | tuple) else [data]
     check_datasets(datasets)
+    for dataset in () if healpix else datasets:
+        refuse_healpix(f"counts of dataset {dataset.name!r}", dataset.counts.geom)
     return datasets
 
 
@@ -48,11 +55,7 @@ def make_field(
     has its own images, on a last axis named "dataset". HEALPix is refused, unless
     the caller takes ``healpix``.
     """
-    if isinstance(data, Map) and not healpix:
-        refuse_healpix("counts", data.geom)
-    datasets = listed_datasets(data)
-    for dataset in () if healpix else datasets or ():
-        refuse_healpix(f"counts of dataset {dataset.name!r}", dataset.counts.geom)
+    datasets = listed_datasets(data, healpix=healpix)
     if not isinstance(stack, bool | np.bool_):
         raise TypeError(f"stack must be True or False, got {stack!r}")
     if datasets is None and not stack:

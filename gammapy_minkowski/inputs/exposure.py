@@ -94,16 +94,24 @@ def on_grid(
     if grids.same_grid(source, geom):
         result[..., box[0], box[1]] = data[..., box[0], box[1]]
         return result
-    if healpix.same_resolution(source, geom):
-        found = healpix.places_in(geom, source)
-        result[..., box[1]] = np.where(found >= 0, data[..., found], 0)[..., box[1]]
-        return result
     images = Field.images(np.asarray(data, dtype=np.float64))
-    sample = _sample_healpix if source.is_hpx else _sample_grid
     for chunk in grids.row_chunks(box):
         rows, columns = np.mgrid[chunk]
-        covered, values = sample(images, source, geom, columns, rows)
-        Field.images(result)[:, chunk[0], chunk[1]][:, covered] = values
+        Field.images(result)[:, *chunk] = sampled(images, source, geom, columns, rows)
+    return result
+
+
+def sampled(
+    images: NDArray[Any], source: Any, geom: Any, columns: Any, rows: Any
+) -> NDArray[np.float64]:
+    """Interpolate a stack of images on ``source`` at some pixels of ``geom``."""
+    if healpix.same_resolution(source, geom):
+        found = healpix.places_in(geom, source, columns)
+        return np.where(found >= 0, images[:, 0, found], 0.0)
+    sample = _sample_healpix if source.is_hpx else _sample_grid
+    covered, values = sample(images, source, geom, columns, rows)
+    result = np.zeros((len(images), *covered.shape))
+    result[:, covered] = values
     return result
 
 

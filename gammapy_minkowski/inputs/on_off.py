@@ -43,7 +43,7 @@ def off_noise_of(dataset: MapDatasetOnOff) -> OffNoise:
 def _acceptance(dataset: MapDatasetOnOff, name: str) -> NDArray[np.float64]:
     value, geom = getattr(dataset, name), dataset.counts.geom
     if not isinstance(value, Map):
-        return np.broadcast_to(np.asarray(value, dtype=float), geom.data_shape)
+        return np.broadcast_to(np.asarray(value, dtype=float), grids.array_shape(geom))
     label = f"{name} of dataset {dataset.name!r}"
     unit = getattr(dataset.acceptance, "unit", value.unit)
     data = grids.aligned(label, value, geom, repeat=True)
@@ -54,7 +54,7 @@ def without_rounding(
     dataset: MapDatasetOnOff, background: NDArray[Any], noise: OffNoise
 ) -> NDArray[Any]:
     """Return the background, with 0 where the Off counts are a convolution's noise."""
-    off = np.abs(dataset.counts_off.data)
+    off = np.abs(grids.array_of(dataset.counts_off))
     largest = np.fmax.reduce(off, axis=(-2, -1), keepdims=True)
     empty = (off < np.minimum(_ROUNDING * largest, 1e-3)) | (noise.alpha == 0)
     return np.where(empty & ~np.isnan(background), 0, background)
@@ -74,7 +74,7 @@ def ring_masks(
     empty = (noise.alpha == 0) & (noise.acceptance > 0)
     if not empty.any():
         return []
-    used = np.broadcast_to(noise.acceptance > 0, dataset.counts.data.shape)
+    used = np.broadcast_to(noise.acceptance > 0, grids.array_shape(dataset.counts.geom))
     for mask in masks:
         used = used & mask
     lost, further = used & empty, tuple(range(used.ndim - 2))
@@ -87,7 +87,7 @@ def ring_masks(
             f"{share:.0%} of the pixels of dataset {dataset.name!r} {_EMPTY_RING}, and "
             f"so no Off counts. {advice}"
         )
-    if events := int(np.nansum(dataset.counts.data[lost])):
+    if events := int(np.nansum(grids.array_of(dataset.counts)[lost])):
         warn(
             f"{events} events of dataset {dataset.name!r} are lost: their pixels "
             f"{_EMPTY_RING}. {advice}",
@@ -132,6 +132,7 @@ def smooth_background(dataset: MapDatasetOnOff, width: Any = "0.2 deg") -> MapDa
             f"{type(dataset).__name__}; smooth several one by one"
         )
     grids.check_map("counts", dataset.counts)
+    grids.refuse_healpix("counts", dataset.counts.geom)
     geom, angle = dataset.counts.geom, grids.as_angle("width", width)
     if angle is not None:
         width = grids.to_pixels("width", angle, geom)

@@ -18,15 +18,16 @@ from gammapy.maps import Map, MapAxis, WcsGeom
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..geometry import energy, frames, grids
+from ..geometry import energy, frames, grids, healpix
 from ..geometry.sky import sky_of, to_positions
 from .arguments import listed_datasets
-from .exposure import on_grid
+from .exposure import on_grid, sampled
 from .field import Field, plane_of
 from .from_datasets import dataset_masks, masks_for
 from .masks import to_mask
 
 _EXPOSURE_UNIT = u.cm**2 * u.s
+_CHUNK = 2**18  # pixels whose exposure is folded at once
 _SAMPLES_PER_CELL = 8  # along each side, to find the pixels of a coarse cell
 
 
@@ -52,15 +53,14 @@ def signal_per_flux(
         signal = part.signal()
         for plane in part.planes():
             image = plane_of(signal, plane.index).reshape(plane.used.shape)
-            target = total[plane.target][part.place]
-            np.add(target, image, out=target, where=plane.used)
+            total[plane.target][part.place] += np.where(plane.used, image, 0)
     total *= field.used
     return total if total.any() else None
 
 
 def has_flux_unit(data: Any, exposure: Map | None = None) -> bool:
     """Return whether every exposure is an area times a time, and so gives fluxes."""
-    datasets = listed_datasets(data)
+    datasets = listed_datasets(data, healpix=True)
     maps = [exposure] if datasets is None else [d.exposure for d in datasets]
     return all(m is not None and _in_cm2_s(m) is not None for m in maps)
 
@@ -94,19 +94,15 @@ class Response:
     number: int = 0
 
     @cached_property
-    def place(self) -> tuple[slice, ...]:
+    def place(self) -> tuple[Any, Any]:
         """The part of the field's images that this input covers."""
-        if self.geom is self.field.geom or not isinstance(self.geom, WcsGeom):
-            return (slice(None),)
-        start = grids.pixel_offset(self.geom, self.field.geom) or (0, 0)
-        shape = grids.image_shape(self.geom)
-        return tuple(slice(a, a + n) for a, n in zip(start, shape, strict=True))
+        return grids.place_in(self.geom, self.field.geom)
 
     def planes(self) -> Iterator[Plane]:
         """Yield the images that add to the field."""
         names = self.geom.axes.names[::-1]
         for index, target in self.field.pairs(self.geom, self.number):
-            used = np.ones(self.geom.data_shape[len(names) :], dtype=bool)
+            used = np.ones(grids.image_shape(self.geom), dtype=bool)
             for mask in self.masks:
                 used &= plane_of(mask, index)
             own = index[names.index("energy")] if "energy" in names else 0
@@ -118,18 +114,20 @@ class Response:
         return energy.spectral_axis(self.exposure)
 
     @cached_property
+    def _is_foreign(self) -> bool:
+        """Whether the exposure stays on its own grid, since HEALPix maps are large."""
+        assert self.exposure is not None
+        return self.geom.is_hpx and not grids.same_grid(self.exposure.geom, self.geom)
+
+    @cached_property
     def _raw(self) -> NDArray[Any]:
         """The exposure's values by true energy, the input's axes, and flat pixel."""
         assert self.exposure is not None
         source, axis = self.exposure.geom, self.true_axis
-        data, bins = self.exposure.data, source.axes.shape[::-1]
-        if _same_pixels(source, self.geom):
-            data = data.reshape(*bins, 1, -1)
-        elif self.geom.is_hpx:
-            data = data.reshape(*bins, 1, -1)[..., cells_of(source, self.geom)]
-        else:
-            images = data[..., None, :] if source.is_hpx else data
-            data = on_grid(images, source, self.geom).reshape(*bins, 1, -1)
+        data = grids.array_of(self.exposure)
+        if not (self._is_foreign or grids.same_grid(source, self.geom)):
+            data = on_grid(data, source, self.geom)
+        data = data.reshape(*source.axes.shape[::-1], 1, -1)
         if axis is None:
             data = data[None]
         else:
@@ -145,9 +143,16 @@ class Response:
             )
         return data.reshape(len(data), *first.shape[:-2], -1)
 
-    def _cleaned(self, values: NDArray[Any]) -> NDArray[np.float64]:
-        """Return a copy of some of the exposure's values in cm2 s, with 0 for NaN."""
+    def _at(self, data: NDArray[Any], pixels: Any) -> NDArray[np.float64]:
+        """Return data like `_raw` at the input's pixels, in cm2 s, with 0 for NaN."""
         assert self.exposure is not None
+        if self._is_foreign:
+            source = self.exposure.geom
+            images = data.reshape(-1, *grids.image_shape(source))
+            values = sampled(images, source, self.geom, np.r_[pixels], 0)
+            values = values.reshape(*data.shape[:-1], -1)
+        else:
+            values = data[..., pixels]
         values = np.multiply(values, _in_cm2_s(self.exposure) or 1, dtype=float)
         return np.asarray(np.fmax(values, 0, out=values))
 
@@ -214,9 +219,13 @@ class Response:
     def signal(self) -> NDArray[np.float64]:
         """Return the counts per flux by the input's axes and flat pixel, unmasked."""
         (matrices, cells), exposure = self.dispersion, self._raw
-        signal = np.empty((matrices.shape[-1], *exposure.shape[1:]))
-        for cell, pixels in _members(cells):
-            part = self._cleaned(exposure[..., pixels])
+        size = math.prod(grids.image_shape(self.geom))
+        if self._is_foreign and cells is None:  # fewer images are then interpolated
+            exposure = np.tensordot(matrices[0], np.fmax(exposure, 0), (0, 0))
+            matrices = np.eye(len(exposure))[None]
+        signal = np.empty((matrices.shape[-1], *exposure.shape[1:-1], size))
+        for cell, pixels in _members(cells, size):
+            part = self._at(exposure, pixels)
             folded = matrices[cell].T @ part.reshape(len(part), -1)
             signal[..., pixels] = folded.reshape(-1, *part.shape[1:])
         if "energy" not in self.geom.axes.names:
@@ -229,8 +238,8 @@ class Response:
     ) -> NDArray[np.float64]:
         """Return the counts per flux in ``plane`` by pixel and true energy."""
         matrices, cells = self.dispersion
-        raw = plane_of(np.moveaxis(self._raw, 0, -1), plane.index)
-        exposure = self._cleaned(raw[pixels])
+        raw = plane_of(np.moveaxis(self._raw, 0, -2), plane.index)
+        exposure = self._at(raw, pixels).T
         own = 0 if cells is None else cells[pixels]
         return np.asarray(exposure * matrices[own, :, plane.energy_bin])
 
@@ -239,7 +248,7 @@ def responses(
     data: Any, field: Field, exposure: Map | None, mask: Any, spectral_model: Any
 ) -> list[Response]:
     """Return the response of each dataset in ``data``, or that of a counts map."""
-    datasets = listed_datasets(data)
+    datasets = listed_datasets(data, healpix=True)
     if datasets is None:
         masks = [] if mask is None else [to_mask("mask", mask, data.geom)]
         return [Response(field, data.geom, masks, exposure, spectral_model)]
@@ -256,16 +265,18 @@ def responses(
     return parts
 
 
-def _members(cells: NDArray[np.intp] | None) -> Iterator[tuple[int, Any]]:
-    """Yield each cell that has pixels, with an index of them."""
+def _members(cells: NDArray[np.intp] | None, size: int) -> Iterator[tuple[int, Any]]:
+    """Yield each cell that has pixels, with an index of some of them."""
     if cells is None:
-        yield 0, slice(None)
+        for start in range(0, size, _CHUNK):
+            yield 0, slice(start, min(start + _CHUNK, size))
         return
     sizes = np.bincount(cells)
     order = np.argsort(cells.astype(np.min_scalar_type(len(sizes))), kind="stable")
     ends = sizes.cumsum()
     for cell in np.flatnonzero(sizes):
-        yield int(cell), order[ends[cell] - sizes[cell] : ends[cell]]
+        for start in range(ends[cell] - sizes[cell], ends[cell], _CHUNK):
+            yield int(cell), order[start : min(start + _CHUNK, ends[cell])]
 
 
 def by_cell(irf: Map, names: tuple[str, ...]) -> NDArray[np.float64]:
@@ -299,11 +310,15 @@ def cells_of(source: Any, geom: Any) -> NDArray[np.intp]:
     On a much finer projection, small blocks of pixels share the answer.
     """
     if geom.is_hpx or source.is_hpx:
-        sky = sky_of(geom)
-        directions = np.nan_to_num(sky.directions(np.arange(math.prod(sky.grid.shape))))
-        if source.is_hpx:
-            return np.maximum(sky_of(source).pixels_at(directions), 0)
-        return _nearest(source, *frames.pixel_coords(source, to_positions(directions)))
+        sky, own, cells = sky_of(geom), sky_of(source), []
+        for pixels in healpix.chunks(math.prod(sky.grid.shape)):
+            directions = np.nan_to_num(sky.directions(pixels))
+            if source.is_hpx:
+                cells.append(np.maximum(own.pixels_at(directions), 0))
+            else:
+                there = frames.pixel_coords(source, to_positions(directions))
+                cells.append(_nearest(source, *there))
+        return np.hstack(cells)
     ratio = grids.pixel_scales(source).min() / grids.pixel_scales(geom).max()
     step = max(int(ratio / _SAMPLES_PER_CELL), 1)
     ny, nx = grids.image_shape(geom)
@@ -318,12 +333,6 @@ def _nearest(geom: WcsGeom, x: Any, y: Any) -> NDArray[np.intp]:
     index = np.rint(np.nan_to_num([y, x])).astype(np.intp)
     shape = grids.image_shape(geom)
     return np.asarray(np.ravel_multi_index(tuple(index), shape, mode="clip"))
-
-
-def _same_pixels(geom: Any, other: Any) -> bool:
-    if isinstance(geom, WcsGeom) and isinstance(other, WcsGeom):
-        return grids.same_grid(geom, other)
-    return type(geom) is type(other) and bool(geom.to_image() == other.to_image())
 
 
 def _edges(axis: MapAxis) -> NDArray[np.float64]:

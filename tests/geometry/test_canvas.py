@@ -119,7 +119,10 @@ def test_regions_on_healpix(seed):
     geom = HpxGeom(16, seed % 2 == 0, ("icrs", "galactic")[seed // 2 % 2], region)
     sky, covered = geom.get_coord().skycoord[None], 0
     for size in (8, 20, 45):
-        shape, level = random_shape(rng, random_center(rng, sky), size, sky)
+        center = sky[0, rng.choice(sky.size)].directional_offset_by(
+            1 * u.deg, 1 * u.deg
+        )
+        shape, level = random_shape(rng, center, size, sky)
         image, clear = canvas_of(geom).draw_all([shape]), ~(np.abs(level - 1) < 1e-4)
         assert_array_equal(image[clear], (level < 1)[clear])
         covered += image.sum()
