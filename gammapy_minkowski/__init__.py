@@ -4,8 +4,9 @@ The public names load on first use, since Gammapy takes seconds to import.
 """
 
 import importlib
-import importlib.metadata
 from typing import TYPE_CHECKING, Any
+
+from .utils.version import VERSION
 
 if TYPE_CHECKING:
     from .catalog.detection_table import DetectionTable
@@ -17,8 +18,11 @@ if TYPE_CHECKING:
     from .estimators.minkowski.estimator import MinkowskiMapEstimator
     from .estimators.minkowski.result import MinkowskiMaps
     from .estimators.multiscale.estimator import MultiscaleMapEstimator
+    from .estimators.multiscale.goodness import GoodnessOfFit
     from .estimators.multiscale.result import MultiscaleMaps
+    from .estimators.multiscale.sensitivity import SensitivityCurve
     from .estimators.whole_map import WholeMapPValue
+    from .inputs.on_off import smooth_background
     from .simulation.sources import make_source, simulate_counts
     from .stats.windows.arrays import (
         correct_counts,
@@ -29,11 +33,13 @@ if TYPE_CHECKING:
 __all__ = [
     "DensityOfStates",
     "DetectionTable",
+    "GoodnessOfFit",
     "MinkowskiMapEstimator",
     "MinkowskiMaps",
     "MultiscaleMapEstimator",
     "MultiscaleMaps",
     "PointSourceFit",
+    "SensitivityCurve",
     "SourceTable",
     "WholeMapPValue",
     "correct_counts",
@@ -44,8 +50,9 @@ __all__ = [
     "minkowski_functionals",
     "sample_dos_part",
     "simulate_counts",
+    "smooth_background",
 ]
-__version__ = importlib.metadata.version("gammapy-minkowski")
+__version__ = VERSION
 
 _MODULES = {
     "DensityOfStates": "dos.table",
@@ -55,10 +62,13 @@ _MODULES = {
     "MinkowskiMaps": "estimators.minkowski.result",
     "MultiscaleMapEstimator": "estimators.multiscale.estimator",
     "MultiscaleMaps": "estimators.multiscale.result",
+    "GoodnessOfFit": "estimators.multiscale.goodness",
+    "SensitivityCurve": "estimators.multiscale.sensitivity",
     "PointSourceFit": "catalog.point_sources.fitted",
     "DetectionTable": "catalog.detection_table",
     "SourceTable": "catalog.source_table",
     "fit_point_sources": "catalog.point_sources.fit",
+    "smooth_background": "inputs.on_off",
     "make_source": "simulation.sources",
     "simulate_counts": "simulation.sources",
     "WholeMapPValue": "estimators.whole_map",

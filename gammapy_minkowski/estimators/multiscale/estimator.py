@@ -1,13 +1,16 @@
 """The multiscale estimator."""
 
+import inspect
 import math
 from typing import Any
 
 import numpy as np
 from gammapy.estimators import ESTIMATOR_REGISTRY
+from gammapy.maps import Map
 from numpy.typing import NDArray
 
 from ...exceptions import BackgroundModelWarning, warn
+from ...geometry.grids import check_map
 from ...geometry.psf import Psf
 from ...geometry.sky import Sky, sky_of, to_positions
 from ...inputs.field import Field
@@ -18,8 +21,10 @@ from ...stats.excursion.search import Channel, Field32, Search
 from ...utils.checks import check_choice, check_number
 from ..base import MapEstimator
 from . import record
-from .result import MultiscaleMaps
+from .result import MultiscaleMaps, check_p_value
 from .scales import check_scales, default_sigmas, given_sigmas
+from .sensitivity import Sensitivity, SensitivityCurve, check_curve, check_response
+from .source_images import check_spatial_model
 
 __all__ = ["MultiscaleMapEstimator"]
 
@@ -165,9 +170,100 @@ class MultiscaleMapEstimator(MapEstimator):
             warn(_describe_deficit(maps), BackgroundModelWarning)
         return maps
 
+    def sensitivity(
+        self,
+        dataset: Any,
+        p_value: float = 0.01,
+        spatial_model: Any = None,
+        **inputs: Any,
+    ) -> Map:
+        """Map the flux that the blind search finds half of the time.
+
+        It holds for this estimator's settings, and for a source with its
+        ``spectral_model`` on top of the background and the known sources. The result
+        repeats exactly.
+
+        Parameters
+        ----------
+        dataset : MapDataset, MapDatasetOnOff, Datasets, WcsNDMap or HpxNDMap
+            As for `run`. It needs an exposure and a PSF.
+        p_value : float
+            At which p-value, after all trials, a source counts as found.
+        spatial_model : gammapy.modeling.models.SpatialModel, optional
+            The source's shape, which is moved to each pixel; by default a point.
+        **inputs
+            The other arguments of `run`. Here ``background`` and ``exposure`` may come
+            together; the search is then that without the exposure.
+
+        Returns
+        -------
+        gammapy.maps.Map
+            The flux in cm-2 s-1, integrated over the whole energy range of the counts.
+            The geometry is that of `run`, and masked pixels are NaN.
+        """
+        p_value = check_p_value(p_value)
+        check_spatial_model(spatial_model)
+        return self._sensitivity(dataset, **inputs).map(spatial_model, p_value)
+
+    def sensitivity_curve(
+        self,
+        dataset: Any,
+        p_value: float = 0.01,
+        *,
+        shape: str = "gaussian",
+        sizes: Any = None,
+        position: Any = None,
+        image: Any = None,
+        **inputs: Any,
+    ) -> SensitivityCurve:
+        """Tabulate the `sensitivity` at one position against the source's size.
+
+        Parameters
+        ----------
+        dataset, p_value
+            As for `sensitivity`.
+        shape : {"gaussian", "disk", "shell"}
+            The source's shape. A shell is a fifth of its outer radius thick.
+        sizes : astropy.units.Quantity, optional
+            The Gaussian's sigmas, or the outer radii; 0 is a point. By default seven,
+            up to a source that is a third as wide as the map.
+        position : astropy.coordinates.SkyCoord, optional
+            The source's centre; by default where the exposure is highest.
+        image : int or tuple of int, optional
+            The bin of a cube, as an index of ``data``; by default that with the most
+            signal.
+        **inputs
+            As for `sensitivity`.
+
+        Returns
+        -------
+        SensitivityCurve
+            A table of the sizes and fluxes, with a method ``plot``.
+        """
+        p_value, sizes = check_p_value(p_value), check_curve(shape, sizes, position)
+        sensitivity = self._sensitivity(dataset, **inputs)
+        return sensitivity.curve(shape, sizes, position, image, p_value)
+
+    def _sensitivity(self, dataset: Any, **inputs: Any) -> Sensitivity:
+        inspect.signature(self.run).bind(dataset, **inputs)
+        self._checked_settings()
+        psf, exposure = check_psf(inputs.pop("psf", None)), inputs.pop("exposure", None)
+        if exposure is not None:
+            check_map("exposure", exposure)
+        check_response(dataset, exposure, psf)
+        searched = exposure if inputs.get("background") is None else None
+        field, mask = (
+            self._field(dataset, exposure=searched, **inputs),
+            inputs.get("mask"),
+        )
+        maps = self._search(dataset, field, psf=psf, exposure=searched, mask=mask)
+        response = {"exposure": exposure, "spectral_model": self.spectral_model}
+        return Sensitivity(maps, dataset, field, psf, mask=mask, **response)
+
     def _field(self, dataset: Any, **arguments: Any) -> Field:
         return super()._field(
-            dataset, **{"off_noise": True, "keep_bins": True} | arguments
+            dataset,
+            **{"off_noise": True, "keep_bins": True, "healpix": True} | arguments,
         )
 
     def _search(
@@ -277,9 +373,10 @@ def _describe_deficit(maps: MultiscaleMaps) -> str:
     cause = "background model"
     if maps["known_sources"].data.any():
         cause += " or a known source"
+    scale = maps.scales[trough.channel.scale]
     return (
         f"the counts show a deficit of {trough.z:.1f} sigma at RA {where.ra.deg:.2f}, "
-        f"Dec {where.dec.deg:.2f}, on a scale of {maps.scales[trough.channel.scale]:.2g} "
+        f"Dec {where.dec.deg:.2f}, on a scale of {scale:.2g} "
         f"(p = {maps.deficit_p_value:.2g} after trials). So the {cause} is off, and "
         "excesses may be false too. Mask that part, or raise background_uncertainty; "
         "each detection's background_margin says how much it can take"

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import PowerNorm
-from numpy.typing import NDArray
 
 from ...plotting.sky import Panel
+from ...stats.excursion.search import Search
 from ...stats.excursion.trials import significance
 
 
@@ -31,8 +31,12 @@ def describe_search(meta: Mapping[str, Any]) -> str:
     return "; ".join(parts)
 
 
-def detection_panel(data: NDArray[Any]) -> Panel:
-    """Return the panel of the significance after trials, in which 0 stays white."""
+def detection_panel(search: Search, image: int, p_value: float) -> Panel:
+    """Return the panel of an image's detections, each filled with its significance."""
+    data = np.where(search.images[image].used, 0.0, np.nan)
+    for one in search.detections(p_value):
+        if one.channel.image == image:
+            data.flat[one.pixels] = max(one.significance, 1e-3)
     top = max(5.0, float(np.nan_to_num(data).max()))
     norm = PowerNorm(1 if top < 15 else 0.5, 0, top)
-    return Panel(data, "Significance of sets, after trials", "Oranges", norm)
+    return Panel(data, "Detections: significance after trials", "Oranges", norm)

@@ -29,6 +29,7 @@ from ..base import check_execution
 from ..result import EstimatorMaps
 from ..whole_map import WholeMapPValue, whole_map_p_value
 from . import empty_skies, overview, record
+from .goodness import GoodnessOfFit, goodness_of_fit
 
 __all__ = ["MultiscaleMaps"]
 
@@ -55,8 +56,7 @@ class MultiscaleMaps(EstimatorMaps):
 
     Examples
     --------
-    >>> from astropy.coordinates import SkyCoord
-    from gammapy.maps import Map
+    >>> from gammapy.maps import Map
     >>> from gammapy_minkowski import MultiscaleMapEstimator
     >>> counts = Map.create(npix=40, binsz=0.02) + 1
     >>> counts.data[18:21, 18:21] = 9
@@ -174,7 +174,7 @@ class MultiscaleMaps(EstimatorMaps):
         DetectionTable
             An Astropy table with one row for each detection, and its outline.
         """
-        p_value = _check_p_value(p_value)
+        p_value = check_p_value(p_value)
         return detections.find_detections(self.scene, p_value, self._fitted(p_value))
 
     def find_sources(self, p_value: float = 0.01) -> SourceTable:
@@ -190,7 +190,7 @@ class MultiscaleMaps(EstimatorMaps):
         SourceTable
             An Astropy table with the position, size, counts and flux of each source.
         """
-        return self._fitted(_check_p_value(p_value)).copy()
+        return self._fitted(check_p_value(p_value)).copy()
 
     def _fitted(self, p_value: float) -> SourceTable:
         if self._sources is None or self._sources[0] != p_value:
@@ -216,11 +216,51 @@ class MultiscaleMaps(EstimatorMaps):
         matplotlib.figure.Figure
             The new figure.
         """
-        p_value = _check_p_value(p_value)
+        p_value = check_p_value(p_value)
         view = detections.detection_view(
             self.scene, p_value, index, self._fitted(p_value)
         )
         return plot_detection(view, figsize)
+
+    def goodness_of_fit(
+        self,
+        mask: Any = None,
+        *,
+        n_simulations: int = 199,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+    ) -> GoodnessOfFit:
+        """Test whether the background and the known sources describe the counts.
+
+        One p-value covers the strongest excess, the deepest deficit, and the structure
+        of all residuals, which is compared with simulations. Parameters that were
+        fitted to the same counts make it cautious.
+
+        Parameters
+        ----------
+        mask : gammapy.maps.Map, regions or path, optional
+            The part of the map that is tested; by default all of it.
+        n_simulations : int
+            The number of simulated skies, at least 99.
+        random_state, n_jobs, parallel_backend
+            As for `MinkowskiMapEstimator`. By default the result repeats exactly.
+
+        Returns
+        -------
+        GoodnessOfFit
+            The p-values, which can be printed and plotted.
+        """
+        execution = check_execution(n_jobs, parallel_backend)
+        return goodness_of_fit(
+            self.scene,
+            self["significance"],
+            None if mask is None else self._searched(mask),
+            scaled="reference" in self.attachments,
+            n_simulations=n_simulations,
+            random_state=random_state,
+            execution=execution,
+        )
 
     def whole_map_p_value(
         self,
@@ -341,17 +381,17 @@ class MultiscaleMaps(EstimatorMaps):
         matplotlib.figure.Figure
             The new figure.
         """
-        p_value = _check_p_value(p_value)
+        p_value = check_p_value(p_value)
         number, data = self._choose_image(self._ranking, image)
         panels = [
             *input_panels(data["counts"], data["background"], data["known_sources"]),
             significance_panel(data["significance"], "Significance before trials"),
-            overview.detection_panel(data["detection_significance"]),
+            overview.detection_panel(self.scene.search, number, p_value),
         ]
         titles = (self._image_label(number), overview.describe_search(self.meta))
         title = "; ".join(filter(None, titles))
         figure, axes = plot_panels(self.geom, panels, title, figsize)
-        outline_above(axes[2], axes[3], max(significance(math.log(p_value)), 1e-9))
+        outline_above(axes[2], axes[3], 1e-9)
         rows = self._fitted(p_value)
         positions = SkyCoord(rows["ra"].quantity, rows["dec"].quantity)
         for ax in axes[2:]:
@@ -376,5 +416,6 @@ class MultiscaleMaps(EstimatorMaps):
         return rows, panel
 
 
-def _check_p_value(p_value: Any) -> float:
+def check_p_value(p_value: Any) -> float:
+    """Return the argument ``p_value``, or refuse it."""
     return check_number("p_value", p_value, 0, 1, bounds="()")

@@ -1,0 +1,1 @@
+"""Whether the residuals of a model look like noise, on plain arrays."""

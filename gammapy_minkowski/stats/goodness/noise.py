@@ -1,0 +1,143 @@
+"""Residual counts as they would be if the model were right."""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..excursion.grid import Grid
+from ..excursion.image import Array, Counts
+from ..smoothing import smooth, smoothed
+
+# A total this close to its expectation, in standard deviations, looks fitted.
+_FITTED = 0.25
+# Of the most that a ring's noise can add to a variance, a thin ring adds a part.
+_RING_SHARES = (0.3, 1.0)
+
+
+class Noise(Protocol):
+    """The noise in the energy bins of one image."""
+
+    @property
+    def model(self) -> Counts:
+        """The bins with their expected counts in place of the observed ones."""
+
+    def draw(self, generator: np.random.Generator) -> Array:
+        """Return simulated counts, less the background and the known sources."""
+
+
+class PoissonNoise:
+    """Poisson counts around an exact expectation.
+
+    A background that was fitted leaves less noise. So where it was ``scaled`` to the
+    counts, or matches their total as if it had been, each sky gets the observed total.
+    That is a valid test either way, but is blind to the total itself.
+    """
+
+    def __init__(self, bins: Counts, scaled: bool = False) -> None:
+        self._expected = np.maximum(bins.background + bins.known, 0)
+        self.model = bins._replace(counts=self._expected)
+        observed, expected = (
+            data.reshape(len(data), -1) for data in (bins.counts, self._expected)
+        )
+        fixed = scaled or _look_fitted(observed, expected)
+        if not fixed and _look_fitted(observed.reshape(1, -1), expected.reshape(1, -1)):
+            observed, expected = observed.reshape(1, -1), expected.reshape(1, -1)
+            fixed = True
+        self._parts = [
+            _Events(means, round(counts.sum()) if fixed else None)
+            for counts, means in zip(observed, expected, strict=True)
+        ]
+
+    def draw(self, generator: np.random.Generator) -> Array:
+        """Return simulated counts, less their expectation."""
+        counts = np.hstack([part.draw(generator) for part in self._parts])
+        return np.asarray(counts.reshape(self._expected.shape) - self._expected)
+
+
+class OffCountsNoise:
+    """On and Off counts, where each pixel has its own.
+
+    The background events of both are dealt out anew, in the ratio alpha to 1. That
+    needs no estimate of the true background, except to tell it from known sources.
+    ``sigma`` is the scale on which it is smoothed for that.
+    """
+
+    def __init__(self, bins: Counts, grid: Grid, sigma: float) -> None:
+        counts, background, known, alpha = bins
+        assert alpha is not None
+        source, seen = np.maximum(known, 0), alpha > 0
+        if source.any():
+            pairs = zip(background, seen, strict=True)
+            level = np.array([smoothed(grid, *pair, sigma) for pair in pairs])
+            counts = counts * (1 - source / np.maximum(level + source, 1e-300))
+        events = counts + background / np.where(seen, alpha, np.inf)
+        background = events * alpha / (1 + alpha)
+        self.model = Counts(background + source, background, source, alpha)
+        self._pixels = np.flatnonzero(background > 0)
+        self._events, self._alpha = (a.ravel()[self._pixels] for a in (events, alpha))
+        self._source = _Events(source.ravel(), None)
+
+    def draw(self, generator: np.random.Generator) -> Array:
+        """Return simulated On counts, less alpha times Off and the known sources."""
+        source, alpha = self.model.known, self._alpha
+        residual = self._source.draw(generator) - source.ravel()
+        # Stacked Off counts are no whole numbers, so they are rounded at random.
+        events = (self._events + generator.random(len(alpha))).astype(np.int64)
+        on = generator.binomial(events, alpha / (1 + alpha))
+        residual[self._pixels] += on - alpha * (events - on)
+        return np.asarray(residual.reshape(source.shape))
+
+
+class RingNoise(PoissonNoise):
+    """Poisson counts, and a background whose noise is common to neighbours.
+
+    The ring is not known, so a Gaussian of its area stands in, which has the width
+    ``sigma``. Only scales well below that are rendered rightly.
+    """
+
+    def __init__(self, bins: Counts, grid: Grid) -> None:
+        super().__init__(bins)
+        assert bins.alpha is not None
+        alpha = float(np.median(bins.alpha[bins.alpha > 0]))
+        self.sigma = min(1 / math.sqrt(4 * math.pi * alpha), math.sqrt(bins[0][0].size))
+        self._grid = grid
+        inside = smooth(grid, np.ones(grid.shape), self.sigma / math.sqrt(2))
+        self._errors = np.sqrt(bins.alpha * bins.background / inside)
+
+    def draw(self, generator: np.random.Generator) -> Array:
+        """Return simulated counts, less a noisy expectation."""
+        residual = super().draw(generator)
+        share = math.sqrt(generator.uniform(*_RING_SHARES))
+        for image, errors in zip(residual, self._errors, strict=True):
+            white = generator.standard_normal(image.shape)
+            image += share * errors * smooth(self._grid, white, self.sigma)
+        return residual
+
+
+def _look_fitted(observed: Array, expected: Array) -> bool:
+    found, wanted = observed.sum(axis=1), expected.sum(axis=1)
+    return bool((np.abs(found - wanted) <= _FITTED * np.sqrt(wanted)).all())
+
+
+class _Events:
+    """Draws counts with these ``means``, and with a fixed ``total`` if one is given."""
+
+    def __init__(self, means: Array, total: int | None) -> None:
+        self._means, self._total, self._sum = means, total, float(means.sum())
+        # Few events are quicker to place one by one.
+        few = (self._sum if total is None else total) < len(means)
+        self._edges = means.cumsum() if few or not self._sum else None
+
+    def draw(self, generator: np.random.Generator) -> NDArray[Any]:
+        means, total = self._means, self._total
+        if self._edges is None:
+            if total is None:
+                return generator.poisson(means)
+            return generator.multinomial(total, means / self._sum)
+        if total is None or not self._sum:
+            total = generator.poisson(self._sum)
+        places = np.sort(generator.random(total)) * self._edges[-1]
+        pixels = np.searchsorted(self._edges, places, side="right")
+        return np.bincount(pixels, minlength=len(means))
