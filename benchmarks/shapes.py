@@ -135,7 +135,7 @@ def errors(n_fields):
     ]
     for seed, (name, sky, background) in enumerate(cases):
         for sigma in (10, 30):
-            misses = deviations(sky, sigma, background, n_fields, (0, seed, sigma))
+            misses = deviations(sky, sigma, background, n_fields, (10, seed, sigma))
             show(name, str(background), sigma, *(np.abs(misses) < 1).mean(axis=0))
 
 
@@ -148,7 +148,7 @@ def round_sources(n_fields):
     }
     for seed, (name, sky) in enumerate(cases.items()):
         for sigma in (10, 30):
-            misses = deviations(sky, sigma, 2, n_fields, (1, seed, sigma))[:, 2]
+            misses = deviations(sky, sigma, 2, n_fields, (11, seed, sigma))[:, 2]
             show(name, sigma, *((misses > n).mean() for n in (1, 2, 3)))
 
 
@@ -166,7 +166,7 @@ def holes(n_fields):
     ]
     for seed, (name, sky, background) in enumerate(cases):
         image = observed(sky, 25, background)
-        found = detections(image, background, n_fields, (2, seed))
+        found = detections(image, background, n_fields, (12, seed))
         passed = np.mean([hole_significance(patch) > 1.645 for patch in found])
         show(name, str(background), passed)
 
@@ -175,5 +175,5 @@ if __name__ == "__main__":
     STUDIES = {"errors": errors, "round": round_sources, "holes": holes}
     choice = sys.argv[1] if len(sys.argv) > 1 else "all"
     for key in STUDIES if choice == "all" else [choice]:
-        STUDIES[key](int(sys.argv[2]) if len(sys.argv) > 2 else 400)
+        STUDIES[key](int(sys.argv[2]) if len(sys.argv) > 2 else 300)
         print()

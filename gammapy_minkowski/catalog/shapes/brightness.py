@@ -138,7 +138,11 @@ class Brightness:
         return self._isolate(self._raw[None])
 
     def resampled(self, size: int) -> Array:
-        """Return the same for Poisson draws around the counts, from a fixed seed."""
+        """Return the same for ``size`` Poisson draws around the counts, then mirrored.
+
+        In the second half of the stack, each draw's noise is subtracted instead of
+        added. The seed is fixed.
+        """
         patch, generator = self._patch, np.random.default_rng(SEED)
         # A sum of Poisson counts is one too, so a draw for each cell will do.
         cells = _Cells(
@@ -154,7 +158,8 @@ class Brightness:
         drawn = np.flatnonzero(counts if off is None else counts + off)
         off = None if off is None else off[drawn]
         noise[:, drawn] += poisson_noise(counts[drawn], off, size, generator)
-        return self._isolate(self._raw + cells.smooth_sums(noise) / self._acceptance)
+        noise = cells.smooth_sums(noise) / self._acceptance
+        return self._isolate(np.concatenate([self._raw + noise, self._raw - noise]))
 
     def _isolate(self, images: Array) -> Array:
         maxima = self._maxima(images)

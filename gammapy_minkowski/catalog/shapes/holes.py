@@ -15,21 +15,21 @@ from scipy.optimize import isotonic_regression
 from .patch import SEED, Array, Patch, poisson_noise
 
 # Lengths are in units of the detection's rms radius.
-EXTENT = 1.7
-_CELL = 0.1
+_EXTENT, _CELL = 1.7, 0.125
+_SOFT = 0.3  # the width of the edges of discs and rings
+_FLAT = 0.9  # the radius out to which simulated sources are uniform
 # The disc's radius, and the ring's inner and outer one.
-_RADII = np.array(
-    [(0.35, 0.5, 1.0), (0.5, 0.7, 1.1), (0.65, 0.8, 1.2), (0.8, 0.9, 1.25)]
-)
+_RADII = np.array([(0.4, 0.55, 1.05), (0.6, 0.75, 1.15), (0.75, 0.85, 1.25)])
 _CENTERS = np.concatenate(
     [
         radius * np.exp(2j * np.pi * np.arange(number) / number)
         for radius, number in ((0, 1), (0.12, 6), (0.25, 12), (0.4, 12))
     ]
 )
-# Most shells lie around their centroid, so other centres must show more contrast.
-_HANDICAP = np.repeat(3 * np.abs(_CENTERS), len(_RADII))
-_SECTORS, _MIN_LIT, _LIT = 8, 6, 1 / 3
+# Most shells have a wide hole around their centroid. Other holes must show this much
+# more contrast, so that trying them costs little.
+_HANDICAP = np.add.outer(4 * np.abs(_CENTERS), (0.4, 0, 0)).ravel()
+_SECTORS = 8
 _SIMULATIONS, _TAIL = 300, 0.05
 
 
@@ -56,8 +56,8 @@ def hole_significance(patch: Patch) -> float:
     offsets = cells.place - _CENTERS[:, None]
     distances = np.abs(offsets)[:, None]
     hole, inner, outer = _RADII.T[:, :, None]
-    discs = (distances < hole).reshape(-1, len(mean))
-    rings = ((distances >= inner) & (distances < outer)).reshape(discs.shape)
+    discs = _ramp(hole - distances).reshape(-1, len(mean))
+    rings = _ramp(np.minimum(distances - inner, outer - distances)).reshape(discs.shape)
     in_disc, in_ring = discs @ cells.acceptance, rings @ cells.acceptance
     usable = np.flatnonzero((in_disc > 0) & (in_ring > 0))
     filters = (
@@ -70,7 +70,7 @@ def hole_significance(patch: Patch) -> float:
     contrasts = filters @ cells.excess
     if contrasts.max() <= 0:
         return float(contrasts.max())
-    closed = _closed(cells, offsets[usable // len(_RADII)], rings[usable])
+    closed = _closed(cells, offsets[usable // len(_RADII)], rings[usable] > 0.5)
     contrasts = np.where(closed, contrasts, np.minimum(contrasts, 0))
     best = (contrasts - _HANDICAP[usable]).max()
 
@@ -78,6 +78,11 @@ def hole_significance(patch: Patch) -> float:
     noise = poisson_noise(mean, off, _SIMULATIONS, np.random.default_rng(SEED))
     simulated = (mean - cells.expected + noise) @ filters.T - _HANDICAP[usable]
     return float(min(_significance(best, simulated.max(axis=1)), contrasts.max()))
+
+
+def _ramp(depth: Array) -> Array:
+    """Return the weight of cells that lie so deep inside a disc or a ring."""
+    return np.clip(0.5 + depth / _SOFT, 0, 1)
 
 
 def _cells(patch: Patch) -> _Cells | None:
@@ -91,12 +96,12 @@ def _cells(patch: Patch) -> _Cells | None:
     if square <= patch.solid_angle[patch.own].mean() / 4:
         return None
     place = (place - center) / np.sqrt(square)
-    keep = (np.abs(place) < EXTENT) & ~patch.foreign & (patch.acceptance > 0)
+    keep = (np.abs(place) < _EXTENT) & ~patch.foreign & (patch.acceptance > 0)
     if not keep.any():
         return None
     place = place[keep]
     columns, rows = (
-        ((a + EXTENT) / _CELL).astype(int) for a in (place.real, place.imag)
+        ((a + _EXTENT) / _CELL).astype(int) for a in (place.real, place.imag)
     )
     cell = np.unique(rows * (columns.max() + 1) + columns, return_inverse=True)[1]
     off = patch.off_variance
@@ -113,8 +118,12 @@ def _cells(patch: Patch) -> _Cells | None:
 
 
 def _filled(cells: _Cells) -> Array:
-    """Return the excess of the closest round source that never brightens outwards."""
-    annulus = np.unique(np.abs(cells.place) // _CELL, return_inverse=True)[1]
+    """Return the excess of the closest round source that never brightens outwards.
+
+    Its middle is flat, since of all filled sources that one most often seems hollow.
+    """
+    steps = np.maximum(np.ceil((np.abs(cells.place) - _FLAT) / _CELL), 0)
+    annulus = np.unique(steps, return_inverse=True)[1]
     acceptance = np.bincount(annulus, cells.acceptance)
     profile = np.bincount(annulus, cells.excess) / acceptance
     fitted = isotonic_regression(profile, weights=acceptance, increasing=False).x
@@ -124,7 +133,11 @@ def _filled(cells: _Cells) -> Array:
 def _closed(
     cells: _Cells, offsets: NDArray[np.complex128], rings: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
-    """Tell which rings shine most of the way round, unlike one through two sources."""
+    """Tell which rings shine most of the way round, unlike one through two sources.
+
+    All sectors but one must reach a third of the ring's mean brightness, and each two
+    opposite ones half of it.
+    """
     ring, cell = np.nonzero(rings)
     turn = np.angle(offsets[ring, cell]) / (2 * np.pi)
     sector = ring * _SECTORS + np.floor(turn * _SECTORS).astype(int) % _SECTORS
@@ -132,9 +145,11 @@ def _closed(
         np.bincount(sector, values[cell], len(rings) * _SECTORS).reshape(-1, _SECTORS)
         for values in (cells.excess, cells.acceptance)
     )
-    mean = excess.sum(axis=1, keepdims=True) / acceptance.sum(axis=1, keepdims=True)
-    lit = (acceptance > 0) & (excess > _LIT * mean * acceptance)
-    return np.asarray(lit.sum(axis=1) >= _MIN_LIT)
+    total, weight = (sums.sum(axis=1, keepdims=True) for sums in (excess, acceptance))
+    shown, even = excess * weight, np.maximum(total, 0) * acceptance
+    lit = (shown > even / 3).sum(axis=1) >= _SECTORS - 1
+    across = (shown - even / 2).reshape(len(rings), 2, -1).sum(axis=1)
+    return np.asarray(lit & (across > 0).all(axis=1))
 
 
 def _significance(contrast: float, simulated: Array) -> float:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .brightness import Brightness
 from .contours import Contours, Functionals
@@ -12,7 +13,7 @@ from .patch import Array
 HALF = 0.5
 FUNCTIONALS = ("area", "perimeter", "euler")
 
-_RESAMPLES = (32, 100)
+_PAIRS = (16, 50)  # of resampled images
 _BUDGET = 1_000_000  # nodes in all resampled images, within those limits
 _ONE_SIGMA = 0.6827
 # What the grid itself does to a length or an axis ratio, over (step / radius)².
@@ -48,16 +49,13 @@ def measure_shape(brightness: Brightness) -> Shape:
     """Measure the set above half maximum, with errors from Poisson resampling."""
     found = _observed(brightness).functionals(HALF)
     draws = _resampled(brightness).functionals(HALF)
-    area, perimeter, euler = (float(getattr(found, name)[0]) for name in FUNCTIONALS)
-    floor = _GRID_ERROR * (brightness.step * perimeter / (2 * area)) ** 2
+    area, perimeter, euler = _estimates(found, draws)
+    floor = _GRID_ERROR * (brightness.step * perimeter.value / (2 * area.value)) ** 2
     estimates = [
-        Estimate(area, math.hypot(_scatter(draws.area, area), 2 * floor * area)),
-        Estimate(
-            perimeter,
-            math.hypot(_scatter(draws.perimeter, perimeter), floor * perimeter),
-        ),
-        Estimate(round(euler), math.sqrt(np.mean((draws.euler - euler) ** 2))),
-        *_elongation(complex(found.stretch[0]), draws, floor),
+        Estimate(area.value, math.hypot(area.error, 2 * floor * area.value)),
+        Estimate(perimeter.value, math.hypot(perimeter.error, floor * perimeter.value)),
+        euler,
+        *_elongation(complex(found.stretch[0]), draws.stretch, floor),
     ]
     if not brightness.has_excess:
         estimates = [Estimate(value, math.nan) for value, _ in estimates]
@@ -70,14 +68,11 @@ def measure_shape(brightness: Brightness) -> Shape:
 def level_curves(brightness: Brightness, levels: Array) -> dict[str, Array]:
     """Return each functional's values, and its errors in a second row."""
     observed, resampled = _observed(brightness), _resampled(brightness)
-    values = np.array([observed.functionals(level)[:3] for level in levels])
-    draws = np.array([resampled.functionals(level)[:3] for level in levels])
-    errors = _scatter(draws, values)
-    errors[:, 2] = np.sqrt(np.mean((draws - values)[:, 2] ** 2, axis=-1))
-    return {
-        name: np.array([values[:, i, 0], errors[:, i]])
-        for i, name in enumerate(FUNCTIONALS)
-    }
+    rows = [
+        _estimates(observed.functionals(level), resampled.functionals(level))
+        for level in levels
+    ]
+    return dict(zip(FUNCTIONALS, np.transpose(rows, (1, 2, 0)), strict=True))
 
 
 def _observed(brightness: Brightness) -> Contours:
@@ -85,30 +80,55 @@ def _observed(brightness: Brightness) -> Contours:
 
 
 def _resampled(brightness: Brightness) -> Contours:
-    size = int(np.clip(_BUDGET // brightness.image.size, *_RESAMPLES))
-    return Contours(brightness.resampled(size), brightness.x, brightness.y)
+    pairs = int(np.clip(_BUDGET // (2 * brightness.image.size), *_PAIRS))
+    return Contours(brightness.resampled(pairs), brightness.x, brightness.y)
 
 
-def _scatter(draws: Array, value: float | Array) -> Array:
-    """Return the distance from the measured value within which 68% of the draws lie."""
-    return np.asarray(np.quantile(np.abs(draws - value), _ONE_SIGMA, axis=-1))
+def _spread(deviations: Array) -> float:
+    """Return the distance from 0 within which 68% of the deviations lie."""
+    return float(np.quantile(np.abs(deviations), _ONE_SIGMA))
 
 
-def _elongation(stretch: complex, draws: Functionals, floor: float) -> list[Estimate]:
+def _odd_spread(draws: Array) -> float:
+    """Return the spread of that part of the draws which changes sign with the noise.
+
+    A draw holds the noise twice, once from the data. The other part is what the two
+    make together, such as islands that the data alone would seldom show.
+    """
+    added, subtracted = draws.reshape(2, -1)
+    return _spread((added - subtracted) / 2)
+
+
+def _estimates(found: Functionals, draws: Functionals) -> list[Estimate]:
+    """Return the area, the perimeter and the Euler characteristic."""
+    area, perimeter, euler = (float(values[0]) for values in found[:3])
+    # Noise raises the maximum, and so shrinks the set. Adding as much noise again
+    # does about half of what the first did.
+    bias = 2 * (draws.area.mean() - area)
+    return [
+        Estimate(area, math.hypot(_odd_spread(draws.area), bias)),
+        Estimate(perimeter, _odd_spread(draws.perimeter)),
+        Estimate(euler, math.sqrt(np.mean((draws.euler - euler) ** 2))),
+    ]
+
+
+def _elongation(
+    stretch: complex, draws: NDArray[np.complex128], floor: float
+) -> list[Estimate]:
     """Return the elongation and the position angle.
 
     Noise in any direction makes a round set look elongated. As for a degree of
     polarisation, that bias is removed by subtracting the noise in quadrature.
     """
-    turn = np.angle(stretch)
-    others = draws.stretch[draws.area > 0] * np.exp(-1j * turn)
-    if not len(others):
-        others = np.full(1, complex(math.nan))
-    along = math.hypot(_scatter(others.real, abs(stretch)), floor)
-    across = math.hypot(_scatter(others.imag, 0), floor)
-    elongation = math.exp(math.sqrt(max(0, abs(stretch) ** 2 - across**2)))
-    wobble = math.hypot(_scatter(np.angle(others), 0), math.atan2(floor, abs(stretch)))
+    size, turn = abs(stretch), np.angle(stretch)
+    deviations = np.nan_to_num(draws) * np.exp(-1j * turn) - size  # NaN: set is gone
+    parts = deviations.real, deviations.imag
+    along, across = (math.hypot(_spread(part), floor) for part in parts)
+    elongation = math.exp(math.sqrt(max(0, size**2 - across**2)))
+    longer, turned = (part * _odd_spread(part) / (_spread(part) or 1) for part in parts)
+    wobble = _spread(np.arctan2(turned, size + longer))
+    wobble = math.hypot(wobble, math.atan2(floor, size))
     return [
         Estimate(elongation, elongation * along),
-        Estimate(math.degrees(turn / 2) % 180, math.degrees(wobble / 2)),
+        Estimate(math.degrees(turn / 2) % 180, min(math.degrees(wobble / 2), 90)),
     ]
