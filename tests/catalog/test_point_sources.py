@@ -167,6 +167,9 @@ def test_a_source_on_the_seam_keeps_both_halves():
         (CENTER, {"psf": 0.1}, "psf must be"),
         (csv("83.6,22\n83.5,"), {}, "column dec is blank in row 1"),
         (QTable(csv(",22\n83,21"), units=["deg"] * 2), {}, "ra is blank in row 0"),
+        (csv("83.6,22\n679.8,44"), {}, "ra is 679.8 deg in row 1"),
+        (csv("83.6,122"), {}, "dec is 122 deg in row 0"),
+        (Table({"ra;dec": ["83.6;22"]}), {}, "this table has .'ra;dec'"),
         (csv("83.6,22\nnan,22"), {}, "ra is 'nan' in row 1"),
         (csv("83.6,22\n83.5,n/a"), {}, "dec is 'n/a' in row 1"),
         (Table(csv("83.6,22"), units=["deg", "m"]), {}, "dec must be an angle"),
@@ -207,6 +210,13 @@ def test_norms_equal_those_of_a_general_minimiser(level):
     for index, limit in enumerate(fit.limits / scale):
         bounds = [(limit, limit) if i == index else (0, None) for i in range(3)]
         assert least(bounds).fun - best.fun == pytest.approx(4, abs=0.01)
+
+
+@pytest.mark.parametrize("names", [("RA", "Dec"), ("RAJ2000", "DEJ2000")])
+def test_the_columns_of_catalogues_are_found(names):
+    table = Table([[83.6 / 15] * u.hourangle, [22]], names=names)
+    fit = fit_point_sources(filled(grid(), 1), table, psf=KERNEL, background=1)
+    assert_allclose(list(fit.table[0]["ra", "dec"]), [83.6, 22])
 
 
 def test_no_counts_give_a_limit_of_two_events():

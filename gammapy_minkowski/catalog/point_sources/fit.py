@@ -47,8 +47,9 @@ def fit_point_sources(
         The data, as for `MinkowskiMapEstimator.run`.
     positions : astropy.coordinates.SkyCoord, list of them, or astropy.table.Table
         Up to 200 positions. A table needs the columns ``ra`` and ``dec``, as that of
-        `MinkowskiMaps.find_sources` has. A source that the table of a cube lists in
-        several images is fitted once, at the position of its strongest row.
+        `MinkowskiMaps.find_sources` has, or ``RAJ2000`` and ``DEJ2000``, in any letter
+        case. A source that the table of a cube lists in several images is fitted once,
+        at the position of its strongest row.
     psf : PSFMap, PSFKernel, WcsNDMap, path or angle, optional
         The PSF, for a counts map or in place of the dataset's. A map is the image of a
         kernel, and an angle is a Gaussian's sigma.

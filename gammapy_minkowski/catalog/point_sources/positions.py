@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 
 MAX_SOURCES = 200
 _MAX_ROWS = 100 * MAX_SOURCES
+_COLUMNS = (("ra", "dec"), ("raj2000", "dej2000"), ("raj2000", "decj2000"))
 
 
 def as_positions(value: Any) -> SkyCoord:
     """Return finite ICRS positions in one row, or refuse them."""
-    if isinstance(value, Table) and {"ra", "dec"} <= set(value.colnames):
-        value = SkyCoord(_degrees(value, "ra"), _degrees(value, "dec"), unit="deg")
+    if isinstance(value, Table):
+        ra, dec = _position_columns(value)
+        value = SkyCoord(_degrees(value, ra, 360), _degrees(value, dec, 90), unit="deg")
     parts = value if isinstance(value, list | tuple) else [value]
     if not all(isinstance(part, SkyCoord) for part in parts):
         raise TypeError(
@@ -24,13 +26,13 @@ def as_positions(value: Any) -> SkyCoord:
         )
     _check_count(sum(part.size for part in parts), _MAX_ROWS)
     spherical = [part.icrs.spherical for part in parts]
-    ra = np.hstack([_filled(point.lon.deg) for point in spherical])
-    dec = np.hstack([_filled(point.lat.deg) for point in spherical])
-    if not (known := np.isfinite(ra + dec)).all():
+    lon = np.hstack([_filled(point.lon.deg) for point in spherical])
+    lat = np.hstack([_filled(point.lat.deg) for point in spherical])
+    if not (known := np.isfinite(lon + lat)).all():
         raise ValueError(
             f"positions must be finite, but number {known.argmin()} is NaN or masked"
         )
-    return SkyCoord(ra, dec, unit="deg")
+    return SkyCoord(lon, lat, unit="deg")
 
 
 def _filled(values: Any) -> NDArray[np.float64]:
@@ -39,7 +41,19 @@ def _filled(values: Any) -> NDArray[np.float64]:
     return np.where(getattr(values, "mask", False), np.nan, plain).ravel()
 
 
-def _degrees(table: Table, name: str) -> NDArray[np.float64]:
+def _position_columns(table: Table) -> tuple[str, str]:
+    """Return the names of the two columns, in the table's own letter case."""
+    names = {name.lower(): name for name in sorted(table.colnames)}
+    for ra, dec in _COLUMNS:
+        if ra in names and dec in names:
+            return names[ra], names[dec]
+    raise TypeError(
+        "positions must be a SkyCoord, or a table with the columns ra and dec, or "
+        f"RAJ2000 and DEJ2000; this table has {table.colnames!r:.200}"
+    )
+
+
+def _degrees(table: Table, name: str, largest: float) -> NDArray[np.float64]:
     column = table[name]
     values = np.full(len(table), np.nan)
     blank = np.broadcast_to(getattr(column, "mask", False), column.shape)
@@ -57,7 +71,14 @@ def _degrees(table: Table, name: str) -> NDArray[np.float64]:
     unit = getattr(column, "unit", None) or u.deg
     if not unit.is_equivalent(u.deg):
         raise ValueError(f"positions: column {name} must be an angle, not in {unit}")
-    return np.asarray((values * unit).to_value(u.deg))
+    degrees = np.asarray((values * unit).to_value(u.deg))
+    if (beyond := np.abs(degrees) > largest).any():
+        raise ValueError(
+            f"positions: column {name} is {degrees[beyond][0]:g} deg in row "
+            f"{beyond.argmax()} (counting from 0), which is beyond {largest:g} deg; "
+            "correct it, or remove the row"
+        )
+    return degrees
 
 
 def _check_count(count: int, most: int = MAX_SOURCES) -> None:
