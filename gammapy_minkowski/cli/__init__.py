@@ -20,6 +20,8 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
+        except BrokenPipeError:  # as with `| head`; Click ends quietly
+            raise
         except (ImportError, OSError, TypeError, ValueError) as error:
             raise click.ClickException(str(error)) from error
         except MemoryError as error:

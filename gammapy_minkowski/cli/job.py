@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -72,8 +72,8 @@ class Job:
                 yield
         finally:
             logger.removeHandler(handler)
-        if self._written:
-            self.say(f"Wrote {', '.join(map(str, self._written))}")
+        if self._written and not self._quiet:
+            click.echo(f"Wrote {', '.join(map(str, self._written))}")
 
     @contextmanager
     def naming_inputs(self) -> Iterator[None]:
@@ -120,7 +120,8 @@ class Job:
     def say(self, text: str) -> None:
         """Print, unless the job is quiet."""
         if not self._quiet:
-            click.echo(text)
+            with suppress(BrokenPipeError):  # `| head` must not cost the files
+                click.echo(text)
 
     def show(
         self, title: str, table: Any, columns: Sequence[str] | None = None

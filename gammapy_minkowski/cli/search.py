@@ -172,8 +172,8 @@ def search_command(
         if out.plot_sensitivity:
             job.write_plot(curve.plot, out.plot_sensitivity)
         job.say("")
-    if out == SearchOutputs():
-        job.say("Nothing was written: --output-dir DIR keeps the tables and plots.")
+    if out == SearchOutputs() and not quiet:
+        click.echo("Nothing was written: --output-dir DIR keeps the tables and plots.")
 
 
 def _sensitivity(
