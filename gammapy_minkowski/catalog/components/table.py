@@ -46,6 +46,7 @@ def sources_in_regions(
     known: Array,
     regions: Sequence[Region],
     psfs: list[Psf] | None = None,
+    background_uncertainty: float = 0.0,
 ) -> SourceTable:
     """Return the components of ``regions``, which another search has detected.
 
@@ -61,7 +62,10 @@ def sources_in_regions(
     finest = 1 if psfs is None else min(psf.width for psf in psfs) / sky.pixel_size
     sigmas = max(finest, 1) * 2.0 ** np.arange(5 if psfs is None else 4)
     sigmas = sigmas[: max(np.sum(sigmas <= sky.width / 4), 1)]
-    scene = Scene(sky, Search(images, Plan(sky.grid, tuple(sigmas.tolist()))), psfs)
+    plan = Plan(
+        sky.grid, tuple(sigmas.tolist()), background_uncertainty=background_uncertainty
+    )
+    scene = Scene(sky, Search(images, plan), psfs)
     unmasked = [(i, own[images[i].used.ravel()[own]]) for i, own in regions]
     return _catalogue(scene, unmasked, unmasked, _REGIONS_P_VALUE)
 
