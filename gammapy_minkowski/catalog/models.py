@@ -279,7 +279,9 @@ def _names(positions: SkyCoord) -> list[str]:
 def _follow_bins(models: Models, table: Table) -> None:
     """Bend each spectrum to the source's own flux in each energy bin."""
     edges = u.Quantity(_energy_edges(table))
-    steps = np.transpose([edges[:-1].value * 1.001, edges[1:].value / 1.001]) * edges.unit
+    steps = (
+        np.transpose([edges[:-1].value * 1.001, edges[1:].value / 1.001]) * edges.unit
+    )
     ratios = _values(table, "flux_by_bin") / _values(table, "flux")[:, None]
     for model, own in zip(models, ratios, strict=True):
         if (seen := np.isfinite(own)).sum() > 1:

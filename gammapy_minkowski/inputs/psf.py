@@ -1,5 +1,6 @@
 """The PSF of each image of a field, from ``psf=`` or from the datasets."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -19,8 +20,11 @@ from ..geometry.psf import Psf
 from ..io.map_files import is_fits, read_map
 from ..utils.files import expand_path
 from ..utils.fits_files import DAMAGE
+from .arguments import listed_datasets
 from .field import Field
-from .response import Plane, Response, by_cell, cells_of, mixing, responses
+from .response import Plane, Response, by_cell, mixing, responses
+
+log = logging.getLogger(__name__)
 
 _SAMPLES = 300  # pixels of an image over which the PSF is averaged
 _MAX_SIGMA = 30.0  # degrees
@@ -48,17 +52,15 @@ def psfs_of(
     shape = field.geom.axes.shape[::-1]
     if isinstance(given, Psf):
         return [given] * int(np.prod(shape))
-    common = None if given is None else _Table.of(given)
-    found: dict[tuple[int, ...], list[tuple[Psf, float]]] = {}
-    parts = responses(data, field, exposure, mask, spectral_model)
-    weighted = all(part.exposure is not None for part in parts)
-    for part in parts:
-        own = getattr(part.dataset, "psf", None)
-        table = common or (None if own is None else _Table.of(own))
-        if table is not None:
-            for target, profile in table.averages(part, weighted).items():
-                if (share := float(profile @ table.areas)) > 0:
-                    found.setdefault(target, []).append((table.fit(profile), share))
+    try:
+        found = _parts(data, field, given, exposure, mask, spectral_model)
+    except ValueError as error:
+        if given is not None:
+            raise
+        # A search can do without the PSF, so a response that does not fit is no reason
+        # to refuse the counts.
+        log.info("The datasets' PSF is not used: %s", error)
+        return None
     if not found:
         if given is not None:
             raise ValueError(
@@ -71,6 +73,27 @@ def psfs_of(
         mean = _mixture([pair for pairs in found.values() for pair in pairs])
         return [psfs.get(target, mean) for target in np.ndindex(shape)]
     return [psfs[target] for target in np.ndindex(shape)]
+
+
+def _parts(
+    data: Any, field: Field, given: Any, *response: Any
+) -> dict[tuple[int, ...], list[tuple[Psf, float]]]:
+    """Return for each image the PSF and the signal of each input that adds to it."""
+    found: dict[tuple[int, ...], list[tuple[Psf, float]]] = {}
+    datasets = listed_datasets(data, healpix=True) or ()
+    if given is None and all(dataset.psf is None for dataset in datasets):
+        return found
+    common = None if given is None else _Table.of(given)
+    parts = responses(data, field, *response)
+    weighted = all(part.exposure is not None for part in parts)
+    for part in parts:
+        own = getattr(part.dataset, "psf", None)
+        table = common or (None if own is None else _Table.of(own))
+        if table is not None:
+            for target, profile in table.averages(part, weighted).items():
+                if (share := float(profile @ table.areas)) > 0:
+                    found.setdefault(target, []).append((table.fit(profile), share))
+    return found
 
 
 def check_psf(value: Any) -> Psf | PSFMap | Map | None:
@@ -202,7 +225,7 @@ class _Table:
         self, part: Response, weighted: bool
     ) -> dict[tuple[int, ...], NDArray[np.float64]]:
         """Return the signal's profile in each image of the field that it adds to."""
-        cells = None if self.cells is None else cells_of(self.cells, part.geom)
+        cells = None if self.cells is None else part.cells(self.cells)
         sums: dict[tuple[int, ...], NDArray[np.float64]] = {}
         for plane, pixels, signal in self._signals(part, weighted):
             if cells is None:

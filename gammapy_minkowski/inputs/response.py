@@ -7,7 +7,7 @@ evaluating them take longer than a whole search.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import astropy.units as u
@@ -62,12 +62,13 @@ def has_flux_unit(data: Any, exposure: Map | None = None) -> bool:
     """Return whether every exposure is an area times a time, and so gives fluxes."""
     datasets = listed_datasets(data, healpix=True)
     maps = [exposure] if datasets is None else [d.exposure for d in datasets]
-    return all(m is not None and _in_cm2_s(m) is not None for m in maps)
+    return all(m is not None and _in_cm2_s(m.unit) is not None for m in maps)
 
 
-def _in_cm2_s(exposure: Map) -> float | None:
+@lru_cache
+def _in_cm2_s(unit: u.UnitBase) -> float | None:
     """Return an exposure's unit in cm2 s, if it is of that kind."""
-    unit = grids.plain_unit(exposure.unit)
+    unit = grids.plain_unit(unit)
     return unit.to(_EXPOSURE_UNIT) if unit.is_equivalent(_EXPOSURE_UNIT) else None
 
 
@@ -97,6 +98,18 @@ class Response:
     def place(self) -> tuple[Any, Any]:
         """The part of the field's images that this input covers."""
         return grids.place_in(self.geom, self.field.geom)
+
+    def cells(self, source: Any) -> NDArray[np.intp]:
+        """Return the nearest flat pixel of a response map to each of the input's."""
+        for other, cells in self._cells:
+            if grids.same_grid(source, other):
+                return cells
+        self._cells.append((source, cells_of(source, self.geom)))
+        return self._cells[-1][1]
+
+    @cached_property
+    def _cells(self) -> list[tuple[Any, NDArray[np.intp]]]:
+        return []
 
     def planes(self) -> Iterator[Plane]:
         """Yield the images that add to the field."""
@@ -151,9 +164,11 @@ class Response:
             images = data.reshape(-1, *grids.image_shape(source))
             values = sampled(images, source, self.geom, np.r_[pixels], 0)
             values = values.reshape(*data.shape[:-1], -1)
-        else:
+        elif isinstance(pixels, slice):
             values = data[..., pixels]
-        values = np.multiply(values, _in_cm2_s(self.exposure) or 1, dtype=float)
+        else:
+            values = data.take(pixels, axis=-1)
+        values = np.multiply(values, _in_cm2_s(self.exposure.unit) or 1, dtype=float)
         return np.asarray(np.fmax(values, 0, out=values))
 
     def shares(self, true_axis: MapAxis | None) -> NDArray[np.float64]:
@@ -208,7 +223,7 @@ class Response:
             axes = edisp.edisp_map.geom.axes
             matrices = by_cell(edisp.edisp_map, ("energy_true", "energy"))
             if (matrices != matrices[0]).any():
-                cells = cells_of(edisp.edisp_map.geom, self.geom)
+                cells = self.cells(edisp.edisp_map.geom)
         if not matrices.any() or not grids.same_bins(axes["energy"], bins):
             return self.shares(axis)[None], None
         true = _edges(axis)
@@ -227,7 +242,9 @@ class Response:
         for cell, pixels in _members(cells, size):
             part = self._at(exposure, pixels)
             folded = matrices[cell].T @ part.reshape(len(part), -1)
-            signal[..., pixels] = folded.reshape(-1, *part.shape[1:])
+            rows = signal.reshape(-1, size)
+            for row, values in zip(rows, folded.reshape(len(rows), -1), strict=True):
+                row[pixels] = values
         if "energy" not in self.geom.axes.names:
             return np.asarray(signal[0])
         place = self.geom.axes.index_data("energy")

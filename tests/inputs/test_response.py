@@ -194,3 +194,11 @@ def corner():
 def test_a_bad_psf_is_refused(psf, message):
     with pytest.raises((TypeError, ValueError), match=message):
         widths(dataset(), psf)
+
+
+def test_a_response_that_does_not_fit_only_costs_the_psf():
+    data = dataset(response=True)
+    data.exposure = filled(grid([ENERGY_TRUE, PHASE]), 1, "m2 s")
+    assert psfs_of(data, make_field(data)) is None
+    with pytest.raises(ValueError, match="phase"):
+        widths(data, data.psf)
