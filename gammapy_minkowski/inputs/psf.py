@@ -83,12 +83,12 @@ def _parts(
     datasets = listed_datasets(data, healpix=True) or ()
     if given is None and all(dataset.psf is None for dataset in datasets):
         return found
-    common = None if given is None else _Table.of(given)
+    common = None if given is None else PsfTable.of(given)
     parts = responses(data, field, *response)
     weighted = all(part.exposure is not None for part in parts)
     for part in parts:
         own = getattr(part.dataset, "psf", None)
-        table = common or (None if own is None else _Table.of(own))
+        table = common or (None if own is None else PsfTable.of(own))
         if table is not None:
             for target, profile in table.averages(part, weighted).items():
                 if (share := float(profile @ table.areas)) > 0:
@@ -184,7 +184,7 @@ def _mixture(pairs: list[tuple[Psf, float]]) -> Psf:
 
 
 @dataclass(frozen=True)
-class _Table:
+class PsfTable:
     """Tabulated PSFs by cell on the sky, energy, and ring or pixel of the kernel."""
 
     values: NDArray[np.float64]
@@ -194,7 +194,7 @@ class _Table:
     fit: Callable[[NDArray[Any]], Psf]
 
     @classmethod
-    def of(cls, psf: Any) -> "_Table":
+    def of(cls, psf: Any) -> "PsfTable":
         """Take a `PSFMap`, a `PSFKernel` or a kernel image."""
         if isinstance(psf, PSFMap):
             source = psf.psf_map
@@ -227,7 +227,7 @@ class _Table:
         """Return the signal's profile in each image of the field that it adds to."""
         cells = None if self.cells is None else part.cells(self.cells)
         sums: dict[tuple[int, ...], NDArray[np.float64]] = {}
-        for plane, pixels, signal in self._signals(part, weighted):
+        for plane, pixels, signal in self.signals(part, weighted):
             if cells is None:
                 profile = signal.sum(axis=0) @ self.values[0]
             else:
@@ -235,7 +235,7 @@ class _Table:
             sums[plane.target] = sums.get(plane.target, 0) + profile
         return sums
 
-    def _signals(
+    def signals(
         self, part: Response, weighted: bool
     ) -> Iterator[tuple[Plane, NDArray[np.intp], NDArray[np.float64]]]:
         """Yield some pixels of each image, and their signal by the PSF's energies."""

@@ -9,7 +9,7 @@ from gammapy.maps import Map
 from numpy.typing import NDArray
 
 from .field import Field
-from .psf import _Table, check_psf
+from .psf import PsfTable, check_psf
 from .response import cells_of, responses
 
 
@@ -35,14 +35,14 @@ def psf_sharpness(
         own = getattr(part.dataset, "psf", None) if given is None else given
         if not isinstance(own, PSFMap):
             continue
-        table, source = _Table.of(own), own.psf_map.geom
+        table, source = PsfTable.of(own), own.psf_map.geom
         cells: Any = np.zeros(1, dtype=np.intp)
         if table.cells is not None:
             cells = cells_of(source, part.geom)
             cell_size = max(cell_size, float(source.pixel_scales.to_value(u.deg).max()))
         radii = source.axes["rad"].center.to_value(u.deg)
         under = table.values @ (table.areas * np.exp(-0.5 * (radii / sigma) ** 2))
-        for plane, _, signal in table._signals(part, True):
+        for plane, _, signal in table.signals(part, True):
             shares = (under @ signal.sum(axis=0))[cells]
             known = ((under > 0) @ signal.sum(axis=0))[cells]
             for total, values in ((sums, shares), (totals, known)):
