@@ -137,6 +137,14 @@ def smoothed(rate, x, width):
     return result
 
 
+def pooled(sets):
+    """Average the deep, noisy end over the scales at which pixels no longer matter."""
+    wide, share = SIGMAS > 1.2, np.clip((SCORES - 6) / 4, 0, 1)
+    result = sets.copy()
+    result[wide] += share * (sets[wide].mean(axis=0) - sets[wide])
+    return result
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for checkpoints")
@@ -165,7 +173,7 @@ def main():
             counts=COUNTS,
             scores=SCORES,
             peaks=PEAKS,
-            log_set_rates=smoothed(sets, SCORES, 3).astype(np.float32),
+            log_set_rates=smoothed(pooled(sets), SCORES, 3).astype(np.float32),
             log_peak_rates=smoothed(peaks, PEAKS**2, 4).astype(np.float32),
         )
 
