@@ -43,7 +43,7 @@ class EstimatorMaps(Maps):
 
     def __init__(self, meta: dict[str, Any] | None = None, **maps: Map) -> None:
         super().__init__(**maps)
-        self.meta = dict(meta or {}) | {"estimator": self.estimator}
+        self.meta: dict[str, Any] = dict(meta or {}) | {"estimator": self.estimator}
         self.attachments: dict[str, NDArray[Any]] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
