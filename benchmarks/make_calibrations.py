@@ -24,7 +24,7 @@ def n_chains(point):
 
 
 def one_point(point, key, prepared, scratch):
-    path = scratch / key.name / f"{point}.fits"
+    path = scratch / key.names[0] / f"{point}.fits"
     if not path.exists():
         curve = store.simulate_point(point, key, prepared, n_chains(point))
         store.write_curves(path, key, {point: curve})
@@ -47,7 +47,9 @@ def main():
         shared = (key, prepared, arguments.scratch)
         made = run_tasks(one_point, points, shared=shared, n_jobs=arguments.n_jobs)
         curves = dict(tqdm(made, statistic, len(points)))
-        store.write_curves(data / f"{key.name}.fits", key, curves)
+        for stale in data.glob(f"*-{statistic}-*.fits"):
+            stale.unlink()
+        store.write_curves(data / f"{key.names[0]}.fits", key, curves)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ class MinkowskiMapEstimator(MapEstimator):
 
     Each pixel's window is brought to a flat Poisson background and cut at every
     threshold. The area, perimeter and Euler characteristic of each black-and-white
-    image are judged against their exact distribution (Klatt & Mecke,
+    image are tested against their exact distribution (Klatt & Mecke,
     arXiv:1710.03542).
 
     Parameters
@@ -39,6 +39,9 @@ class MinkowskiMapEstimator(MapEstimator):
         bundled; with ``functionals="area"`` any side up to 201 works.
     functionals : str or sequence of str
         Which of ``"area"``, ``"perimeter"`` and ``"euler"`` are tested jointly.
+    window_shape : {"square", "round"}
+        A round window is the disc of diameter ``window``, and shows a compact source
+        as a disc. It needs ``functionals="area"``.
     acceptance_correction : {"local", "global"}
         Whether each window is brought to the background of its own pixel, or the whole
         map to one level.
@@ -95,6 +98,7 @@ class MinkowskiMapEstimator(MapEstimator):
         window: Any = None,
         *,
         functionals: Any = FUNCTIONALS,
+        window_shape: str = "square",
         acceptance_correction: str = "local",
         target_acceptance: float | None = None,
         n_trials: int | str = "auto",
@@ -117,6 +121,7 @@ class MinkowskiMapEstimator(MapEstimator):
         )
         self.window = window
         self.functionals = functionals
+        self.window_shape = window_shape
         self.acceptance_correction = acceptance_correction
         self.target_acceptance = target_acceptance
         self.n_trials = n_trials

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ...dos.table import MIN_WINDOW, DensityOfStates
+from ...dos.columns import MIN_WINDOW
+from ...dos.table import DensityOfStates
 from ...utils.checks import check_number, root_seed
 from . import compatibility
 from .correction import correct_pixels, stream_key
@@ -92,7 +93,7 @@ def deviation_strength(
         np.array([0, 1]),
         np.array([[1, *minkowski_functionals(black)]]),
         np.array([[np.log(p), np.log1p(-p)]]),
-        False,
+        None,
         log_c,
     )
     warn_of_missing(n_missing)

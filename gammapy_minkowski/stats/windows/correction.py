@@ -26,6 +26,9 @@ _EXPECTED, _TARGET, _UNIFORM, _COUNT, _MEAN, _ODDS, _TERM, _DRAWN, _END = range(
     0, 9 * _CHUNK, _CHUNK
 )
 _PIXEL_COUNTERS = 1 << 20  # a window's lower counters give 16 bits to each pixel
+_GATHER_BITS, _DE_BRUIJN = np.uint64(0x0102040810204080), np.uint64(0x03F79D71B4CB0A89)
+_BIT_PLACES = np.argsort(_DE_BRUIJN << np.arange(64, dtype=np.uint64) >> np.uint64(58))
+_Range = tuple[float, float]
 
 
 @helper
@@ -185,6 +188,40 @@ def correct_pixels(
         _correct_chunk(counts, places, keys, work, n)
 
 
+@helper
+def _list_flags(flags: NDArray[np.uint64], chosen: NDArray[np.uint32]) -> int:
+    """List the bytes of ``flags`` that are 1, and return their number.
+
+    Eight bytes become eight bits by one product, and a lone bit's place comes from a
+    de Bruijn sequence.
+    """
+    n = 0
+    for start in range(0, len(flags), 8):
+        bits = np.uint64(0)
+        for j in range(8):
+            eight = flags[np.uint64(start + j)] * _GATHER_BITS >> np.uint64(56)
+            bits |= eight << np.uint64(8 * j)
+        while bits:
+            rest = bits & (bits - np.uint64(1))
+            place = _BIT_PLACES[(bits ^ rest) * _DE_BRUIJN >> np.uint64(58)]
+            chosen[np.uint64(n)], bits = 8 * start + place, rest
+            n += 1
+    return n
+
+
+@helper
+def _sure_step(lead: float, rise: _Range, fall: _Range) -> int:
+    """Return 1 or -1 if a pixel gains or loses just one event, and 0 if in doubt.
+
+    Its mean gain is within ``rise``, and its mean loss within ``fall``. At the mean m,
+    one event or more has a probability over m - m²/2, and two or more under m²/2.
+    """
+    low, high = max(rise[0], fall[0]), max(rise[1], fall[1])
+    some = lead + 1 < 65536 * low * (1 - low / 2)
+    sure = some & (lead > 32768 * high * high) & (high < 0.5)
+    return int(sure) * (1 if rise[0] > 0 else -1)
+
+
 @kernel
 def correct_windows(
     counts: NDArray[np.int32],
@@ -201,6 +238,10 @@ def correct_windows(
     A row of ``corners`` has a window's first row and column in the tile, and its place
     in the map. Windows in one column share a strip of the tile as wide as the frame, in
     which each is one contiguous run: so sort them by column, then row.
+
+    ``norms`` and ``targets`` have a row for each window and a column for each norm of
+    the background. ``windows`` gets all windows at the first norm, then all at the
+    next. The norms share their random numbers, and the search for pixels to change.
     """
     stride = windows.shape[2]
     side = stride - 1
@@ -208,54 +249,75 @@ def correct_windows(
     n_cells = len(counts) * stride
     strip_counts = np.zeros(n_cells, np.int32)
     strip_background, strip_known = np.zeros(n_cells), np.zeros(n_cells)
-    scale = np.empty(size)
-    for i in range(size):
-        scale[i] = 65536.0 if i % stride else 0.0  # the frame never changes
+    # The least and the most that a pixel expects, over the norm. The frame never rises.
+    strip_floor, strip_top = np.full(n_cells, np.inf), np.zeros(n_cells)
+    low, high = norms.min(), norms.max()
     words = np.empty(size // 4 + 1, np.uint64)
     leading = words.view(np.uint16)
-    may_change, chosen = np.empty(size, np.uint8), np.empty(size, np.uint32)
+    flags, chosen = np.zeros(8 * (size // 64 + 1), np.uint64), np.empty(size, np.uint32)
+    may_change = flags.view(np.uint8)
     flat = windows.reshape(-1)
     places, keys, work = _new_chunk()
     column, next_row, n = -1, 0, 0
+    n_norms, per_norm = norms.shape[1], len(corners) * windows.shape[1] * stride
 
     for w in range(len(corners)):
         y, x = corners[w, 0], corners[w, 1]
         for row in range(max(y, next_row) if x == column else y, y + side):
             for c in range(side):
                 cell, source = np.uint64(row * stride + 1 + c), np.uint64(x + c)
+                level = background[np.uint64(row), source]
+                extra = known[np.uint64(row), source]
                 strip_counts[cell] = counts[np.uint64(row), source]
-                strip_background[cell] = background[np.uint64(row), source]
-                strip_known[cell] = known[np.uint64(row), source]
+                strip_background[cell], strip_known[cell] = level, extra
+                one, other = level + extra * (1 / low), level + extra * (1 / high)
+                strip_floor[cell] = max(min(one, other), 0.0)
+                strip_top[cell] = max(one, other, 0.0)
         column, next_row = x, y + side
-        seen = strip_counts[y * stride :]
-        backgrounds, knowns = strip_background[y * stride :], strip_known[y * stride :]
-        first = (w * windows.shape[1] + 1) * stride
-        norm, target, window = norms[w], targets[w], flat[first:]
+        origin, first = y * stride, (w * windows.shape[1] + 1) * stride
+        least, most = np.inf, 0.0  # of the targets, over their norms
+        for k in range(n_norms):
+            least = min(least, targets[w, k] / norms[w, k])
+            most = max(most, targets[w, k] / norms[w, k])
+            for i in range(size):
+                count = strip_counts[np.uint64(origin + i)]
+                flat[np.uint64(first + k * per_norm + i)] = count
 
-        # The leading 16 bits of each pixel's number rule out most changes at once.
+        # The leading 16 bits of each pixel's number rule out most changes at once,
+        # and settle most of the others.
         window_key = _bits(key, corners[w, 2])
         for i in range(len(words)):
             words[i] = _bits(window_key, i)
         for i in range(size):
-            window[i] = seen[i]
-        for i in range(size):
-            expected = norm * backgrounds[i] + knowns[i]
-            gap, lead = (target - max(expected, 0.0)) * scale[i], float(leading[i])
-            may_change[i] = (lead < gap) | (lead * abs(expected) < -gap * seen[i])
-        n_chosen = np.uint64(0)
-        for i in range(size):
-            chosen[n_chosen] = i
-            n_chosen += np.uint64(may_change[i])
-        for j in range(n_chosen):
-            i, slot = int(chosen[j]), n & (_CHUNK - 1)
+            cell, lead = np.uint64(origin + i), float(leading[i]) * (1 / 65536)
+            top, count = strip_top[cell], strip_counts[cell]
+            rises = lead < high * (most - strip_floor[cell])
+            may_change[i] = rises | (lead * top < (top - least) * count)
+        for j in range(_list_flags(flags, chosen)):
+            i = int(chosen[j])
+            cell, lead = np.uint64(origin + i), float(leading[i])
+            floor, top, count = strip_floor[cell], strip_top[cell], strip_counts[cell]
+            rise = (low * (least - top), high * (most - floor))
+            fall = (
+                count * (floor - most) / max(floor, most),
+                count * (top - least) / max(top, least),
+            )
+            step = _sure_step(lead, rise, fall)
+            if step:
+                for k in range(n_norms):
+                    flat[np.uint64(first + k * per_norm + i)] = count + step
+                continue
             own = _bits(window_key, _PIXEL_COUNTERS + i)
-            places[slot], keys[slot] = first + i, own
-            work[_EXPECTED + slot] = max(norm * backgrounds[i] + knowns[i], 0.0)
-            work[_TARGET + slot] = target
-            work[_UNIFORM + slot] = (float(leading[i]) + _unit(own)) / 65536.0
-            n = slot + 1
-            if n == _CHUNK:
-                _correct_chunk(flat, places, keys, work, n)
+            uniform = (lead + _unit(own)) / 65536.0
+            for k in range(n_norms):
+                slot = n & (_CHUNK - 1)
+                places[slot], keys[slot] = first + k * per_norm + i, own
+                expected = norms[w, k] * strip_background[cell] + strip_known[cell]
+                work[_EXPECTED + slot] = max(expected, 0.0)
+                work[_TARGET + slot], work[_UNIFORM + slot] = targets[w, k], uniform
+                n = slot + 1
+                if n == _CHUNK:
+                    _correct_chunk(flat, places, keys, work, n)
     _correct_chunk(flat, places, keys, work, n % _CHUNK)
 
 

@@ -21,13 +21,16 @@ class Explanation:
     """One window, in the realisation and at the norm that the maps report.
 
     ``counts`` is the window as observed and ``corrected`` as tested, against the
-    expectation ``target``. ``thresholds`` are those that were tried. For each,
+    expectation ``target``. Both are 0 outside the ``footprint``.
+
+    ``thresholds`` are those that were tried. For each,
     ``shapes`` has a row of area, perimeter and Euler characteristic, ``probabilities``
     the chance of a black pixel, and ``strengths`` D before the trial correction.
     ``winner`` indexes the threshold of the maps, and ``deviation_strength`` is this
     realisation's corrected value.
     """
 
+    footprint: NDArray[np.bool_]
     counts: NDArray[np.int32]
     corrected: NDArray[np.int32]
     target: float
@@ -73,11 +76,14 @@ def explain_window(
     least = int(scores[realization, :, VALUE].argmin())
     score, norm = scores[realization, least], norms[least]
     targets = scanner.targets(tile, corners, norm)
-    ((_, windows),) = scanner.windows(tile, corners, norm, targets, realization, 1)
-    rows = statistic.thresholds(windows, targets, complete=True)
+    ((_, (windows,)),) = scanner.windows(
+        tile, corners, [norm], targets[None], realization, 1
+    )
+    rows = statistic.thresholds(statistic.measure(windows), targets)
     return Explanation(
-        counts=tile.counts,
-        corrected=interior(windows)[0].copy(),
+        footprint=settings.footprint,
+        counts=tile.counts * settings.footprint,
+        corrected=interior(windows)[0] * settings.footprint,
         target=float(targets[0]),
         thresholds=rows.shapes[:, 0].copy(),
         shapes=rows.shapes[:, 1:].copy(),

@@ -76,13 +76,29 @@ def _store(
 
 
 @kernel
+def find_originals(windows: NDArray[np.int32], period: int) -> NDArray[np.int64]:
+    """Return each window's index, or that less whole periods if the two are equal."""
+    flat, originals = windows.reshape(len(windows), -1), np.arange(len(windows))
+    for w in range(period, len(windows)):
+        first, difference = w % period, np.int32(0)
+        for i in range(flat.shape[1]):
+            difference |= flat[w, i] ^ flat[first, i]
+        originals[w] = w if difference else first
+    return originals
+
+
+@kernel
 def measure(
-    windows: NDArray[np.int32], starts: NDArray[np.int64], levels: NDArray[np.int64]
+    windows: NDArray[np.int32],
+    originals: NDArray[np.int64],
+    starts: NDArray[np.int64],
+    levels: NDArray[np.int64],
 ) -> None:
     """List the positive counts of each framed window, from the largest down.
 
     The rows ``levels[starts[w]:starts[w + 1]]`` belong to window w. Each has a count,
     then the area, perimeter and Euler characteristic with that count as threshold.
+    A window that is not its own original gets no rows.
     """
     stride = windows.shape[2]
     size = (stride - 1) * stride
@@ -93,6 +109,8 @@ def measure(
     row = 0
     for w in range(len(windows)):
         starts[w] = row
+        if originals[w] != w:
+            continue
         _book(flat[w], stride, shares)
         counts = flat[w, stride + 1 :]
         highest, below = np.int32(0), np.uint32(2**32 - 1)

@@ -43,7 +43,9 @@ def make_scanner(
 ) -> Scanner:
     """Prepare the table and the calibration that a background needs."""
     dos = settings.table(dos)
-    prepared = compatibility.prepare(settings.window, settings.functionals, dos)
+    prepared = compatibility.prepare(
+        settings.window, settings.functionals, dos, settings.window_shape
+    )
     global_targets = None
     if settings.acceptance_correction == "global":
         largest = background.max(axis=(1, 2)).astype(np.float64)

@@ -12,6 +12,7 @@ from ...utils.parallel import stop_if_abandoned
 from .calibration import Calibration, snap
 from .compatibility import Compatibility
 from .correction import correct_pixels, correct_windows, stream_key
+from .footprint import window_sums
 from .functionals import empty_windows, interior
 from .settings import ScanSettings
 from .statistic import (
@@ -33,6 +34,8 @@ from .trials import (
 )
 
 Norm = float | NDArray[np.float64]  # of the background: one, or one for each window
+_LOW, _HIGH, _OWN = 1, 2, 3  # their places in `Scanner.norms`
+_CLEARLY_WORSE = 0.03  # in -ln C. It sets the speed, and no result.
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,10 @@ class Scanner:
     def statistic(self) -> WindowStatistic:
         """Return the statistic, with buffers for the calling thread."""
         return WindowStatistic(
-            self.settings.window, self.settings.statistic, self.compatibility
+            self.settings.window,
+            self.settings.statistic,
+            self.compatibility,
+            window_shape=self.settings.window_shape,
         )
 
     def norms(self, tile: Tile, corners: NDArray[np.int64]) -> list[Norm]:
@@ -60,10 +66,10 @@ class Scanner:
         error = self.settings.background_uncertainty
         if not error:
             return [1.0]
-        y, x = corners[:, 0], corners[:, 1]
-        unexplained = tile.window_sums(tile.counts - tile.known)[y, x]
+        y, x, inside = corners[:, 0], corners[:, 1], self.settings.footprint
+        unexplained = window_sums(tile.counts - tile.known, inside)[y, x]
         with np.errstate(over="ignore"):
-            own = unexplained / tile.window_sums(tile.background)[y, x]
+            own = unexplained / window_sums(tile.background, inside)[y, x]
         return [1.0, 1 - error, 1 + error, own.clip(1 - error, 1 + error)]
 
     def targets(
@@ -83,38 +89,45 @@ class Scanner:
         self,
         tile: Tile,
         corners: NDArray[np.int64],
-        norm: Norm,
+        norms: list[Norm],
         targets: NDArray[np.float64],
         realization: int,
         batch_size: int,
     ) -> Iterator[tuple[slice, NDArray[np.int32]]]:
-        """Yield batches of corrected, framed windows, in one buffer."""
+        """Yield batches of corrected, framed windows, in one buffer.
+
+        Like ``targets``, a batch has a first axis for the norms.
+        """
         key = stream_key(self.seed, tile.image, realization)
         arrays = (tile.counts, tile.background, tile.known)
-        norms = np.full(len(corners), norm)
-        once = self.global_targets is not None and np.ndim(norm) == 0
-        if once:
-            corrected = _correct_on_the_map(*arrays, tile.places, norm, targets[0], key)
-        buffer = empty_windows(min(batch_size, len(corners)), tile.window)
+        each_norm = np.stack([np.full(len(corners), norm) for norm in norms], axis=1)
+        each_target = np.ascontiguousarray(targets.T)
+        whole_maps = {
+            k: _correct_on_the_map(*arrays, tile.places, norm, targets[k, 0], key)
+            for k, norm in enumerate(norms)
+            if self.global_targets is not None and np.ndim(norm) == 0
+        }
+        buffer = empty_windows(len(norms) * min(batch_size, len(corners)), tile.window)
         for start in range(0, len(corners), batch_size):
             stop_if_abandoned()
             part = slice(start, start + batch_size)
-            batch = corners[part]
-            windows = buffer[: len(batch)]
+            batch, scales = corners[part], (each_norm[part], each_target[part])
+            used = buffer[: len(norms) * len(batch)]
+            windows = used.reshape(len(norms), len(batch), *used.shape[1:])
             if self.global_targets is None:
-                correct_windows(
-                    *arrays, batch, norms[part], targets[part], key, windows
-                )
-            elif once:
-                interior(windows)[:] = _cut(corrected, batch, tile.window)
+                correct_windows(*arrays, batch, *scales, key, used)
             else:
-                counts, background, known, places = (
-                    _cut(array, batch, tile.window) for array in (*arrays, tile.places)
-                )
-                each = (norms[part, None, None], targets[part, None, None])
-                interior(windows)[:] = _correct_on_the_map(
-                    counts, background, known, places, *each, key
-                )
+                for k, pixels in enumerate(map(interior, windows)):
+                    if k in whole_maps:
+                        pixels[:] = _cut(whole_maps[k], batch, tile.window)
+                        continue
+                    counts, background, known, places = (
+                        _cut(a, batch, tile.window) for a in (*arrays, tile.places)
+                    )
+                    norm, target = (scale[:, k, None, None] for scale in scales)
+                    pixels[:] = _correct_on_the_map(
+                        counts, background, known, places, norm, target, key
+                    )
             yield part, windows
 
     def corrected_neg_log_p(
@@ -126,7 +139,7 @@ class Scanner:
             return self.calibration.neg_log_p(values, targets)
         if isinstance(self.settings.n_trials, int):
             return correct_for_trials(values, self.settings.n_trials)
-        return correct_by_union_bound(values, targets, self.settings.window**2)
+        return correct_by_union_bound(values, targets, self.settings.n_pixels)
 
     def scores(
         self,
@@ -139,12 +152,59 @@ class Scanner:
         """Return the scores at one norm, corrected for trials."""
         targets = self.targets(tile, corners, norm)
         scores = np.empty((len(corners), N_COLUMNS))
-        for part, windows in self.windows(
-            tile, corners, norm, targets, realization, statistic.batch_size
+        for part, (windows,) in self.windows(
+            tile, corners, [norm], targets[None], realization, statistic.batch_size
         ):
             scores[part] = statistic(windows, targets[part])
         scores[:, VALUE] = self.corrected_neg_log_p(scores[:, VALUE], targets)
         return scores
+
+    def least_scores(
+        self,
+        statistic: WindowStatistic,
+        tile: Tile,
+        corners: NDArray[np.int64],
+        norms: list[Norm],
+        realization: int,
+    ) -> NDArray[np.float64]:
+        """Return each window's least score over `norms`, with the sign at norm 1.
+
+        A norm that is clearly worse than an earlier one gets a lower limit only. Where
+        that wins all the same, by its correction for trials, it is scored in full.
+        """
+        if len(norms) == 1:
+            return self.scores(statistic, tile, corners, norms[0], realization)
+        targets = np.stack([self.targets(tile, corners, norm) for norm in norms])
+        scores = np.zeros((*targets.shape, N_COLUMNS))
+        values, enough = scores[..., VALUE], np.full(targets.shape, np.inf)
+        own = np.asarray(norms[_OWN])
+        inside = (own > norms[_LOW]) & (own < norms[_HIGH])
+        values[_OWN] = np.inf  # where it is clipped, it repeats another norm
+        for part, windows in self.windows(
+            tile, corners, norms, targets, realization, statistic.batch_size
+        ):
+            handles, least = statistic.measure(windows), np.inf
+            for k in (0, _OWN, _LOW, _HIGH):
+                some = np.flatnonzero(inside[part]) if k == _OWN else slice(None)
+                enough[k, part] = least + _CLEARLY_WORSE
+                scores[k, part][some] = statistic.scores(
+                    handles[k, some], targets[k, part][some], enough[k, part][some]
+                )
+                least = np.minimum(least, values[k, part])
+
+        limited, scored = values > enough, np.isfinite(values)
+        values[scored] = self.corrected_neg_log_p(values[scored], targets[scored])
+        every = np.arange(len(corners))
+        while (doubt := limited[winners := values.argmin(axis=0), every]).any():
+            for k in np.unique(winners[doubt]):
+                some = doubt & (winners == k)
+                norm = np.broadcast_to(norms[k], some.shape)[some]
+                scores[k, some] = self.scores(
+                    statistic, tile, corners[some], norm, realization
+                )
+                limited[k, some] = False
+        scores[winners, every, SIGN] = scores[0, :, SIGN]
+        return scores[winners, every]
 
 
 def window_corners(tile: Tile) -> NDArray[np.int64]:
@@ -169,16 +229,14 @@ def scan_tile(
     norms = scanner.norms(tile, corners)
     scores = np.empty((scanner.settings.n_realizations, len(corners), N_COLUMNS))
     for realization, least in enumerate(scores):
-        least[:] = scanner.scores(statistic, tile, corners, norms[0], realization)
-        for norm in norms[1:]:
-            other = scanner.scores(statistic, tile, corners, norm, realization)
-            other[:, SIGN] = least[:, SIGN]
-            np.copyto(least, other, where=other[:, [VALUE]] < least[:, [VALUE]])
+        least[:] = scanner.least_scores(statistic, tile, corners, norms, realization)
 
     y, x = corners[:, 0], corners[:, 1]
     results = _combine_realizations(scores)
-    real = tile.window_sums((tile.background > 0).astype(np.uint16))
-    results["coverage"] = real[y, x] / tile.window**2
+    real = window_sums(
+        (tile.background > 0).astype(np.uint16), scanner.settings.footprint
+    )
+    results["coverage"] = real[y, x] / scanner.settings.n_pixels
     index = (tile.image, y + tile.rows.start, x + tile.columns.start)
     return index, results, statistic.n_missing
 

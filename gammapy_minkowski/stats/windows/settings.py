@@ -2,8 +2,13 @@
 
 from dataclasses import dataclass
 
-from ...dos.table import MAX_WINDOW, MIN_WINDOW, DensityOfStates, check_bundled
+import numpy as np
+from numpy.typing import NDArray
+
+from ...dos.columns import MAX_WINDOW, MIN_WINDOW
+from ...dos.table import DensityOfStates, check_bundled
 from ...utils.checks import check_choice, check_choices, check_integer, check_number
+from . import footprint
 
 FUNCTIONALS = ("area", "perimeter", "euler")
 DEFAULT_WINDOW = 15
@@ -28,12 +33,19 @@ class ScanSettings:
     statistic: str = "max"
     background_uncertainty: float = 0.0
     n_realizations: int = 1
+    window_shape: str = "square"
 
     def __post_init__(self) -> None:
         """Normalise the fields, and refuse bad ones."""
         functionals = check_choices("functionals", self.functionals, FUNCTIONALS)
         if not functionals:
             raise ValueError(f"functionals must name at least one of {FUNCTIONALS}")
+        shape = check_choice("window_shape", self.window_shape, footprint.WINDOW_SHAPES)
+        if shape == "round" and functionals != ("area",):
+            raise ValueError(
+                "window_shape='round' needs functionals='area', since the tables of "
+                f"the other functionals are for squares; got {functionals}"
+            )
         name, limit = (
             ("window", MAX_AREA_WINDOW)
             if functionals == ("area",)
@@ -41,6 +53,7 @@ class ScanSettings:
         )
         values = {
             "functionals": functionals,
+            "window_shape": shape,
             "window": check_integer(name, self.window, MIN_WINDOW, limit),
             "acceptance_correction": check_choice(
                 "acceptance_correction", self.acceptance_correction, ("local", "global")
@@ -84,6 +97,16 @@ class ScanSettings:
                 "p-value is always calibrated; drop it, or use statistic='max'"
             )
         return n_trials
+
+    @property
+    def footprint(self) -> NDArray[np.bool_]:
+        """The pixels of its square that a window uses."""
+        return footprint.footprint(self.window, self.window_shape)
+
+    @property
+    def n_pixels(self) -> int:
+        """The number of pixels in a window."""
+        return footprint.n_pixels(self.window, self.window_shape)
 
     @property
     def needs_table(self) -> bool:

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from ...utils.jit import kernel
 from .compatibility import Compatibility
-from .functionals import measure
+from .footprint import footprint, n_pixels
+from .functionals import empty_windows, find_originals, interior, measure
 from .poisson import log_tails
 from .thresholds import MAX_NODES, choose_thresholds
 
@@ -17,7 +18,7 @@ from .thresholds import MAX_NODES, choose_thresholds
 VALUE, SIGN, THRESHOLD, AREA, PERIMETER, EULER = range(6)
 N_COLUMNS = 6
 _TIE = 1e-9
-_PIXELS_PER_BATCH = 2**16  # keeps a batch in the CPU's cache
+_PIXELS_PER_BATCH = 2**17  # keeps a batch in the CPU's cache
 
 
 class Thresholds(NamedTuple):
@@ -77,16 +78,22 @@ class WindowStatistic:
         statistic: str,
         compatibility: Compatibility,
         pixels_per_batch: int = _PIXELS_PER_BATCH,
+        *,
+        window_shape: str = "square",
     ) -> None:
         self.batch_size = max(1, pixels_per_batch // max(window**2, 64))
         self.n_missing = 0
-        self._n_pixels = window**2
+        self._n_pixels = n_pixels(window, window_shape)
+        self._inside = None
+        if self._n_pixels < window**2:  # the square's corners stay white
+            self._inside = empty_windows(1, window)
+            interior(self._inside)[:] = footprint(window, window_shape)
         self._for_sum = statistic == "sum"
         self._compatibility = compatibility
-        n_levels = self.batch_size * (self._n_pixels + 1)
-        n_rows = n_levels * (MAX_NODES if self._for_sum else 2)
-        self._level_starts = np.empty(self.batch_size + 1, dtype=np.int64)
-        self._levels = np.empty((n_levels, 4), dtype=np.int64)
+        self._level_starts = np.empty(1, dtype=np.int64)
+        self._levels = np.empty((0, 4), dtype=np.int64)
+        n_rows = self.batch_size * (self._n_pixels + 1)
+        n_rows *= MAX_NODES if self._for_sum else 2
         self._rows = Thresholds(
             np.empty(self.batch_size + 1, dtype=np.int64),
             np.empty((n_rows, 4), dtype=np.int64),
@@ -95,35 +102,69 @@ class WindowStatistic:
             np.empty(n_rows),
         )
 
-    def thresholds(
-        self, windows: NDArray[np.int32], means: NDArray[np.float64], *, complete: bool
-    ) -> Thresholds:
-        """Return one batch's thresholds, valid until the next call.
+    def measure(self, windows: NDArray[np.int32]) -> NDArray[np.int64]:
+        """Measure a batch, and return a handle for each window, valid until the next.
 
-        Unless ``complete``, only each window's least C is sure to be filled in.
+        The batch may have a first axis of versions. A window that equals its first
+        version is measured only once.
+        """
+        shape, windows = windows.shape[:-2], windows.reshape(-1, *windows.shape[-2:])
+        if self._inside is not None:
+            windows = windows * self._inside
+        if len(windows) >= len(self._level_starts):
+            self._level_starts = np.empty(len(windows) + 1, dtype=np.int64)
+            self._levels = np.empty((len(windows) * (self._n_pixels + 1), 4), np.int64)
+        originals = find_originals(windows, shape[-1])
+        measure(windows, originals, self._level_starts, self._levels)
+        return originals.reshape(shape)
+
+    def thresholds(
+        self,
+        handles: NDArray[np.int64],
+        means: NDArray[np.float64],
+        enough: NDArray[np.float64] | None = None,
+    ) -> Thresholds:
+        """Return the thresholds of measured windows, valid until the next call.
+
+        All their C are filled in, unless ``enough`` is given: see `Compatibility`.
         """
         starts, shapes, tails, weights, log_c = self._rows
-        starts = starts[: len(windows) + 1]
-        levels = (self._level_starts, self._levels)
-        measure(windows, *levels)
+        starts = starts[: len(handles) + 1]
+        measured = (self._level_starts, self._levels, handles)
         choose_thresholds(
-            *levels, means, self._n_pixels, self._for_sum, starts, shapes, weights
+            *measured, means, self._n_pixels, self._for_sum, starts, shapes, weights
         )
         n = starts[-1]
         shapes, tails, log_c = shapes[:n], tails[:n], log_c[:n]
         log_tails(starts, shapes, means, tails)
-        self.n_missing += self._compatibility(
-            starts, shapes, tails, not complete, log_c
-        )
+        self.n_missing += self._compatibility(starts, shapes, tails, enough, log_c)
         return Thresholds(starts, shapes, tails, weights[:n], log_c)
+
+    def scores(
+        self,
+        handles: NDArray[np.int64],
+        means: NDArray[np.float64],
+        enough: NDArray[np.float64],
+    ) -> NDArray[np.float64]:
+        """Return the scores of measured windows.
+
+        A value above a window's ``enough`` may be a lower limit, with any shape.
+        """
+        scores = np.empty((len(handles), N_COLUMNS))
+        if len(handles):
+            rows = self.thresholds(handles, means, None if self._for_sum else enough)
+            _combine(*rows, self._n_pixels, self._for_sum, scores)
+        return scores
 
     def __call__(
         self, windows: NDArray[np.int32], means: NDArray[np.float64]
     ) -> NDArray[np.float64]:
-        """Return the scores on windows whose pixels should be Poisson(``means``)."""
+        """Return the scores of windows whose pixels should be Poisson(``means``)."""
         scores = np.empty((len(windows), N_COLUMNS))
         for start in range(0, len(windows), self.batch_size):
             part = slice(start, start + self.batch_size)
-            rows = self.thresholds(windows[part], means[part], complete=self._for_sum)
-            _combine(*rows, self._n_pixels, self._for_sum, scores[part])
+            handles = self.measure(windows[part])
+            scores[part] = self.scores(
+                handles, means[part], np.full(len(handles), np.inf)
+            )
         return scores

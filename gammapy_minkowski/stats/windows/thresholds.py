@@ -18,6 +18,7 @@ MAX_NODES = 16  # a longer run is summed by linear interpolation between these
 def choose_thresholds(
     level_starts: NDArray[np.int64],
     levels: NDArray[np.int64],
+    chosen: NDArray[np.int64],
     means: NDArray[np.float64],
     n_pixels: int,
     for_sum: bool,
@@ -27,6 +28,7 @@ def choose_thresholds(
 ) -> None:
     """Expand the output of `measure` into rows of the same kind, thresholds rising.
 
+    The windows are those measured at ``chosen``, with the expectations ``means``.
     ``weights`` gets the number of thresholds that a row stands for in the sum.
     """
     row = 0
@@ -37,8 +39,8 @@ def choose_thresholds(
         # probability (Bernstein's inequality), and so adds nothing to the sum.
         sigma = math.sqrt(means[w])
         reach = sigma * math.sqrt(2 * log_size) + log_size * 2 / 3
-        previous, top = 0, level_starts[w]
-        for level in range(level_starts[w + 1] - 1, top - 2, -1):
+        previous, top = 0, level_starts[chosen[w]]
+        for level in range(level_starts[chosen[w] + 1] - 1, top - 2, -1):
             low = previous + 1
             if level < top:
                 area = perimeter = euler = 0

@@ -30,16 +30,6 @@ class Tile:
         before, after = self.window // 2, (self.window - 1) // 2
         return array[before : len(array) - after, before : array.shape[1] - after]
 
-    def window_sums(self, array: NDArray[Any]) -> NDArray[Any]:
-        """Sum an array over each window, in an order that no tiling changes."""
-        for _ in range(2):
-            length = len(array) - self.window + 1
-            total = array[:length].copy()
-            for shift in range(1, self.window):
-                total += array[shift : shift + length]
-            array = np.ascontiguousarray(total.T)
-        return array
-
 
 @dataclass(frozen=True)
 class Images:

@@ -51,7 +51,7 @@ def corrected_windows(counts, background, known, target, norm=1.0):
         for array, dtype in [(counts, np.int32), (background, float), (known, float)]
     ]
     windows = empty_windows(n, side)
-    each = np.ones(n)
+    each = np.ones((n, 1))
     correct_windows(
         *arrays, corners, each * norm, each * target, stream_key(3), windows
     )

@@ -72,7 +72,7 @@ def test_all_thresholds_at_once(side):
     interior(windows)[:] = counts
     starts = np.empty(len(counts) + 1, dtype=np.int64)
     levels = np.empty((counts.size + 1, 4), dtype=np.int64)
-    measure(windows, starts, levels)
+    measure(windows, np.arange(len(windows)), starts, levels)
     for w, window in enumerate(counts):
         expected = [
             [count, *naive.functionals(window >= count)]

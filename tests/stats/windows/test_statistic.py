@@ -80,7 +80,7 @@ def test_no_winner_is_given_up(window, mean):
     scorer = statistic_for(window)
     for shift in np.linspace(0.8, 1.2, 30):
         windows, means = framed(counts, mean * shift)
-        rows = scorer.thresholds(windows, means, complete=True)
+        rows = scorer.thresholds(scorer.measure(windows), means)
         least = np.minimum.reduceat(rows.log_c, rows.starts[:-1])
         np.testing.assert_allclose(scorer(windows, means)[:, VALUE], -least, atol=2e-9)
 
@@ -106,7 +106,8 @@ def test_area_alone_in_the_largest_window():
     counts = np.random.default_rng(4).poisson(0.2, (3, 201, 201))
     scorer = statistic_for(201, ("area",))
     for one in counts:
-        rows = scorer.thresholds(*framed(one[None], 0.195), complete=True)
+        windows, means = framed(one[None], 0.195)
+        rows = scorer.thresholds(scorer.measure(windows), means)
         for area, log_p, log_c in zip(
             rows.shapes[:, 1], rows.tails[:, 0], rows.log_c, strict=True
         ):

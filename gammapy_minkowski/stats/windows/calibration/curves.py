@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..footprint import n_pixels
 from ..trials import correct_by_union_bound
 from .grid import nearest_point, point_mean
 from .splitting import DECIMALS, Curve
@@ -18,6 +19,7 @@ class Calibration:
     window: int
     statistic: str
     curves: Mapping[int, Curve]
+    window_shape: str = "square"
 
     def neg_log_p(
         self, values: NDArray[np.float64], means: NDArray[np.float64]
@@ -43,6 +45,7 @@ class Calibration:
             return neg_log_p
         # Rise at half the slope of the union bound, which holds everywhere.
         means = np.full(len(values) + 1, point_mean(point))
-        bound = correct_by_union_bound(np.append(values, last), means, self.window**2)
+        size = n_pixels(self.window, self.window_shape)
+        bound = correct_by_union_bound(np.append(values, last), means, size)
         neg_log_p[beyond] += 0.5 * (bound[:-1][beyond] - bound[-1])
         return np.maximum(neg_log_p, bound[:-1])

@@ -28,7 +28,9 @@ from .splitting import Curve, simulate_curve
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Raise this whenever a statistic or its simulation changes: older curves then go unused.
+ALGORITHM_VERSION = 1
 CACHE_VARIABLE = "GAMMAPY_MINKOWSKI_CACHE"
 N_CHAINS = 4000
 DEPTH = 17.0  # a probability of 4e-8, or 5.5 sigma; the last stage reaches further
@@ -36,6 +38,7 @@ _MAX_CHAIN_PIXELS = 2**22  # bounds the memory and time of very large windows
 _FEWEST_CHAINS = 200
 _PIXELS_PER_BATCH = 2**19  # large, since windows of one background can share work
 _SEED = 1710_03542
+_FORMAT_1 = {"window_shape": "square", "algorithm": 1}  # what its keys leave unsaid
 
 
 class CalibrationKey(NamedTuple):
@@ -45,6 +48,8 @@ class CalibrationKey(NamedTuple):
     functionals: tuple[str, ...]
     statistic: str
     table: str  # "exact", or the fingerprint of a sampled table
+    window_shape: str
+    algorithm: int
 
     @classmethod
     def of(
@@ -53,13 +58,22 @@ class CalibrationKey(NamedTuple):
         """Describe what a scan needs."""
         exact = dos is None or dos.method == "exact"
         table = "exact" if dos is None or exact else dos.fingerprint[:16]
-        return cls(settings.window, settings.functionals, settings.statistic, table)
+        return cls(
+            settings.window,
+            settings.functionals,
+            settings.statistic,
+            table,
+            settings.window_shape,
+            ALGORITHM_VERSION,
+        )
 
     @property
-    def name(self) -> str:
-        """The name of its bundled file, and of its folder in the cache."""
+    def names(self) -> list[str]:
+        """The name of its bundled file or cache folder, then any that format 1 used."""
         parts = (f"{self.window:02d}", *self.functionals, self.statistic, self.table)
-        return "-".join(parts)
+        stem, rest = "-".join(parts), {name: getattr(self, name) for name in _FORMAT_1}
+        old = [stem] if rest == _FORMAT_1 else []
+        return [f"{stem}-{self.window_shape}-v{self.algorithm}", *old]
 
 
 _in_memory: dict[CalibrationKey, dict[int, Curve]] = {}
@@ -77,11 +91,11 @@ def write_curves(path: Path, key: CalibrationKey, curves: Mapping[int, Curve]) -
     """Store curves as one FITS table, atomically."""
     primary = fits.PrimaryHDU()
     label(primary.header, "calibration", FORMAT_VERSION)
-    primary.header["SUBJECT"] = json.dumps(key._asdict())
+    primary.header["CALKEY"] = json.dumps(key._asdict())
     points = np.repeat(list(curves), [len(curve.values) for curve in curves.values()])
     rows = np.rec.fromarrays(
         [points, *map(np.concatenate, zip(*curves.values(), strict=True))],
-        dtype=[("POINT", ">i2"), ("VALUE", ">f8"), ("SURPRISE", ">f4")],
+        dtype=[("POINT", ">i2"), ("VALUE", ">f8"), ("NEG_LOG_P", ">f4")],
     )
     hdus = fits.HDUList([primary, fits.BinTableHDU(rows, name="CURVES")])
     hdus["CURVES"].add_datasum(when="")
@@ -92,13 +106,18 @@ def write_curves(path: Path, key: CalibrationKey, curves: Mapping[int, Curve]) -
 def read_curves(path: Path, key: CalibrationKey) -> dict[int, Curve]:
     """Read the curves of a file, which must be of ``key``."""
     with open_labelled(path, "calibration", FORMAT_VERSION) as hdus:
-        if hdus[0].header["SUBJECT"] != json.dumps(key._asdict()):
+        header = hdus[0].header
+        if header["MINKVERS"] == 1:
+            stored, column = json.loads(header["SUBJECT"]) | _FORMAT_1, "SURPRISE"
+        else:
+            stored, column = json.loads(header["CALKEY"]), "NEG_LOG_P"
+        if stored != json.loads(json.dumps(key._asdict())):
             raise FileFormatError(f"calibration {path} is not of {key}")
         if hdus["CURVES"].verify_datasum() != 1:
             raise FileFormatError(f"calibration {path} was altered")
         points, values, neg_log_p = (
             np.array(hdus["CURVES"].data[name], dtype=np.float64)
-            for name in ("POINT", "VALUE", "SURPRISE")
+            for name in ("POINT", "VALUE", column)
         )
     return {
         int(point): Curve(values[points == point], neg_log_p[points == point])
@@ -108,13 +127,12 @@ def read_curves(path: Path, key: CalibrationKey) -> dict[int, Curve]:
 
 @functools.cache
 def _bundled(key: CalibrationKey) -> dict[int, Curve]:
-    resource = (
-        resources.files("gammapy_minkowski.stats.windows") / "data" / f"{key.name}.fits"
-    )
-    if not resource.is_file():
-        return {}
-    with resources.as_file(resource) as path:
-        return read_curves(path, key)
+    folder = resources.files("gammapy_minkowski.stats.windows") / "data"
+    for name in key.names:
+        if (resource := folder / f"{name}.fits").is_file():
+            with resources.as_file(resource) as path:
+                return read_curves(path, key)
+    return {}
 
 
 def simulate_point(
@@ -126,7 +144,13 @@ def simulate_point(
     """Simulate one curve. Its seed is fixed, so a lost cache changes no result."""
     affordable = max(_MAX_CHAIN_PIXELS // key.window**2, _FEWEST_CHAINS)
     values, neg_log_p = simulate_curve(
-        WindowStatistic(key.window, key.statistic, prepared, _PIXELS_PER_BATCH),
+        WindowStatistic(
+            key.window,
+            key.statistic,
+            prepared,
+            _PIXELS_PER_BATCH,
+            window_shape=key.window_shape,
+        ),
         key.window,
         point_mean(point),
         seed=int(stream_key(_SEED, key.window, point % 2**16)),
@@ -136,14 +160,14 @@ def simulate_point(
     return Curve(values, neg_log_p.astype(np.float32).astype(np.float64))  # as stored
 
 
-def _cache_path(key: CalibrationKey, point: int) -> Path:
-    return cache_folder() / key.name / f"{point:+04d}.fits"
+def _cache_paths(key: CalibrationKey, point: int) -> list[Path]:
+    return [cache_folder() / name / f"{point:+04d}.fits" for name in key.names]
 
 
 def _cached(key: CalibrationKey, points: Iterable[int]) -> Iterator[tuple[int, Curve]]:
     for point in points:
-        path = _cache_path(key, point)
-        if os.access(path, os.R_OK):
+        stored = (path for path in _cache_paths(key, point) if os.access(path, os.R_OK))
+        if path := next(stored, None):
             try:
                 yield point, read_curves(path, key)[point]
             except (FileFormatError, KeyError) as error:
@@ -169,7 +193,9 @@ def calibrate(
     missing = [point for point in points if point not in curves]
     if missing:
         log.info("Calibrating %d backgrounds into %s", len(missing), cache_folder())
-        prepared = compatibility.prepare(settings.window, settings.functionals, dos)
+        prepared = compatibility.prepare(
+            settings.window, settings.functionals, dos, settings.window_shape
+        )
         made = run_tasks(
             simulate_point,
             missing,
@@ -183,7 +209,7 @@ def calibrate(
         for curve, point in zip(bar, missing, strict=True):
             curves[point] = curve
             try:
-                write_curves(_cache_path(key, point), key, {point: curve})
+                write_curves(_cache_paths(key, point)[0], key, {point: curve})
             except OSError as error:
                 failure = error
         if failure:
@@ -194,4 +220,6 @@ def calibrate(
                 CACHE_VARIABLE,
             )
     needed = {point: curves[point] for point in points}
-    return Calibration(settings.window, settings.statistic, needed)
+    return Calibration(
+        settings.window, settings.statistic, needed, settings.window_shape
+    )

@@ -67,7 +67,7 @@ class AreaOnly:
         starts: NDArray[np.int64],
         shapes: NDArray[np.int64],
         tails: NDArray[np.float64],
-        only_least: bool,
+        enough: NDArray[np.float64] | None,
         log_c: NDArray[np.float64],
     ) -> int:
         """Fill all of ``log_c``."""

@@ -5,7 +5,8 @@ are sorted once, with running sums, and C costs one look-up an area. The sum sta
 the likeliest area and has positive terms only.
 
 Most thresholds need no sum. A grid holds strict lower bounds of C, and a threshold is
-given up if its bound, or its partial sum, passes the window's least C so far.
+given up if its bound, or its partial sum, passes the window's least C so far. Upper
+bounds spare the sums of a window that only has to be shown to deviate enough.
 """
 
 import math
@@ -30,6 +31,7 @@ _TOP, _BOTTOM, _TOTAL, _BUCKETS_PER_UNIT, _FIRST_BUCKET, _HULL = range(6)
 # macrostate's probability over that of the likeliest one at the reference area.
 _LOGIT_RANGE, _LOGIT_STEP = 12.0, 1 / 64
 _RARITY_RANGE, _RARITY_STEP = 12.0, 1 / 8
+_LEFT_OUT = 1e-8  # areas less probable than this do not enter the bounds
 _N_LOGITS = int(2 * _LOGIT_RANGE / _LOGIT_STEP)
 _N_RARITIES = int((_RARITY_RANGE + 4) / _RARITY_STEP)
 
@@ -85,19 +87,36 @@ def _by_complement(
     areas: NDArray[np.float64],
     buckets: NDArray[np.uint32],
     ranked: NDArray[np.float64],
+    rows: NDArray[np.uint64],
 ) -> float:
-    """Return ln C as one minus the likelier macrostates, which lie in few areas."""
+    """Return ln C as one minus the likelier macrostates, which lie in few areas.
+
+    This is `_number_below` in short loops, whose cache misses overlap.
+    """
     size, logit = len(areas) - 1, log_p - log_q
+    low = high = seen
+    while low > 0 and own + (seen - low + 1) * logit <= areas[low - 1, _HULL]:
+        low -= 1
+    while high < size and own + (seen - high - 1) * logit <= areas[high + 1, _HULL]:
+        high += 1
+    for area in range(low, high + 1):
+        i = np.uint64(area)
+        cut = max(own + (seen - area) * logit, areas[i, _BOTTOM])
+        depth = max(areas[i, _TOP] - cut, 0.0) * areas[i, _BUCKETS_PER_UNIT]
+        rows[i] = buckets[np.uint64(int(areas[i, _FIRST_BUCKET]) + int(depth))]
+    for area in range(low, high + 1):
+        i = np.uint64(area)
+        rows[i] += np.uint64(ranked[rows[i], 0] > own + (seen - area) * logit)
     odds, total = math.exp(logit), 0.0
     for step in (1, -1):
         ratio = odds if step == 1 else 1 / odds
         area, factor = (seen, 1.0) if step == 1 else (seen - 1, ratio)
-        while 0 <= area <= size:
-            index, cut = np.uint64(area), own + (seen - area) * logit
-            if cut > areas[index, _HULL] and area != seen:
-                break
-            below = _number_below(index, cut, areas, buckets, ranked)
-            total += factor * (areas[index, _TOTAL] - below)
+        while low <= area <= high:
+            i, cut = np.uint64(area), own + (seen - area) * logit
+            row = rows[i] + np.uint64(ranked[rows[i], 0] > cut)
+            while ranked[row, 0] > cut:
+                row += np.uint64(1)
+            total += factor * (areas[i, _TOTAL] - ranked[row, 1])
             area, factor = area + step, factor * ratio
     return math.log(1 - total * math.exp(seen * log_p + (size - seen) * log_q))
 
@@ -149,25 +168,27 @@ def _fill_bounds(
     ranked: NDArray[np.float64],
     bounds: NDArray[np.float64],
 ) -> None:
-    """Sum C for each cell of the grid, with each area's worst weight and cut in it."""
+    """Sum C for each cell, with each area's least weight and cut, and its largest."""
     size = len(areas) - 1
+    bulge = size * _LOGIT_STEP**2 / 32  # of ln(weight), which is concave, in a cell
     for cell in range(_N_LOGITS):
         low = cell * _LOGIT_STEP - _LOGIT_RANGE
         high, reference = low + _LOGIT_STEP, references[cell]
         for area in range(size + 1):
-            weight = math.exp(
-                min(
-                    area * low - size * math.log1p(math.exp(low)),
-                    area * high - size * math.log1p(math.exp(high)),
-                )
-            )
-            if weight * areas[area, _TOTAL] > 1e-8:
-                shift = min((reference - area) * low, (reference - area) * high)
-                lowest = areas[reference, _TOP] - _RARITY_RANGE + shift
+            at_low = area * low - size * math.log1p(math.exp(low))
+            at_high = area * high - size * math.log1p(math.exp(high))
+            weights = (min(at_low, at_high), max(at_low, at_high) + bulge)
+            left, right = (reference - area) * low, (reference - area) * high
+            shifts = (min(left, right), max(left, right) + _RARITY_STEP + 2 * _TIE)
+            for side in range(2):
+                weight = math.exp(weights[side])
+                if weight * areas[area, _TOTAL] < _LEFT_OUT:
+                    continue
+                lowest = areas[reference, _TOP] - _RARITY_RANGE + shifts[side]
                 for i in range(_N_RARITIES):
                     cut = lowest + i * _RARITY_STEP
                     number = _number_below(np.uint64(area), cut, areas, buckets, ranked)
-                    bounds[cell, i] += weight * number
+                    bounds[side, cell, i] += weight * number
 
 
 @kernel
@@ -176,6 +197,7 @@ def _sum_areas(
     shapes: NDArray[np.int64],
     tails: NDArray[np.float64],
     only_least: bool,
+    enough: NDArray[np.float64],
     log_c: NDArray[np.float64],
     use_perimeter: int,
     use_euler: int,
@@ -196,6 +218,7 @@ def _sum_areas(
         log_c[row] = log_numbers[runs[area, half, 0] + offset] if known else _MISSING
 
     lower, guesses = np.empty(len(log_c)), np.empty(len(log_c))
+    places, scratch = np.empty(len(log_c), np.int64), np.empty(len(areas), np.uint64)
     for row in range(len(log_c)):
         logit = tails[row, 0] - tails[row, 1]
         cell = int(min(max((logit + _LOGIT_RANGE) / _LOGIT_STEP, 0), _N_LOGITS - 1))
@@ -204,7 +227,9 @@ def _sum_areas(
         rarity += (shapes[row, 1] - reference) * logit
         i = int(min(max((rarity + _RARITY_RANGE) / _RARITY_STEP, 0), _N_RARITIES - 1))
         on_grid = (abs(logit) < _LOGIT_RANGE) & (rarity >= -_RARITY_RANGE)
-        lower[row] = log_bounds[cell, i] if on_grid else -np.inf
+        place = cell * _N_RARITIES + i
+        lower[row] = log_bounds[0, place] if on_grid else -np.inf
+        places[row] = place if abs(logit) < _LOGIT_RANGE else -1
         guesses[row] = max(lower[row], rarity - 1)
 
     for w in range(len(starts) - 1):
@@ -212,6 +237,12 @@ def _sum_areas(
         for row in range(starts[w], starts[w + 1]):
             first = row if guesses[row] < least else first
             least = min(least, guesses[row])
+        if only_least and enough[w] < np.inf:
+            upper = log_bounds[1, places[first]]
+            if -upper > enough[w]:
+                for row in range(starts[w], starts[w + 1]):
+                    log_c[row] = upper if row == first else 0.0
+                continue
         least = np.inf
         for turn in range(starts[w], starts[w + 1]):
             row = first if turn == starts[w] else starts[w] if turn == first else turn
@@ -221,7 +252,9 @@ def _sum_areas(
             seen, log_p, log_q = shapes[row, 1], tails[row, 0], tails[row, 1]
             if lower[row] > _LOG_COMMON:
                 own = log_c[row] + _TIE
-                value = _by_complement(seen, own, log_p, log_q, areas, buckets, ranked)
+                value = _by_complement(
+                    seen, own, log_p, log_q, areas, buckets, ranked, scratch
+                )
             else:
                 n_missing += log_c[row] == _MISSING
                 limit = least if only_least else np.inf
@@ -251,8 +284,11 @@ class WithArea:
         areas, buckets, ranked = _rank(size, area, numbers)
         logits = (np.arange(_N_LOGITS) + 0.5) * _LOGIT_STEP - _LOGIT_RANGE
         references = np.rint(size / (1 + np.exp(-logits))).astype(np.int64)
-        bounds = np.full((_N_LOGITS, _N_RARITIES), 1e-300)
+        bounds = np.full((2, _N_LOGITS, _N_RARITIES), 1e-300)  # lower, then upper
         _fill_bounds(references, areas, buckets, ranked, bounds)
+        bounds[1] += size * _LEFT_OUT
+        bounds[1, :, -1] = 1.0  # the last rarity stands for all beyond it
+        margins = np.array([[-1e-4], [1e-4]])  # for the rounding
         self._arrays = (
             int(perimeter),
             int(euler),
@@ -261,7 +297,7 @@ class WithArea:
             buckets,
             ranked,
             references,
-            (np.log(bounds) - 1e-4).astype(np.float32),  # a margin for the rounding
+            (np.log(bounds).reshape(2, -1) + margins).astype(np.float32),
             min(0.0, float(areas[:, _BOTTOM].min())) - _TIE,
         )
 
@@ -270,11 +306,12 @@ class WithArea:
         starts: NDArray[np.int64],
         shapes: NDArray[np.int64],
         tails: NDArray[np.float64],
-        only_least: bool,
+        enough: NDArray[np.float64] | None,
         log_c: NDArray[np.float64],
     ) -> int:
         """Fill ``log_c``, and return the number of shapes that the table lacks."""
-        return _sum_areas(starts, shapes, tails, only_least, log_c, *self._arrays)
+        goal = (False, np.empty(0)) if enough is None else (True, enough)
+        return _sum_areas(starts, shapes, tails, *goal, log_c, *self._arrays)
 
 
 def _index_shapes(

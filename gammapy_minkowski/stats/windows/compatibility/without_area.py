@@ -1,8 +1,9 @@
 """C for the perimeter, the Euler characteristic or both, without the area.
 
 A macrostate's probability is then a sum over areas, so the order of the macrostates
-changes with p and nothing can be sorted ahead. The whole distribution is summed for
-each p, and shared by the rows of a batch that have the same.
+changes with p and nothing can be sorted ahead. `LikelyStates` rules most thresholds
+out, and gives C where it is not small. For the rest, the whole distribution is summed
+for each p, and shared by the rows of a batch that have the same.
 """
 
 import math
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from ....dos.table import DensityOfStates
 from ....utils.jit import kernel
+from .likely_states import LOG_COMMON, LikelyStates
 
 _TIE = 1e-9
 _LOG_NEGLIGIBLE = -28.0
@@ -112,6 +114,7 @@ class WithoutArea:
         used = [np.flatnonzero(row) for row in self._numbers]
         self._spans = np.array([(row[0], row[-1] + 1) for row in used])
         self._log_totals = np.log(self._numbers.sum(axis=1))
+        self._likely = LikelyStates(self._numbers)
 
     def _key(
         self, perimeter: NDArray[np.integer], euler: NDArray[np.integer]
@@ -124,18 +127,67 @@ class WithoutArea:
         starts: NDArray[np.int64],
         shapes: NDArray[np.int64],
         tails: NDArray[np.float64],
-        only_least: bool,
+        enough: NDArray[np.float64] | None,
         log_c: NDArray[np.float64],
     ) -> int:
-        """Fill all of ``log_c``, and return how many shapes the table lacks."""
+        """Fill ``log_c``, and return how many shapes the table lacks."""
         keys, seen = self._key(shapes[:, 2], shapes[:, 3]), shapes[:, 1].copy()
         states = np.searchsorted(self._keys, keys)
         states[self._keys.take(states, mode="clip") != keys] = len(self._keys)
         missing = self._numbers[seen, states] == 0
-        logits = tails[:, 0] - tails[:, 1]
-        origins, log_own = np.empty_like(seen), np.empty(len(seen))
-        _observed(states, seen, logits, self._log_numbers, origins, log_own)
+        lower = self._likely.lower_bounds(states, tails)
+        lower[missing] = -np.inf
+        common = lower > LOG_COMMON
 
+        def fill(chosen: NDArray[np.bool_]) -> None:
+            if (rows := np.flatnonzero(chosen & common)).size:
+                log_c[rows] = self._likely.log_c(states[rows], tails[rows])
+            if (rows := np.flatnonzero(chosen & ~common)).size:
+                log_c[rows] = self._by_terms(states[rows], seen[rows], tails[rows])
+
+        if enough is None:
+            fill(np.ones(len(log_c), dtype=bool))
+            return int(missing.sum())
+
+        if (rare := np.flatnonzero(lower == -np.inf)).size:
+            # C is at least the probability of the observed macrostate.
+            origins, log_own = self._own(states[rare], seen[rare], tails[rare])
+            log_own += self._log_image(origins, tails[rare])
+            lower[rare] = log_own * (1 + _TIE) - 1e-4
+
+        def least(values: NDArray[np.float64]) -> NDArray[np.float64]:
+            return np.repeat(np.minimum.reduceat(values, starts[:-1]), np.diff(starts))
+
+        log_c[:] = 0.0
+        fill(first := lower == least(lower))
+        fill(~first & (lower <= least(log_c)))
+        return int(missing.sum())
+
+    def _log_image(
+        self, areas: NDArray[np.int64], tails: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        return areas * tails[:, 0] + (self._size - areas) * tails[:, 1]
+
+    def _own(
+        self,
+        states: NDArray[np.int64],
+        seen: NDArray[np.int64],
+        tails: NDArray[np.float64],
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        origins, log_own = np.empty_like(seen), np.empty(len(seen))
+        logits = tails[:, 0] - tails[:, 1]
+        _observed(states, seen, logits, self._log_numbers, origins, log_own)
+        return origins, log_own
+
+    def _by_terms(
+        self,
+        states: NDArray[np.int64],
+        seen: NDArray[np.int64],
+        tails: NDArray[np.float64],
+    ) -> NDArray[np.float64]:
+        """Return ln C as a sum of positive terms, which is right however small."""
+        origins, log_own = self._own(states, seen, tails)
+        logits = tails[:, 0] - tails[:, 1]
         # Rows share a unit where they can. It depends on the row alone, as must its C.
         modes = np.rint(self._size * np.exp(tails[:, 0])).astype(np.int64)
         shifts = (origins - modes) * logits
@@ -143,11 +195,9 @@ class WithoutArea:
         origins[near] = modes[near]
         log_own[near] += shifts[near]
         log_units = np.floor(log_own / _LOG_UNIT_STEP) * _LOG_UNIT_STEP
-        own = np.exp(log_own - log_units)
+        own, sums = np.exp(log_own - log_units), np.empty(len(seen))
         order = np.lexsort((log_units, origins, logits))
         arrays = (self._numbers, self._spans, self._log_totals)
-        _sum_states(order, logits, origins, log_units, own, *arrays, log_c)
-        log_c[missing] += own[missing]
-        log_image = origins * tails[:, 0] + (self._size - origins) * tails[:, 1]
-        log_c[:] = np.log(log_c) + log_units + log_image
-        return int(missing.sum())
+        _sum_states(order, logits, origins, log_units, own, *arrays, sums)
+        sums += np.where(self._numbers[seen, states] == 0, own, 0.0)
+        return np.log(sums) + log_units + self._log_image(origins, tails)

@@ -1,0 +1,99 @@
+"""From a result to its table of sources."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...catalog import window_detections
+from ...catalog.source_table import FORMAT_VERSION, SourceTable
+from ...catalog.window_detections import Detection
+from ...catalog.window_sources import deblended_table, detection_table
+from ...geometry.psf import Psf
+from ...inputs.field import Field
+from ...inputs.psf import check_psf, psfs_of
+from ...stats.windows import seeds
+from ...stats.windows.scan import make_scanner
+from ...stats.windows.tile import Images
+from ...utils.checks import check_number
+from ..result import EstimatorMaps
+from .scan_inputs import MissingTableError, recorded_settings, scan_inputs
+
+log = logging.getLogger(__name__)
+
+
+def find_sources(
+    maps: EstimatorMaps,
+    threshold: float,
+    *,
+    deficits: bool,
+    deblend: bool,
+    psf: Any,
+    dos: Any,
+) -> SourceTable:
+    """Do the work of `MinkowskiMaps.find_sources`."""
+    threshold = check_number("threshold", threshold, 0, bounds="(]")
+    if not isinstance(deblend, bool | np.bool_):
+        raise TypeError(f"deblend must be True or False, got {deblend!r}")
+    if psf is not None and not deblend:
+        raise ValueError("psf has no effect without deblend=True; add that, or drop it")
+    psfs = _psfs(maps, psf) if deblend else None
+    settings = recorded_settings(maps)
+    stacks = {name: maps._images(name) for name in window_detections.NEEDED}
+    found = window_detections.find_detections(
+        stacks, settings.footprint, maps.meta["wrap"], threshold, deficits=deficits
+    )
+    shares = _seed_shares(maps, found, threshold, dos)
+    datasets = maps.meta.get("datasets")
+    table = detection_table(maps.geom, found, shares, datasets)
+    if deblend:
+        table = deblended_table(
+            maps.geom,
+            stacks,
+            found,
+            table,
+            psfs,
+            background_uncertainty=settings.background_uncertainty,
+        )
+    table.meta.update(
+        MINKKIND=SourceTable.kind,
+        MINKVERS=FORMAT_VERSION,
+        THRESH=threshold,
+        WINDOW=settings.window,
+        WINSHAPE=settings.window_shape,
+    )
+    return table
+
+
+def _seed_shares(
+    maps: EstimatorMaps, found: list[Detection], threshold: float, dos: Any
+) -> NDArray[np.float64]:
+    if not found:
+        return np.empty(0)
+    try:
+        counts, background, known, settings, seed, wrap, table = scan_inputs(maps, dos)
+    except MissingTableError as error:
+        if dos is not None:
+            raise
+        log.warning("seed_share is NaN, since %s", error)
+        return np.full(len(found), np.nan)
+    strength, windows = maps._images("deviation_strength"), []
+    for one in found:
+        order = np.argsort(-strength[one.image][one.pixels], kind="stable")
+        y, x = (values[order] for values in one.pixels)
+        windows.append(seeds.Windows(one.image, y, x, one.sign))
+    scanner = make_scanner(background, settings, seed=seed, dos=table)
+    images = Images(counts, background, known, wrap)
+    return seeds.seed_shares(images, scanner, windows, threshold)
+
+
+def _psfs(maps: EstimatorMaps, psf: Any) -> list[Psf] | None:
+    """Return the PSF of each image: ``psf``, or else that of the run, if it had one."""
+    if psf is None:
+        recorded = maps.meta.get("psf")
+        return [Psf.from_dict(one) for one in recorded] if recorded else None
+    field = Field(maps.geom)
+    field.background = maps["background"].data
+    field.in_use = field.used
+    return psfs_of(maps["counts"], field, check_psf(psf))
