@@ -1,6 +1,6 @@
 """Count the false alarms of `extrapolated_p_value`, far beyond its 99 simulations.
 
-The peaks of many small empty maps give the truth. Each trial draws 99 of them, and finds
+The peaks of many small empty maps give the truth. Each trial draws 99, and finds
 the share of all peaks whose extrapolated p-value is at or below a level.
 """
 

@@ -1,10 +1,17 @@
-"""Time the estimator, as ratios within one run. Use a quiet machine."""
+"""Time the estimator, as ratios within one run. Use a quiet machine.
 
+With --quick, give only the times of the slower settings over that of the defaults. With
+--against, also time the defaults of another checkout of the package.
+"""
+
+import argparse
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 from gammapy.datasets import MapDataset
@@ -16,8 +23,8 @@ from gammapy_minkowski import MinkowskiMapEstimator, simulate_counts
 
 FIRST_CALL = """
 import time, numpy as np
-from gammapy_minkowski.stats.scan import make_scanner, scan
-from gammapy_minkowski.stats.settings import ScanSettings
+from gammapy_minkowski.stats.windows.scan import make_scanner, scan
+from gammapy_minkowski.stats.windows.settings import ScanSettings
 ones = np.ones((1, 20, 20))
 scan(ones, ones, None, ScanSettings(2), seed=0)
 start = time.perf_counter()
@@ -41,14 +48,27 @@ print(time.perf_counter() - start, (resource.getrusage(0).ru_maxrss - before) / 
 """
 
 
-def medians(calls, repeats):
+DEFAULTS = """
+import sys, time
+from gammapy.datasets import MapDataset
+from gammapy_minkowski import MinkowskiMapEstimator
+dataset, estimator = MapDataset.read(sys.argv[1]), MinkowskiMapEstimator(n_jobs=1)
+for line in sys.stdin:
+    start = time.process_time()
+    estimator.run(dataset)
+    print(time.process_time() - start, flush=True)
+"""
+FIELD = "hess-rxj1713.fits.gz"
+
+
+def medians(calls, repeats, clock=time.perf_counter):
     """Time warm calls in turns."""
     times = np.empty((repeats + 1, len(calls)))
     for row in times:
         for column, call in enumerate(calls.values()):
-            start = time.perf_counter()
+            start = clock()
             call()
-            row[column] = time.perf_counter() - start
+            row[column] = clock() - start
     return dict(zip(calls, np.median(times[1:], axis=0), strict=True))
 
 
@@ -66,8 +86,51 @@ def in_new_process(code, **variables):
     return time.perf_counter() - start, *map(float, output.split())
 
 
-def main():
-    dataset = MapDataset.read(shared_file("hess-rxj1713.fits.gz"))
+def slower_settings(dataset):
+    return {
+        "background_uncertainty=0.1": run(dataset, background_uncertainty=0.1),
+        'functionals="euler"': run(dataset, functionals="euler"),
+        'functionals=("perimeter", "euler")': run(
+            dataset, functionals=("perimeter", "euler")
+        ),
+    }
+
+
+def quick(dataset):
+    calls = {"defaults": run(dataset)} | slower_settings(dataset)
+    times = medians(calls, 7, time.process_time)
+    print("CPU times on RX J1713.7-3946, and over that of the defaults")
+    for name, seconds in times.items():
+        print(
+            f"  {name:34} {seconds * 1e3:7.0f} ms {seconds / times['defaults']:6.2f} x"
+        )
+
+
+def against(other, repeats=31):
+    """Time the defaults here and in another checkout, in two processes, in turns."""
+    with contextlib.ExitStack() as stack:
+        workers = [
+            stack.enter_context(
+                subprocess.Popen(
+                    [sys.executable, "-c", DEFAULTS, shared_file(FIELD).resolve()],
+                    cwd=folder,  # which comes first in the search for the package
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    text=True,
+                )
+            )
+            for folder in (Path(__file__).parents[1], other)
+        ]
+        times = np.empty((repeats + 1, 2))
+        for row, column in np.ndindex(times.shape):
+            print(file=workers[column].stdin, flush=True)
+            times[row, column] = workers[column].stdout.readline()
+    here, there = np.median(times[1:], axis=0) * 1e3
+    ratio = np.median(times[1:, 0] / times[1:, 1])
+    print(f"The defaults: {here:.0f} ms here, {there:.0f} ms in {other}; {ratio:.2f} x")
+
+
+def everything(dataset):
     background = MinkowskiMapEstimator().run(dataset)["background"]
     n_windows = np.count_nonzero(background.data)
     level = background.data.sum() / n_windows
@@ -83,15 +146,13 @@ def main():
         "100 counts a pixel": run(deep),
         'n_trials="calibrated"': run(dataset, n_trials="calibrated"),
         'statistic="sum"': run(dataset, statistic="sum"),
-        "background_uncertainty=0.1": run(dataset, background_uncertainty=0.1),
         'acceptance_correction="global"': run(dataset, acceptance_correction="global"),
         'functionals="area"': run(dataset, functionals="area"),
+        'the same, window_shape="round"': run(
+            dataset, functionals="area", window_shape="round"
+        ),
     }
-    times = medians(calls, 11)
-    times |= medians({'functionals="euler"': run(dataset, functionals="euler")}, 1)
-    start = time.perf_counter()  # too slow to repeat
-    run(dataset, functionals=("perimeter", "euler"))()
-    times['functionals=("perimeter", "euler")'] = time.perf_counter() - start
+    times = medians(calls | slower_settings(dataset), 7)
     print(f"RX J1713.7-3946: {n_windows:,} windows, {level:.2f} counts a pixel")
     for name, seconds in times.items():
         ratio = seconds / times["ExcessMapEstimator"]
@@ -123,4 +184,10 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
+    arguments = parser.parse_args()
+    (quick if arguments.quick else everything)(MapDataset.read(shared_file(FIELD)))
+    if arguments.against:
+        against(arguments.against)

@@ -50,31 +50,31 @@ def deviation(shape, log_p, log_q, dos, names=("area", "perimeter", "euler")):
     return max(0.0, -log_c / math.log(10))
 
 
-Verdict = collections.namedtuple("Verdict", "value sign threshold shape")
+Score = collections.namedtuple("Score", "value sign threshold shape")
 
 
-def verdicts(window, mean, dos, thresholds, names):
+def scores(window, mean, dos, thresholds, names):
     for threshold in thresholds:
         shape = functionals(window >= threshold)
         log_p, log_q = log_tails(threshold, mean)
         deficit = shape[0] == 0 or math.log(shape[0] / window.size) < log_p - 1e-12
         value = deviation(shape, log_p, log_q, dos, names)
-        yield Verdict(value, -1 if deficit else 1, threshold, shape)
+        yield Score(value, -1 if deficit else 1, threshold, shape)
 
 
 def maximum(window, mean, dos, names=("area", "perimeter", "euler")):
-    """Return the verdict of the threshold with the largest D: the lowest in a draw."""
+    """Return the score of the threshold with the largest D: the lowest in a draw."""
     counts = set(window.ravel().tolist())
     thresholds = sorted((counts | {k + 1 for k in counts}) - {0})
-    found = list(verdicts(window, mean, dos, thresholds, names))
-    best = max(verdict.value for verdict in found)
-    return next(verdict for verdict in found if verdict.value >= best - 4e-10)
+    found = list(scores(window, mean, dos, thresholds, names))
+    best = max(score.value for score in found)
+    return next(score for score in found if score.value >= best - 4e-10)
 
 
 def total(window, mean, dos, names=("area", "perimeter", "euler")):
     """Return the sums of D and of the signed D over all thresholds."""
     top = int(max(window.max(), mean + 8 * math.sqrt(mean))) + 10
-    found = list(verdicts(window, mean, dos, range(1, top), names))
+    found = list(scores(window, mean, dos, range(1, top), names))
     return sum(v.value for v in found), sum(v.value * v.sign for v in found)
 
 

@@ -1,18 +1,23 @@
 """How often empty sky reaches a map's peak anywhere."""
 
 import math
+import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betaincinv
+from scipy.special import betaincinv, gammaincinv, log_ndtr, logsumexp
 
 from ..simulation.empty_sky import MAX_SIMULATIONS, EmptySky, Statistic
 from ..utils.checks import check_integer, check_number, root_seed
 from ..utils.parallel import Execution
 
 __all__ = ["WholeMapPValue"]
+
+_FITTED_SHARE = 0.4  # of the simulated peaks, from the highest down
+_CONFIDENCE = 0.8  # of the upper limit on the effective number of tests
+_GROWTH = 0.5  # that number is taken to rise with D to this power
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +36,8 @@ class WholeMapPValue:
         The ``random_state`` that repeats the simulations.
     statistic : str
         The name of what the peaks measure; ``"D"`` is the deviation strength.
+    n_tests : int or None
+        The number of windows searched, if 10^-D is a valid p-value for each.
 
     Examples
     --------
@@ -41,6 +48,10 @@ class WholeMapPValue:
     (0.05, 4)
     >>> result.at(90).p_value
     0.1
+    >>> peaks = np.random.default_rng(0).gumbel(3, 0.45, 99)
+    >>> far = WholeMapPValue(8.0, peaks, rescaled=False, seed=0)
+    >>> far.p_value, f"{far.extrapolated_p_value:.0e}"
+    (0.01, '2e-05')
     """
 
     peak: float
@@ -48,6 +59,7 @@ class WholeMapPValue:
     rescaled: bool
     seed: int
     statistic: str = "D"
+    n_tests: int | None = None
 
     @property
     def n_exceeding(self) -> int:
@@ -62,6 +74,41 @@ class WholeMapPValue:
         That makes it a valid p-value for any number of simulations, and never 0.
         """
         return (self.n_exceeding + 1) / (len(self.simulated_peaks) + 1)
+
+    @property
+    def extrapolated_p_value(self) -> float:
+        """The p-value from a fit to the simulated peaks, which reaches beyond them.
+
+        It is that of N independent windows, with N fitted to the highest peaks. To err
+        on the cautious side, N is an upper limit, and it rises with D, since rarer
+        alarms cover fewer windows each. It never passes `n_tests`.
+        """
+        peaks = np.sort(self.simulated_peaks)[::-1]
+        n_fitted = math.ceil(_FITTED_SHARE * len(peaks))
+        # N times a peak's rate is exponential. Lower peaks count only as being lower.
+        log_rates = self._log_rate(np.maximum(peaks, peaks[n_fitted - 1]))
+        log_n = math.log(gammaincinv(n_fitted, _CONFIDENCE)) - logsumexp(log_rates)
+        log_expected = log_n + float(self._log_rate(np.array(self.peak)))
+        p_value = -math.expm1(-math.exp(min(log_expected, 5)))
+        if self.n_tests is not None:
+            p_value = min(p_value, self.n_tests * 10 ** -max(self.peak, 0))
+        if self.n_exceeding >= n_fitted:  # below the fitted range
+            p_value = max(p_value, self.p_value)
+        return max(p_value, sys.float_info.min)
+
+    def _log_rate(self, peaks: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return ln of the number of alarms above each height, but for a constant."""
+        if self.statistic == "D":
+            growth = _GROWTH * np.log(np.maximum(peaks, 1))
+            return np.asarray(growth - math.log(10) * peaks)
+        if self.statistic != "significance":
+            raise ValueError(
+                "extrapolated_p_value needs the statistic 'D' or 'significance', got "
+                f"{self.statistic!r}"
+            )
+        # This is Gaussian, and after trials: 1 - p is the chance of no alarm.
+        rates = -log_ndtr(np.minimum(peaks, 8))
+        return np.where(peaks < 8, np.log(rates), log_ndtr(-peaks))
 
     @property
     def error(self) -> float:
@@ -90,7 +137,7 @@ class WholeMapPValue:
         )
 
     def at(self, deviation_strength: float) -> "WholeMapPValue":
-        """Judge another peak of the same map by the same simulations.
+        """Test another peak of the same map against the same simulations.
 
         Parameters
         ----------
@@ -110,6 +157,8 @@ class WholeMapPValue:
         value = f"= {self.p_value:.3g} +- {self.error:.2g}"
         if not self.n_exceeding:
             value = f"< {self.interval(0.9)[1]:.2g} at 95% confidence"
+            if self.statistic in ("D", "significance"):
+                value += f", extrapolated {self.extrapolated_p_value:.2g}"
         return (
             f"<WholeMapPValue: p {value}; {self.n_exceeding} of "
             f"{len(self.simulated_peaks)} empty skies reach "
@@ -126,6 +175,7 @@ def whole_map_p_value(
     random_state: Any,
     execution: Execution,
     name: str = "D",
+    n_tests: int | None = None,
 ) -> WholeMapPValue:
     """Rank the ``observed`` value of a statistic among those of empty skies.
 
@@ -134,4 +184,5 @@ def whole_map_p_value(
     n_simulations = check_integer("n_simulations", n_simulations, 1, MAX_SIMULATIONS)
     seed = root_seed(random_state)
     peaks = sky.simulate(statistic, n_simulations, seed=seed, execution=execution)
-    return WholeMapPValue(observed, peaks, sky.reference is not None, seed, name)
+    rescaled = sky.reference is not None
+    return WholeMapPValue(observed, peaks, rescaled, seed, name, n_tests)

@@ -44,14 +44,23 @@ def plot_window(
 
 def _draw_windows(axes: Any, window: Explanation, x: int, y: int) -> None:
     side, threshold = len(window.counts), window.thresholds[window.winner]
+
+    def inside(data: NDArray[Any]) -> NDArray[np.float64]:
+        return np.where(window.footprint, data, np.nan)
+
     both = (window.counts, window.corrected)
-    norm = Normalize(int(np.min(both)), int(max(np.max(both), np.min(both) + 1)))
+    seen = np.array(both)[:, window.footprint]
+    norm = Normalize(int(seen.min()), int(max(seen.max(), seen.min() + 1)))
     titles = ("Counts", f"Corrected to a background of {window.target:.3g}")
     for ax, data, title in zip(axes, both, titles, strict=False):
-        bar = draw_image(ax, data, title, "viridis", norm)
+        bar = draw_image(ax, inside(data), title, "viridis", norm)
         bar.locator = MaxNLocator(integer=True)
     axes[2].imshow(
-        window.corrected >= threshold, origin="lower", cmap="binary", vmin=0, vmax=1
+        inside(window.corrected >= threshold),
+        origin="lower",
+        cmap=plt.get_cmap("binary").with_extremes(bad="0.75"),
+        vmin=0,
+        vmax=1,
     )
     area, perimeter, euler = window.shapes[window.winner]
     axes[2].set_title(
@@ -86,7 +95,8 @@ def _draw_thresholds(ax: Axes, window: Explanation, statistic: str) -> None:
 
 
 def _draw_area(ax: Axes, window: Explanation) -> None:
-    areas, observed = np.arange(window.counts.size + 1), window.shapes[window.winner, 0]
+    areas = np.arange(window.footprint.sum() + 1)
+    observed = window.shapes[window.winner, 0]
     chances = binom.pmf(areas, areas[-1], window.probabilities[window.winner])
     floor = float(np.clip(chances[observed] / 100, 1e-100, 1e-6))
     shown = [observed, *areas[chances > floor]]

@@ -43,17 +43,17 @@ def find_shortfall(
     worst, n_tests = None, 0
     while True:
         squares = _pairs(_pairs(sums, 2), 3)
-        excess, predicted, level, variance, x, y = squares
-        tested = predicted > _LEAST_SIGMAS * np.sqrt(variance)
+        excess, predicted, level, x, y = squares  # `predicted` is the variance too
+        tested = predicted > _LEAST_SIGMAS**2
         n_tests += int(tested.sum())
         missing = (1 - _TOLERANCE) * predicted - background_uncertainty * level - excess
         sigmas = np.zeros(tested.shape)
-        sigmas[tested] = missing[tested] / np.sqrt(variance[tested])
+        sigmas[tested] = missing[tested] / np.sqrt(predicted[tested])
         at = np.unravel_index(sigmas.argmax(), sigmas.shape)
         if sigmas[at] > (worst.sigmas if worst else 0):
             image = int(at[0]) if at[0] < len(planes) else None
-            values = (float(a[at] / predicted[at]) for a in (x, y, excess))
-            worst = Shortfall(image, *values, float(sigmas[at]))  # type: ignore[call-arg]
+            column, row, share = (float(a[at] / predicted[at]) for a in (x, y, excess))
+            worst = Shortfall(image, column, row, share, float(sigmas[at]))
         if squares.shape[2:] == (1, 1):
             break
         sums = _blocks(sums, 2)
@@ -70,7 +70,7 @@ def _sums(
     weights = known / np.maximum(background + known, np.finfo(float).tiny)
     predicted, (y, x) = weights * known, np.indices(known.shape, sparse=True)
     pairs = [(weights, counts - background), (predicted, 1), (weights, background)]
-    pairs += [(predicted, 1), (predicted, x), (predicted, y)]
+    pairs += [(predicted, x), (predicted, y)]
     return np.stack([_blocks(a * b, _FIRST_BLOCK) for a, b in pairs])
 
 

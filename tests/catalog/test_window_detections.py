@@ -13,6 +13,8 @@ from gammapy.maps import WcsGeom
 from numpy.testing import assert_allclose
 from regions import Regions
 
+from gammapy_minkowski import SourceTable
+
 DATA = Path(__file__).parents[1] / "data"
 GEOM = grid(npix=(60, 40))
 
@@ -148,9 +150,10 @@ def test_bad_arguments_are_refused(maps, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_format_1_opens():
-    for suffix in ("ecsv", "fits"):
-        table = Table.read(DATA / f"sources-v1.{suffix}")
-        assert (table.meta["MINKVERS"], table["n_pixels"][0]) == (1, 9)
-    (circle,) = Regions.read(DATA / "sources-v1.reg")
+@pytest.mark.parametrize("suffix", ["ecsv", "fits", "reg"])
+def test_format_1_opens(suffix):
+    table = SourceTable.read(DATA / f"sources-v1.{suffix}")
+    (circle,) = table.to_regions()
     assert circle.center.ra.deg == pytest.approx(83.6)
+    assert circle.radius.value == table["extent"][0]
+    assert suffix == "reg" or table["n_pixels"][0] == 9

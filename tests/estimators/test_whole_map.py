@@ -1,4 +1,5 @@
 import gc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -143,3 +144,51 @@ def test_ray_gives_the_same_simulations(monkeypatch):
     assert_array_equal(
         on_ray.simulated_peaks, maps.whole_map_p_value(20).simulated_peaks
     )
+
+
+def independent_peaks(n_tests, size, seed=0):
+    """Return the highest of ``n_tests`` independent deviation strengths."""
+    return -np.log10(np.random.default_rng(seed).beta(1, n_tests, size))
+
+
+@pytest.mark.parametrize("n_tests", [None, 500])
+def test_the_extrapolation_is_cautious_for_independent_windows(n_tests):
+    peak = -np.log10(1e-3 / 500)
+    p_values = [
+        WholeMapPValue(peak, peaks, False, 0, n_tests=n_tests).extrapolated_p_value
+        for peaks in independent_peaks(500, (200, 99))
+    ]
+    assert 0.999e-3 < np.percentile(p_values, 10) <= np.max(p_values) < 4e-3
+
+
+def test_the_extrapolation_holds_on_small_maps():
+    """Windows overlap here, and 4,000 skies know a rate of 1e-2 to 16%."""
+    result = scanned().whole_map_p_value(4000)
+    assert result.n_tests == 144
+    peak = np.quantile(result.simulated_peaks, 0.99)
+    p_values = [
+        replace(result, peak=peak, simulated_peaks=peaks).extrapolated_p_value
+        for peaks in result.simulated_peaks[:3960].reshape(40, 99)
+    ]
+    assert 0.01 / 1.3 < np.median(p_values) < 0.01 / 0.3
+
+
+@pytest.mark.parametrize("n_simulations", [1, 9, 99])
+@pytest.mark.parametrize("statistic", ["D", "significance"])
+def test_the_extrapolation_falls_and_stays_positive(statistic, n_simulations):
+    peaks = independent_peaks(100, n_simulations)
+    result = WholeMapPValue(0.0, peaks, False, 0, statistic)
+    heights = [*np.linspace(0, 12, 100), 1e3, 1e9]
+    p_values = np.array([result.at(height).extrapolated_p_value for height in heights])
+    assert p_values[0] == 1
+    assert np.all(np.diff(p_values) <= 0)
+    assert 0 < p_values[-1] < 1e-300
+
+
+def test_the_extrapolation_of_significances():
+    peaks = np.random.default_rng(0).normal(size=9999)
+    result = WholeMapPValue(4.5, peaks, False, 0, "significance")
+    assert result.extrapolated_p_value == pytest.approx(stats.norm.sf(4.5), rel=0.06)
+    assert f"extrapolated {result.extrapolated_p_value:.2g}" in repr(result)
+    with pytest.raises(ValueError, match="'D' or 'significance'"):
+        _ = replace(result, statistic="score").extrapolated_p_value

@@ -19,6 +19,7 @@ from gammapy_minkowski import (
 )
 from gammapy_minkowski.estimators.minkowski.null_hypothesis import clear_windows
 from gammapy_minkowski.plotting.window import shapes_at_area
+from gammapy_minkowski.stats.windows.footprint import footprint
 
 GEOM = WcsGeom.create(npix=(40, 30), binsz=0.02, skydir=(83, 22), proj="TAN")
 ENERGY = MapAxis.from_energy_bounds("1 TeV", "100 TeV", 2)
@@ -151,14 +152,16 @@ def test_shapes_of_two_black_pixels():
 
 @pytest.mark.parametrize("window", [2, 4, 5])
 @pytest.mark.parametrize("wrap", [False, True])
-def test_clear_windows_equal_a_loop(window, wrap):
+@pytest.mark.parametrize("shape", ["square", "round"])
+def test_clear_windows_equal_a_loop(window, wrap, shape):
     excluded = np.zeros((1, 9, 12), dtype=bool)
     excluded[0, [0, 6], [5, 11]] = True
-    clear = clear_windows(excluded, window, wrap)
+    inside = footprint(window, shape)
+    clear = clear_windows(excluded, inside, wrap)
     for y, x in np.ndindex(9, 12):
-        rows, columns = (np.arange(window) + at - window // 2 for at in (y, x))
+        rows, columns = np.add(np.nonzero(inside), [[y], [x]]) - window // 2
         columns = columns % 12 if wrap else columns
-        touched = any(r in rows and c in columns for r, c in [(0, 5), (6, 11)])
+        touched = bool({(0, 5), (6, 11)} & set(zip(rows, columns, strict=True)))
         assert clear[0, y, x] != touched
 
 

@@ -11,8 +11,13 @@ from gammapy.estimators import ESTIMATOR_REGISTRY
 from gammapy.maps import WcsGeom
 
 from ...dos.table import DensityOfStates
+from ...exceptions import KnownSourcesWarning, warn
 from ...geometry import grids
 from ...inputs.arguments import listed_datasets
+from ...inputs.field import Field
+from ...inputs.psf import psfs_of
+from ...plotting.choice import image_label, position_label
+from ...stats.shortfall import find_shortfall
 from ...stats.windows.scan import scan
 from ...stats.windows.settings import DEFAULT_WINDOW, FUNCTIONALS, ScanSettings
 from ...utils.checks import check_choices, check_random_state, root_seed
@@ -210,6 +215,11 @@ class MinkowskiMapEstimator(MapEstimator):
         -------
         MinkowskiMaps
             The maps, on the input's pixels.
+
+        Warns
+        -----
+        gammapy_minkowski.exceptions.KnownSourcesWarning
+            If the counts under the known sources fall clearly short of them.
         """
         datasets = listed_datasets(dataset)
         counts = dataset if datasets is None else datasets[0].counts
@@ -223,6 +233,10 @@ class MinkowskiMapEstimator(MapEstimator):
             mask=mask,
             exclusion_mask=exclusion_mask,
             stack=stack,
+        )
+        _warn_of_shortfall(field, settings.background_uncertainty)
+        psfs = datasets and psfs_of(
+            dataset, field, None, self.spectral_model, mask=mask
         )
         table = settings.table(_load_table(self.dos))
         seed = root_seed(self.random_state)
@@ -252,6 +266,7 @@ class MinkowskiMapEstimator(MapEstimator):
             seed=seed,
             wrap=wrap,
             table=self._recorded_table(table),
+            psf=[one.to_dict() for one in psfs] if psfs else None,
         )
 
     def _recorded_table(self, table: DensityOfStates | None) -> dict[str, Any] | None:
@@ -264,6 +279,27 @@ class MinkowskiMapEstimator(MapEstimator):
             "fingerprint": table.fingerprint,
             "path": str(expand_path(self.dos).absolute()) if is_path else None,
         }
+
+
+def _warn_of_shortfall(field: Field, background_uncertainty: float) -> None:
+    """Warn of a model that is too bright, since its removal thins out the deficit."""
+    if not field.known.any():
+        return
+    counts, background, known = map(
+        field.images, (field.counts, field.background, field.known)
+    )
+    if found := find_shortfall(counts, background, known, background_uncertainty):
+        place = position_label(field.geom, round(found.x), round(found.y))
+        if found.image is not None and len(counts) > 1:
+            place += f" ({image_label(field.geom, found.image, field.datasets)})"
+        warn(
+            f"the known sources are too bright near {place}: the excess there is "
+            f"{found.share:.0%} of their prediction, at least {found.sigmas:.1f} sigma "
+            "short. Removing them hides most of that deficit from these maps. Fit the "
+            "model again, or test it with MultiscaleMapEstimator().run(...)"
+            ".goodness_of_fit()",
+            KnownSourcesWarning,
+        )
 
 
 def _as_angle(window: Any) -> u.Quantity | None:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
-from scipy import ndimage
 
+from ...stats.windows.footprint import window_sums
 from ...stats.windows.scan import make_scanner, scan
 from ...utils.checks import root_seed
 from ...utils.parallel import Execution
@@ -57,7 +57,8 @@ def whole_map_p_value(
     execution: Execution,
 ) -> whole_map.WholeMapPValue:
     """Do the work of `MinkowskiMaps.whole_map_p_value`."""
-    peak = functools.partial(np.max, where=maps._searched(mask), initial=0.0)
+    searched = maps._searched(mask)
+    peak = functools.partial(np.max, where=searched, initial=0.0)
     return whole_map.whole_map_p_value(
         float(peak(maps._images("deviation_strength"))),
         maps._empty_sky(exclusion_mask),
@@ -65,15 +66,18 @@ def whole_map_p_value(
         n_simulations,
         random_state=random_state,
         execution=execution,
+        n_tests=int(searched.sum()) if inputs.settings.gives_p_values else None,
     )
 
 
-def clear_windows(excluded: NDArray[np.bool_], window: int, wrap: bool) -> NDArray[Any]:
+def clear_windows(
+    excluded: NDArray[np.bool_], footprint: NDArray[np.bool_], wrap: bool
+) -> NDArray[np.bool_]:
     """Return the pixels of a stack of images whose window holds no excluded one."""
-    modes = ("constant", "constant", "wrap" if wrap else "constant")
-    return np.asarray(
-        ~ndimage.maximum_filter(excluded, size=(1, window, window), mode=modes)
-    )
+    none, margins = (0, 0), (len(footprint) // 2, (len(footprint) - 1) // 2)
+    padded = np.pad(excluded, (none, none, margins), "wrap" if wrap else "constant")
+    padded = np.pad(padded, (none, margins, none))
+    return ~np.stack([window_sums(image, footprint) for image in padded])
 
 
 def plot_null_check(
@@ -89,7 +93,7 @@ def plot_null_check(
     """Do the work of `MinkowskiMaps.plot_null_check`."""
     settings = inputs.settings
     excluded, sky = maps._excluded(exclusion_mask)
-    clear = clear_windows(excluded, settings.window, inputs.wrap)
+    clear = clear_windows(excluded, settings.footprint, inputs.wrap)
     # The mean of several realisations is a p-value only after a factor e.
     offset = math.log10(math.e) if settings.n_realizations > 1 else 0.0
     neg_log_p = functools.partial(np.add, -offset)

@@ -29,7 +29,8 @@ def strength_panel(strength: NDArray[Any], level: float | None = None) -> Panel:
 def describe_settings(settings: dict[str, Any]) -> str:
     """Say in one line how a result was made."""
     parts = [
-        f"window {settings['window']}",
+        "round " * (settings.get("window_shape") == "round")
+        + f"window {settings['window']}",
         " + ".join(settings["functionals"]),
         f"{settings['acceptance_correction']} correction",
         "sum of thresholds"
@@ -68,7 +69,7 @@ def summary(maps: EstimatorMaps) -> tuple[dict[str, str], Panel]:
         "Shown": maps._image_label(number),
         "Scan": f"{describe_settings(maps.meta['settings'])}, seed {maps.meta['seed']}",
         "Highest pixel": f"D = {strength[y, x]:.1f} ({data['significance'][y, x]:+.1f} "
-        f"sigma) at {position_label(geom, x, y)}",
+        f"sigma) at {position_label(geom, int(x), int(y))}",
         f"Above D = {DETECTION_THRESHOLD}": f"{n_above:,} of "
         f"{np.count_nonzero(np.isfinite(everywhere)):,} pixels",
     }

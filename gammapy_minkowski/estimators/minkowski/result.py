@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...catalog.source_table import SourceTable
-from ...catalog.window_detections import find_sources
 from ...dos.table import DensityOfStates
 from ...plotting.sky import Panel
 from ...utils.files import PathLike
@@ -14,7 +13,7 @@ from ...utils.limits import DETECTION_THRESHOLD
 from ..base import check_execution
 from ..result import EstimatorMaps
 from ..whole_map import WholeMapPValue
-from . import null_hypothesis, plots
+from . import null_hypothesis, plots, sources
 from .scan_inputs import scan_inputs
 
 __all__ = ["MinkowskiMaps"]
@@ -41,7 +40,7 @@ class MinkowskiMaps(EstimatorMaps):
     Parameters
     ----------
     meta : dict, optional
-        The settings, the seed, the table and the package's version.
+        The settings, the seed, the table, the dataset's PSF and the package's version.
     **maps : gammapy.maps.WcsNDMap
         The maps.
 
@@ -65,9 +64,18 @@ class MinkowskiMaps(EstimatorMaps):
     estimator = "MinkowskiMapEstimator"
 
     def find_sources(
-        self, threshold: float = DETECTION_THRESHOLD, *, deficits: bool = False
+        self,
+        threshold: float = DETECTION_THRESHOLD,
+        *,
+        deficits: bool = False,
+        deblend: bool = False,
+        psf: Any = None,
+        dos: DensityOfStates | PathLike | None = None,
     ) -> SourceTable:
         """List the connected detections, strongest first.
+
+        The column ``seed_share`` is the share of 16 further seeds for which a window
+        of the detection passes the threshold. Distrust a row with a small one.
 
         Parameters
         ----------
@@ -76,11 +84,19 @@ class MinkowskiMaps(EstimatorMaps):
             any correction for the number of pixels.
         deficits : bool
             Whether to list detections of negative significance as well.
+        deblend : bool
+            Whether to split each detection into sources, and to fit their positions,
+            sizes and counts with errors. Deficits stay whole, and come last.
+        psf : PSFMap, PSFKernel, WcsNDMap, path or astropy.units.Quantity, optional
+            For ``deblend``: the PSF, an image of it, or the sigma of a Gaussian one. By
+            default that of the dataset. Without any, the sizes include the PSF.
+        dos : DensityOfStates or str or pathlib.Path, optional
+            As for `whole_map_p_value`. Without the table, ``seed_share`` is NaN.
 
         Returns
         -------
         SourceTable
-            An Astropy table with one row for each detection.
+            An Astropy table with one row for each detection, or for each source.
 
         Examples
         --------
@@ -89,13 +105,17 @@ class MinkowskiMaps(EstimatorMaps):
         >>> counts = Map.create(npix=21, binsz=0.02, skydir=(83.63, 22.01))
         >>> counts.data[9:12, 9:12] = 5
         >>> maps = MinkowskiMapEstimator(window=5).run(counts, background=0.1)
-        >>> maps.find_sources()["ra", "dec"].pprint()
-           ra     dec
+        >>> maps.find_sources()["ra", "dec", "seed_share"].pprint()
+           ra     dec   seed_share
           deg     deg
-        ------- -------
-        83.6300 22.0100
+        ------- ------- ----------
+        83.6300 22.0100       1.00
+        >>> round(float(maps.find_sources(deblend=True)["excess"][0]))
+        44
         """
-        return find_sources(self, threshold, deficits=deficits)
+        return sources.find_sources(
+            self, threshold, deficits=deficits, deblend=deblend, psf=psf, dos=dos
+        )
 
     def whole_map_p_value(
         self,
@@ -118,6 +138,7 @@ class MinkowskiMaps(EstimatorMaps):
         ----------
         n_simulations : int
             The number of empty skies; the smallest p-value is 1 / (n_simulations + 1).
+            The result's ``extrapolated_p_value`` goes further.
         mask : gammapy.maps.WcsNDMap, regions or path, optional
             The part of the map in which peaks count; by default all of it.
         exclusion_mask : gammapy.maps.WcsNDMap, regions or path, optional

@@ -12,6 +12,10 @@ from ...utils.files import PathLike
 from ..result import EstimatorMaps
 
 
+class MissingTableError(ValueError):
+    """The table with which a result was made is not at hand."""
+
+
 class ScanInputs(NamedTuple):
     """The arguments of `scan` that give a result again, bit for bit."""
 
@@ -24,6 +28,13 @@ class ScanInputs(NamedTuple):
     dos: DensityOfStates | None
 
 
+def recorded_settings(maps: EstimatorMaps) -> ScanSettings:
+    """Return a result's settings. One that its release lacked has its default."""
+    stored = maps.meta["settings"]
+    names = [field.name for field in dataclasses.fields(ScanSettings)]
+    return ScanSettings(**{name: stored[name] for name in names if name in stored})
+
+
 def scan_inputs(
     maps: EstimatorMaps, dos: DensityOfStates | PathLike | None = None
 ) -> ScanInputs:
@@ -31,9 +42,7 @@ def scan_inputs(
 
     ``dos`` is needed for a table that is neither bundled nor at its recorded path.
     """
-    stored = maps.meta["settings"]
-    names = [field.name for field in dataclasses.fields(ScanSettings)]
-    settings = ScanSettings(**{name: stored[name] for name in names if name in stored})
+    settings = recorded_settings(maps)
     return ScanInputs(
         *maps._input_images(),
         settings,
@@ -55,7 +64,7 @@ def _recorded_table(
         dos = DensityOfStates.read(dos)
     if record is None or (dos is not None and dos.fingerprint == record["fingerprint"]):
         return dos
-    raise ValueError(
+    raise MissingTableError(
         f"this result was made with another table ({record['method']}, window "
         f"{record['window']}, {record['path'] or 'no file'}); pass that one as dos="
     )

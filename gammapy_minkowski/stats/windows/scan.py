@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from ...dos.table import DensityOfStates
-from ...exceptions import MissingMacrostateWarning
+from ...exceptions import MissingMacrostateWarning, warn
 from ...utils.parallel import run_tasks
 from . import compatibility
 from .calibration import calibrate, grid_points
@@ -123,12 +122,11 @@ def scan(
 def warn_of_missing(n_missing: int) -> None:
     """Warn if shapes were seen that the table lacks."""
     if n_missing:
-        warnings.warn(
+        warn(
             f"{n_missing:,} shapes are not in the sampled table, and counted as one "
             "image each, which can overstate their deviation strength; sample the "
             "table to a finer precision",
             MissingMacrostateWarning,
-            stacklevel=3,
         )
 
 

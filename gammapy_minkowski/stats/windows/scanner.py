@@ -210,6 +210,13 @@ class Scanner:
 def window_corners(tile: Tile) -> NDArray[np.int64]:
     """List the windows of a tile's unmasked pixels, as `correct_windows` takes them."""
     x, y = np.nonzero(tile.own(tile.background).T)
+    return corners_at(tile, y, x)
+
+
+def corners_at(
+    tile: Tile, y: NDArray[np.intp], x: NDArray[np.intp]
+) -> NDArray[np.int64]:
+    """List the windows of some of a tile's own pixels, sorted by column, then row."""
     return np.stack([y, x, tile.own(tile.places)[y, x]], axis=1)
 
 
@@ -226,19 +233,25 @@ def scan_tile(
 ) -> tuple[tuple[Any, ...], dict[str, NDArray[np.float64]], int]:
     """Return where results belong, their values, and the number of unknown shapes."""
     corners, statistic = window_corners(tile), scanner.statistic()
-    norms = scanner.norms(tile, corners)
-    scores = np.empty((scanner.settings.n_realizations, len(corners), N_COLUMNS))
-    for realization, least in enumerate(scores):
-        least[:] = scanner.least_scores(statistic, tile, corners, norms, realization)
-
+    results = score_windows(scanner, statistic, tile, corners)
     y, x = corners[:, 0], corners[:, 1]
-    results = _combine_realizations(scores)
     real = window_sums(
         (tile.background > 0).astype(np.uint16), scanner.settings.footprint
     )
     results["coverage"] = real[y, x] / scanner.settings.n_pixels
     index = (tile.image, y + tile.rows.start, x + tile.columns.start)
     return index, results, statistic.n_missing
+
+
+def score_windows(
+    scanner: Scanner, statistic: WindowStatistic, tile: Tile, corners: NDArray[np.int64]
+) -> dict[str, NDArray[np.float64]]:
+    """Return what the maps hold for these windows, but for the coverage."""
+    norms = scanner.norms(tile, corners)
+    scores = np.empty((scanner.settings.n_realizations, len(corners), N_COLUMNS))
+    for realization, least in enumerate(scores):
+        least[:] = scanner.least_scores(statistic, tile, corners, norms, realization)
+    return _combine_realizations(scores)
 
 
 def _combine_realizations(

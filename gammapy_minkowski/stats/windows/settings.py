@@ -118,6 +118,11 @@ class ScanSettings:
         """Whether p-values come from a simulated null distribution."""
         return self.statistic == "sum" or self.n_trials == "calibrated"
 
+    @property
+    def gives_p_values(self) -> bool:
+        """Whether 10^-D is a valid p-value for each window, at any background."""
+        return isinstance(self.n_trials, str) and self.n_realizations == 1
+
     def check_table(self, dos: DensityOfStates | None) -> None:
         """Refuse a table that does not fit, or the lack of one, without reading any."""
         if dos is None:

@@ -90,6 +90,18 @@ def test_the_simulated_cta_field_works_as_it_is():
     assert distances(table, SkyCoord(266.417, -29.008, unit="deg"))[0] < 0.03
 
 
+def test_the_seed_made_the_second_detection_near_rxj1713():
+    remnant, stray = scan(read("hess-rxj1713")).find_sources()
+    assert (remnant["seed_share"], stray["n_pixels"]) == (1, 1)
+    assert stray["seed_share"] < 0.3
+
+
+def test_deblending_gives_g0_9_its_own_row():
+    table = scan(read("cta-gc")).find_sources(deblend=True)
+    for position in [(266.849, -28.152), (266.417, -29.008)]:
+        assert distances(table, SkyCoord(*position, unit="deg")).min() < 0.03
+
+
 def test_the_exposure_stands_in_for_a_cherenkov_background():
     crab = read("hess-crab")
     regions = find("MINKOWSKI_DATASETS", "hess-crab-exclusion.reg")

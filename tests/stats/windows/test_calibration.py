@@ -24,7 +24,8 @@ from gammapy_minkowski.stats.windows.scan import scan
 from gammapy_minkowski.stats.windows.settings import FUNCTIONALS, ScanSettings
 from gammapy_minkowski.stats.windows.statistic import VALUE, WindowStatistic
 
-FORMAT_1 = Path(__file__).parents[2] / "data" / "calibration-format-1.fits"
+DATA = Path(__file__).parents[2] / "data"
+SMALL_KEY = store.CalibrationKey(3, FUNCTIONALS, "max", "exact", "square", 1)
 
 
 @pytest.fixture
@@ -150,18 +151,46 @@ def test_a_sampled_table_has_calibrations_of_its_own():
     exact = DensityOfStates.bundled(3)
     columns = (exact.area, exact.perimeter, exact.euler, exact.n_microstates)
     sampled = DensityOfStates(3, *columns, method="wang-landau")
-    names = {
-        store.CalibrationKey.of(ScanSettings(3), dos).name for dos in (exact, sampled)
-    }
-    assert len(names) == 2
+    keys = [store.CalibrationKey.of(ScanSettings(3), dos) for dos in (exact, sampled)]
+    assert not set(keys[0].names) & set(keys[1].names)
 
 
-def test_format_1_opens():
-    key = store.CalibrationKey(3, FUNCTIONALS, "max", "exact")
-    curves = store.read_curves(FORMAT_1, key)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens(version):
+    path, key = DATA / f"calibration-format-{version}.fits", SMALL_KEY
+    curves = store.read_curves(path, key)
     assert list(curves) == [0]
     # With nine pixels at one count each, 1% of windows reach about D = 2.6.
     value = np.interp(math.log(100), curves[0].neg_log_p, curves[0].values)
     assert value / math.log(10) == pytest.approx(2.6, abs=0.2)
-    with pytest.raises(FileFormatError, match="is not of"):
-        store.read_curves(FORMAT_1, key._replace(statistic="sum"))
+    for change in ({"statistic": "sum"}, {"window_shape": "round"}, {"algorithm": 2}):
+        with pytest.raises(FileFormatError, match="is not of"):
+            store.read_curves(path, key._replace(**change))
+
+
+def test_a_cache_of_format_1_is_used_until_the_algorithm_changes(cache, monkeypatch):
+    folder = cache / "03-area-perimeter-euler-max-exact"
+    folder.mkdir(parents=True)
+    old = shutil.copy(DATA / "calibration-format-1.fits", folder / "+000.fits")
+    stored = store.read_curves(old, SMALL_KEY)[0]
+    arguments = ([0], ScanSettings(3), DensityOfStates.bundled(3))
+    np.testing.assert_array_equal(calibrate(*arguments).curves[0], stored)
+    assert list(cache.iterdir()) == [folder]
+
+    monkeypatch.setattr(store, "ALGORITHM_VERSION", 2)
+    assert not np.array_equal(calibrate(*arguments).curves[0], stored)
+    assert (cache / f"{folder.name}-square-v2" / "+000.fits").is_file()
+
+
+@pytest.mark.parametrize("options", [{"n_trials": "calibrated"}, {"statistic": "sum"}])
+def test_round_windows_have_calibrations_of_their_own(cache, monkeypatch, options):
+    monkeypatch.setattr(store, "_MAX_CHAIN_PIXELS", 16_000)
+    background = np.full((1, 300, 300), 10.0)
+    counts = np.random.default_rng(5).poisson(background)
+    settings = ScanSettings(4, "area", window_shape="round", **options)
+    strength = scan(counts, background, None, settings, seed=0)["deviation_strength"]
+    # The values are discrete, and the margin of two standard errors is up to 12%.
+    assert 0.07 < np.mean(strength > 1) < 0.105
+    assert 0.006 < np.mean(strength > 2) < 0.011
+    (folder,) = cache.iterdir()
+    assert "round" in folder.name

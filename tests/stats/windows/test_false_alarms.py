@@ -6,6 +6,8 @@ import pytest
 from gammapy_minkowski.stats.windows.scan import scan
 from gammapy_minkowski.stats.windows.settings import ScanSettings
 
+SHAPES = {"square": {}, "round": {"functionals": "area", "window_shape": "round"}}
+
 
 def awkward_sky(mean, side):
     """Return a background with a gradient, steps and holes, and known sources."""
@@ -31,8 +33,9 @@ def share_above_2(mean, side, norm=1.0, **options):
     ("mean", "side", "least"),
     [(0.01, 900, 0), (0.3, 900, 3e-3), (3, 700, 3e-3), (100, 500, 3e-3), (1e4, 300, 0)],
 )
-def test_auto_is_honest_and_not_wasteful(mean, side, least):
-    assert least < share_above_2(mean, side) <= 0.01
+@pytest.mark.parametrize("shape", SHAPES)
+def test_auto_is_honest_and_not_wasteful(mean, side, least, shape):
+    assert least < share_above_2(mean, side, **SHAPES[shape]) <= 0.01
 
 
 @pytest.mark.parametrize(
@@ -41,6 +44,8 @@ def test_auto_is_honest_and_not_wasteful(mean, side, least):
         {"acceptance_correction": "global", "target_acceptance": 0.5},
         {"functionals": "area"},
         {"functionals": "euler"},
+        SHAPES["round"],
+        SHAPES["round"] | {"acceptance_correction": "global", "target_acceptance": 0.5},
     ],
     ids=str,
 )
@@ -50,8 +55,10 @@ def test_other_settings_are_honest(options):
 
 @pytest.mark.parametrize("mean", [0.3, 10, 100])
 @pytest.mark.parametrize("norm", [0.9, 0.96, 1.1])
-def test_background_uncertainty_absorbs_a_wrong_norm(mean, norm):
-    assert share_above_2(mean, 200, norm, background_uncertainty=0.1) <= 0.01
+@pytest.mark.parametrize("shape", SHAPES)
+def test_background_uncertainty_absorbs_a_wrong_norm(mean, norm, shape):
+    options = SHAPES[shape] | {"background_uncertainty": 0.1}
+    assert share_above_2(mean, 200, norm, **options) <= 0.01
 
 
 def test_a_wrong_norm_passes_for_a_source_without_it():

@@ -9,8 +9,11 @@ from scipy import ndimage, stats
 
 from gammapy_minkowski import DensityOfStates
 from gammapy_minkowski.stats.windows.explain import explain_window
-from gammapy_minkowski.stats.windows.scan import scan
+from gammapy_minkowski.stats.windows.scan import make_scanner, scan
+from gammapy_minkowski.stats.windows.scanner import window_corners
 from gammapy_minkowski.stats.windows.settings import ScanSettings
+from gammapy_minkowski.stats.windows.statistic import SIGN, VALUE
+from gammapy_minkowski.stats.windows.tile import Images
 
 D = "deviation_strength"
 
@@ -46,7 +49,7 @@ def test_reference_maps(name):
 
 @pytest.mark.parametrize("n_trials", [1, 200, "auto"])
 @pytest.mark.parametrize("window", [4, 5])
-def test_each_pixel_equals_the_naive_verdict_on_its_window(window, n_trials):
+def test_each_pixel_equals_the_naive_score_on_its_window(window, n_trials):
     counts = np.random.default_rng(1).poisson(2.5, (1, 8, 9))
     settings = ScanSettings(window, n_trials=n_trials)
     maps = scan(counts, np.full(counts.shape, 2.0), None, settings, seed=0, wrap=True)
@@ -83,6 +86,7 @@ OPTIONS = [
     {"n_realizations": 9, "background_uncertainty": 0.1},
     {"acceptance_correction": "global", "target_acceptance": 0.5, "n_realizations": 2},
     {"acceptance_correction": "global", "background_uncertainty": 0.2},
+    {"functionals": "area", "window_shape": "round", "background_uncertainty": 0.1},
 ]
 
 
@@ -142,6 +146,23 @@ def test_two_realizations_give_their_mean_and_a_valid_significance():
     assert lower.any()
     for name in ("threshold", "area"):
         assert np.array_equal(two[name][used][lower], one[name][used][lower])
+
+
+@pytest.mark.parametrize("options", [{"n_trials": "calibrated"}, {"n_trials": 200}, {}])
+def test_the_short_cuts_between_norms_change_nothing(options):
+    counts, background, known = rough_field((1, 40, 50))
+    settings = ScanSettings(background_uncertainty=0.15, **options)
+    scanner = make_scanner(background, settings, seed=5)
+    tile = Images(counts, background, known, False).tile(
+        0, np.s_[0:40], np.s_[0:50], 15
+    )
+    corners, statistic = window_corners(tile), scanner.statistic()
+    norms = scanner.norms(tile, corners)
+    each = np.array([scanner.scores(statistic, tile, corners, n, 0) for n in norms])
+    expected = each[each[..., VALUE].argmin(axis=0), np.arange(len(corners))]
+    expected[:, SIGN] = each[0, :, SIGN]
+    found = scanner.least_scores(statistic, tile, corners, norms, 0)
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_background_uncertainty_takes_the_least_of_four_norms():

@@ -66,6 +66,27 @@ def test_maximum_in_large_windows_equals_the_naive_one(window, mean):
     assert_equals_naive(varied_windows(window, mean, seed=1), mean, FUNCTIONALS)
 
 
+@pytest.mark.parametrize("names", [("euler",), ("perimeter",), FUNCTIONALS[1:]])
+@pytest.mark.parametrize(("window", "mean"), [(9, 0.05), (9, 30), (11, 1.5)])
+def test_large_windows_without_the_area_equal_the_naive_one(window, mean, names):
+    assert_equals_naive(varied_windows(window, mean, seed=1)[2:], mean, names)
+
+
+@pytest.mark.parametrize("mean", [0.02, 1, 40])
+@pytest.mark.parametrize("window", [2, 7, 15])
+def test_a_value_that_is_enough_is_a_lower_limit(window, mean):
+    counts = np.random.default_rng(6).poisson(mean, (280, window, window))
+    scorer, n_limits = statistic_for(window), 0
+    for shift in np.linspace(0.7, 1.3, 20):
+        windows, means = framed(counts, mean * shift)
+        true = scorer(windows, means)[:, VALUE]
+        enough = np.full(len(true), 0.5)
+        values = scorer.scores(scorer.measure(windows), means, enough)[:, VALUE]
+        assert np.all((values == true) | (values > 0.5) & (values < true))
+        n_limits += np.count_nonzero(values != true)
+    assert n_limits > 100
+
+
 @pytest.mark.parametrize("names", [FUNCTIONALS, ("area",), ("perimeter", "euler")])
 def test_a_million_counts_in_a_pixel(names):
     counts = np.ones((1, 3, 3), dtype=int)
@@ -74,10 +95,13 @@ def test_a_million_counts_in_a_pixel(names):
 
 
 @pytest.mark.parametrize("mean", [0.03, 1, 30])
-@pytest.mark.parametrize("window", [3, 8, 15])
-def test_no_winner_is_given_up(window, mean):
+@pytest.mark.parametrize(
+    ("window", "names"),
+    [*((n, FUNCTIONALS) for n in (3, 8, 15)), (15, ("euler",)), (8, FUNCTIONALS[1:])],
+)
+def test_no_winner_is_given_up(window, names, mean):
     counts = np.random.default_rng(2).poisson(mean, (280, window, window))
-    scorer = statistic_for(window)
+    scorer = statistic_for(window, names)
     for shift in np.linspace(0.8, 1.2, 30):
         windows, means = framed(counts, mean * shift)
         rows = scorer.thresholds(scorer.measure(windows), means)

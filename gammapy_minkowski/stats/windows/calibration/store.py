@@ -29,7 +29,7 @@ from .splitting import Curve, simulate_curve
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2
-# Raise this whenever a statistic or its simulation changes: older curves then go unused.
+# Raise this whenever a statistic or its simulation changes, to retire older curves.
 ALGORITHM_VERSION = 1
 CACHE_VARIABLE = "GAMMAPY_MINKOWSKI_CACHE"
 N_CHAINS = 4000
