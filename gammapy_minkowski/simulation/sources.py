@@ -97,7 +97,7 @@ def make_source(
         grids.image_shape(geom),
         width=_in_pixels("width", width, geom),
         detail=_in_pixels("detail", detail, geom),
-        angle=_in_degrees("angle", angle) if _is_angle(angle) else angle,
+        angle=_in_degrees(angle),
         center=None if position is None else _pixel(position, geom),
         random_state=random_state,
         wrap=grids.wraps(geom),
@@ -152,40 +152,35 @@ def simulate_counts(
     low, high = expected.min(), expected.max()
     if low < -1e-6 * high or high > MAX_COUNTS:
         raise ValueError(
-            f"background plus sources must be from 0 to {MAX_COUNTS:.0e} counts a "
+            f"background plus sources must be from 0 to {MAX_COUNTS:.0e} counts per "
             f"pixel, but runs from {low:g} to {high:g}"
         )
     generator = np.random.default_rng(root_seed(random_state))
     counts = generator.poisson(np.maximum(expected, 0))
-    return Map.from_geom(geom, data=np.where(unknown, np.nan, counts))
+    data = np.where(unknown, np.nan, counts).reshape(geom.data_shape)
+    return Map.from_geom(geom, data=data)
 
 
-def _is_angle(value: Any) -> bool:
-    return isinstance(value, str | u.Quantity)
-
-
-def _in_degrees(name: str, value: Any) -> float:
+def _in_degrees(angle: Any) -> Any:
+    if not isinstance(angle, str | u.Quantity):
+        return angle
     try:
-        return float(u.Quantity(value).to_value("deg"))
+        return float(u.Quantity(angle).to_value("deg"))
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{name} must be a number, or an angle such as '0.3 deg', got {value!r}"
+            f"angle must be a number, or an angle such as '30 deg', got {angle!r}"
         ) from error
 
 
 def _in_pixels(name: str, value: Any, geom: WcsGeom) -> Any:
-    if not _is_angle(value):
-        return value
-    scales = grids.pixel_scales(geom)
-    if np.ptp(scales) > 1e-3 * scales[0]:
-        raise ValueError(f"give {name} in pixels, since the pixels are not square")
-    return round(_in_degrees(name, value) / float(scales[0]), 9)
+    angle = grids.as_angle(name, value)
+    return value if angle is None else round(grids.to_pixels(name, angle, geom), 9)
 
 
 def _pixel(position: Any, geom: WcsGeom) -> tuple[float, float]:
     if not isinstance(position, SkyCoord) or not position.isscalar:
         raise TypeError(f"position must be one SkyCoord, got {position!r}")
-    x, y = geom.wcs.world_to_pixel(position)
+    x, y = grids.pixel_coords(geom, position)
     if not np.isfinite([x, y]).all():
         raise ValueError(f"position is off the map ({grids.describe(geom)})")
     return float(y), float(x)
