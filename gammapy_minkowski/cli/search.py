@@ -186,7 +186,7 @@ def _sensitivity(
     """Return the map and the curve, each if it is wanted."""
     flux = curve = None
     if out.sensitivity:
-        from ..estimators.multiscale.sensitivity import source_model
+        from ..estimators.multiscale.source_images import source_model
 
         model = None if size is None else source_model(shape, size)
         flux = estimator.sensitivity(spatial_model=model, **arguments)

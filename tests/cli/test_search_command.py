@@ -6,9 +6,11 @@ from pathlib import Path
 import astropy.units as u
 import matplotlib.pyplot as plt
 import pytest
-from builders import CENTER, assert_same
+from builders import CENTER, assert_same, point_source
 from click.testing import CliRunner
-from gammapy.modeling.models import Models, PowerLawSpectralModel
+from gammapy.maps import Map
+from gammapy.modeling.models import GaussianSpatialModel, Models, PowerLawSpectralModel
+from numpy.testing import assert_allclose
 from regions import Regions
 
 from gammapy_minkowski import (
@@ -108,6 +110,36 @@ def test_a_flare_is_listed_with_its_dataset():
     assert "dataset" in text.partition("Sources in them")[2].splitlines()[1]
 
 
+def test_the_goodness_of_fit_is_that_of_the_known_sources(data):
+    Models([point_source()]).write("model.yaml")
+    text = printed(
+        "$IN/dataset.fits.gz --models model.yaml --plot-goodness-of-fit check.png "
+        "--goodness-of-fit-mask $IN/source.reg"
+    )
+    maps = MultiscaleMapEstimator().run(data, known_sources=point_source())
+    assert str(maps.goodness_of_fit("$IN/source.reg")) in text
+    assert plt.imread("check.png").std() > 0.1
+
+
+def test_the_sensitivity_is_written_and_plotted(data):
+    text = printed(
+        "$IN/counts.fits --background $IN/background.fits --exposure $IN/exposure.fits "
+        "--psf 0.06deg --sensitivity flux.fits --sensitivity-size 6arcmin --p-value 0.1"
+    )
+    expected = MultiscaleMapEstimator().sensitivity(
+        data.counts,
+        0.1,
+        GaussianSpatialModel(sigma="0.1 deg"),
+        background=data.background,
+        exposure=data.exposure,
+        psf="0.06 deg",
+    )
+    assert f"{expected.data.min():.2g}" in text
+    assert_allclose(Map.read("flux.fits").quantity, expected.quantity, rtol=1e-3)
+    printed("$IN/quiet.fits --plot-sensitivity flux.png --scales 1")
+    assert plt.imread("flux.png").std() > 0.05
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -123,6 +155,7 @@ def test_a_flare_is_listed_with_its_dataset():
         ("$IN/counts.fits --plot-detections d.png", ["d.png", "folder"]),
         ("$IN/counts.fits --sources a.reg --detections a.reg", ["another output"]),
         ("$IN/counts.fits --output-dir $IN/notes.txt", ["notes.txt", "not a folder"]),
+        ("$IN/ring.fits --sensitivity f.fits -o m.fits", ["ring.fits", "exposure"]),
         ("$IN/counts.fits --sensitivity-size 0.1deg", ["without --sensitivity"]),
         ("$IN/counts.fits $IN/background.fits", ["counts.fits", "--background"]),
     ],
