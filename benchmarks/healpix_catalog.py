@@ -1,4 +1,4 @@
-"""Completeness and purity on a sky simulated from 3FHL, at NSIDE 1024 or a given one."""
+"""Completeness and purity on a sky simulated from 3FHL; the argument is NSIDE."""
 
 import resource
 import sys
