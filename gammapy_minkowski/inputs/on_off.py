@@ -47,7 +47,7 @@ def _acceptance(dataset: MapDatasetOnOff, name: str) -> NDArray[np.float64]:
     label = f"{name} of dataset {dataset.name!r}"
     unit = getattr(dataset.acceptance, "unit", value.unit)
     data = grids.aligned(label, value, geom, repeat=True)
-    return np.asarray(data, dtype=float) * float(value.unit.to(unit))
+    return np.asarray(data * np.float64(value.unit.to(unit)), dtype=np.float64)
 
 
 def without_rounding(
@@ -121,7 +121,7 @@ def smooth_background(dataset: MapDatasetOnOff, width: Any = "0.2 deg") -> MapDa
     >>> from gammapy_minkowski import smooth_background
     >>> one = Map.create(npix=20, binsz=0.05) + 1
     >>> dataset = MapDatasetOnOff(
-    ...     counts=2 * one, counts_off=10 * one, acceptance=one, acceptance_off=5 * one
+    ...     counts=one * 2, counts_off=one * 10, acceptance=one, acceptance_off=one * 5
     ... )
     >>> print(smooth_background(dataset, "0.2 deg").background.data.min().round(6))
     2.0

@@ -32,7 +32,7 @@ def check_plausible(field: Field) -> None:
         arrays = counts, background, known
         doubt = doubt or _wrong_scale(*arrays, _FACTOR, "")
         for index in range(len(counts)) if len(counts) > 1 else ():
-            images = [data[index : index + 1] for data in arrays]
+            images = counts[index, None], background[index, None], known[index, None]
             where = f" in image {index}"
             doubt = doubt or _wrong_scale(*images, _FACTOR_OF_A_BIN, where)
     if doubt:
@@ -74,7 +74,7 @@ def _wrong_scale(
     too_many = total >= _MIN_COUNTS and total - most > _SIGMAS * np.sqrt(total)
     if not (too_few or too_many):
         return None
-    used = background.any(axis=0)
+    used = np.asarray(background.any(axis=0))
     if np.count_nonzero(used) < _MIN_PIXELS:
         return None
     if too_many:

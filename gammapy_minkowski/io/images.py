@@ -77,7 +77,7 @@ def _sky_header(original: fits.Header) -> fits.Header:
 def _set_matrix(header: fits.Header, matrix: list[list[float]]) -> None:
     """Write a CD matrix as CDELT and PC, as Gammapy takes CDELT for a pixel."""
     for i, row in enumerate(matrix, start=1):
-        scale = float(np.copysign(np.hypot(*row), row[i - 1]))
+        scale = float(np.copysign(np.hypot(row[0], row[1]), row[i - 1]))
         if not scale:
             raise ValueError("its CD matrix gives the pixels no size")
         header[f"CDELT{i}"] = scale

@@ -1,0 +1,53 @@
+"""Public files from other tools, which must be read without a warning."""
+
+import os
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+from gammapy_minkowski.cli.from_files import read_inputs
+from gammapy_minkowski.inputs.arguments import make_field
+
+FERMI = "fermi-3fhl-gc/fermi-3fhl-gc"
+
+
+def found(name, variable="GAMMAPY_DATA"):
+    path = Path(os.environ.get(variable, "missing"), name)
+    if not path.exists():
+        pytest.skip(f"needs ${variable}/{name}")
+    return path
+
+
+def field_of(path, energy_edges=None, **options):
+    data, arguments, _ = read_inputs([path], options)
+    return make_field(data, energy_edges=energy_edges, **arguments)
+
+
+@pytest.mark.parametrize(
+    "name", ["cta-gc", "hess-crab", "hess-off", "hess-rxj1713", "hess-rxj1713-ring"]
+)
+def test_real_backgrounds_are_plausible(name):
+    field = field_of(found(f"{name}.fits.gz", "MINKOWSKI_DATASETS"))
+    assert field.counts.sum() == pytest.approx(field.background.sum(), rel=0.15)
+
+
+def test_gammapys_example_of_datasets_and_models():
+    models = found("tests/models/gc_example_models.yaml")
+    field = field_of(
+        found("tests/models/gc_example_datasets.yaml"), known_sources=models
+    )
+    assert field.counts.sum() == 42460
+    assert field.known.sum() == pytest.approx(7095, rel=0.02)
+
+
+def test_fermis_healpix_exposure_equals_its_wcs_cube():
+    pytest.importorskip("healpy")
+    names = "fermi_3fhl/fermi_3fhl_exposure_cube_hpx", f"{FERMI}-exposure-cube"
+    healpix, wcs = (
+        field_of(
+            found(f"{FERMI}-counts-cube.fits.gz"), exposure=found(f"{name}.fits.gz")
+        )
+        for name in names
+    )
+    assert_allclose(healpix.background, wcs.background, rtol=0.01)
