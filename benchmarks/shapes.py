@@ -1,4 +1,4 @@
-"""Do the errors of shapes cover the truth, and are shells told from filled sources?
+"""How often the errors of shapes cover the truth, and shells are told from discs.
 
 Usage: python benchmarks/shapes.py [errors|round|holes|all] [fields for each case]
 

@@ -36,10 +36,16 @@ class DetectionTable(SkyTable):
 
     Examples
     --------
-    >>> from gammapy_minkowski.catalog.detection_table import DetectionTable
-    >>> table = DetectionTable({"outline": ["10 0 11 0 11 1 10 1"]})
-    >>> len(table.to_regions()[0].vertices)
-    4
+    >>> from gammapy.maps import Map
+    >>> from gammapy_minkowski import MultiscaleMapEstimator
+    >>> from gammapy_minkowski import make_source, simulate_counts
+    >>> background = Map.create(npix=60, binsz=0.02) + 1
+    >>> shell = make_source(background.geom, "shell", counts=3000, width="0.6 deg")
+    >>> counts = simulate_counts(background, shell, random_state=0)
+    >>> maps = MultiscaleMapEstimator().run(counts, background=background)
+    >>> detections = maps.find_detections()
+    >>> detections["euler"].tolist(), len(detections.to_regions())
+    ([0], 1)
     """
 
     kind = "detections"

@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
+from numpy.typing import NDArray
 
 from ..geometry.sky import Plane, to_directions, to_positions
 from ..plotting.choice import image_label
@@ -22,18 +23,34 @@ from .scene import Scene
 from .shapes.brightness import Brightness
 from .shapes.cutout import patches
 from .shapes.holes import hole_significance
-from .shapes.measure import Shape, level_curves, measure_shape, outline
+from .shapes.measure import (
+    FUNCTIONALS,
+    Estimate,
+    Shape,
+    level_curves,
+    measure_shape,
+    outline,
+)
 from .shapes.patch import Array
 from .sky_table import FORMAT_VERSION
 
 _LEVELS = np.linspace(0.1, 0.95, 18)
-# The unit, format and description of each measure; all have an error.
-_MEASURES = {
+# The unit, format and description of each column.
+_COLUMNS = {
+    "detection": (None, None, "Number, from the strongest"),
+    "significance": (None, ".2f", "Gaussian significance after all trials"),
+    "scale": (u.deg, ".3f", "Sigma of the smoothing"),
+    "n_sources": (None, None, "Number of sources in it"),
+    "excess": (None, ".1f", "Counts above the expected ones"),
+    "background_margin": (None, ".3f", "Background uncertainty at which it drops out"),
     "area": (u.deg**2, ".4f", "Area above half maximum"),
     "perimeter": (u.deg, ".3f", "Length of the outline"),
     "euler": (None, ".3g", "Number of pieces minus number of holes"),
     "elongation": (None, ".2f", "Long over short axis, corrected for noise"),
     "position_angle": (u.deg, ".1f", "Direction of the long axis, east of ICRS north"),
+    "hole_significance": (None, ".2f", "Of a centre that is fainter than its ring"),
+    "truncated": (None, None, "The outline meets a mask or the edge of the map"),
+    "outline": (None, None, "RA and Dec of the corners, with a bar between rings"),
 }
 
 
@@ -46,41 +63,28 @@ def find_detections(scene: Scene, p_value: float, sources: Table) -> DetectionTa
     shapes, centers, texts, numbers = [], [], [], []
     for plane, patch in patches(scene, found):
         shape = measure_shape(Brightness(patch))
-        shapes.append(shape)
+        angle = plane.position_angle(shape.centroid, shape.position_angle.value)
+        error = shape.position_angle.error
+        shapes.append(shape._replace(position_angle=Estimate(angle, error)))
         centers.append(plane.deproject(*shape.centroid))
         texts.append(to_text([_ra_dec(plane, ring[:-1]) for ring in shape.rings]))
         numbers.append((patch.scale, *patch.own_excess(), hole_significance(patch)))
     scale, excess, excess_error, hole = np.reshape(numbers, (-1, 4)).T
-    owners = np.asarray(sources["detection"], dtype=np.intp)
-    margins = background_margins(scene.search, found, p_value)
     images = [one.channel.image for one in found]
-
-    def column(
-        name: str, values: Any, format: str | None, about: str, **more: Any
-    ) -> Column:
-        return Column(values, name, format=format, description=about, **more)
-
-    significance = [one.significance for one in found]
-    n_sources = np.bincount(owners, minlength=len(found))
-    truncated = np.array([shape.truncated for shape in shapes], dtype=bool)
     columns = [
-        column("detection", np.arange(len(found)), None, "Number, from the strongest"),
+        _column("detection", np.arange(len(found))),
         *position_columns(to_positions(np.reshape(centers, (-1, 3)))),
-        column("significance", significance, ".2f", "After all trials"),
-        column("scale", scale, ".3f", "Sigma of the smoothing", unit=u.deg),
-        column("n_sources", n_sources, None, "Rows in the table of sources"),
-        column("excess", excess, ".1f", "Counts above the expected ones"),
-        column("excess_error", excess_error, ".1f", "68% error"),
-        column(
-            "background_margin", margins, ".3f", "Rise of the background it survives"
-        ),
+        _column("significance", [one.significance for one in found]),
+        _column("scale", scale),
+        _column("n_sources", _count_sources(scene, found, sources)),
+        _column("excess", excess),
+        _column("excess_error", excess_error),
+        _column("background_margin", background_margins(scene.search, found, p_value)),
         *_shape_columns(shapes),
-        column("hole_significance", hole, ".2f", "Of a centre fainter than its ring"),
-        column("truncated", truncated, None, "The outline meets a mask or an edge"),
+        _column("hole_significance", hole),
+        _column("truncated", np.array([one.truncated for one in shapes], dtype=bool)),
         *image_columns(scene.sky.geom.axes, images, scene.datasets),
-        column(
-            "outline", np.array(texts, dtype=str), None, "RA and Dec of its corners"
-        ),
+        _column("outline", np.array(texts, dtype=str)),
     ]
     meta = {"MINKKIND": "detections", "MINKVERS": FORMAT_VERSION, "PVALUE": p_value}
     return DetectionTable(columns, meta=meta)
@@ -104,16 +108,15 @@ def detection_view(
             f"there is no detection to plot at p_value={p_value:g}; the strongest set "
             f"has p = {math.exp(scene.search.log_p):.2g}"
         )
-    number = check_integer("detection", number, -len(found), len(found) - 1) % len(
-        found
-    )
+    number = check_integer("index", number, -len(found), len(found) - 1) % len(found)
     ((plane, patch),) = patches(scene, found, number)
     brightness = Brightness(patch)
     x, y = brightness.x, brightness.y
-    east, north = plane.project(to_directions(SkyCoord(sources["ra"], sources["dec"])))
+    east, north = plane.project(_directions(sources))
     shown = (x[0] < east) & (east < x[-1]) & (y[0] < north) & (north < y[-1])
-    sizes, own = sources["size"], sources["detection"] == number
-    one = found[number]
+    one, sizes = found[number], sources["size"]
+    own = np.isin(scene.sky.pixels_at(_directions(sources)), one.pixels)
+    own |= sources["detection"] == number
     label = image_label(scene.sky.geom, one.channel.image, scene.datasets)
     title = f"Detection {number}: {one.significance:.1f} sigma after trials"
     ra, dec = _ra_dec(plane, np.zeros(2))
@@ -139,13 +142,36 @@ def _ra_dec(plane: Plane, ring: Array) -> Array:
     return np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))]).T
 
 
+def _directions(sources: Table) -> Array:
+    return to_directions(SkyCoord(sources["ra"], sources["dec"]))
+
+
+def _count_sources(
+    scene: Scene, found: Sequence[Excursion], sources: Table
+) -> NDArray[np.intp]:
+    """Count the rows that name each detection.
+
+    A source in several images of a cube names just its best one. Its detections in
+    the others count the rows that lie in their pixels.
+    """
+    named = np.asarray(sources["detection"], dtype=np.intp)
+    counts = np.bincount(named, minlength=len(found))
+    if len(sources) and len(scene.search.images) > 1:
+        pixels = scene.sky.pixels_at(_directions(sources))
+        for number in np.flatnonzero(counts == 0):
+            counts[number] = np.isin(pixels, found[number].pixels).sum()
+    return counts
+
+
+def _column(name: str, values: Any) -> Column:
+    measure = name.removesuffix("_error")
+    unit, format, about = _COLUMNS[measure]
+    about = about if name == measure else f"68% error of {measure}"
+    return Column(values, name, unit=unit, format=format, description=about)
+
+
 def _shape_columns(shapes: list[Shape]) -> Iterator[Column]:
-    for name, (unit, format, about) in _MEASURES.items():
-        values, errors = np.reshape([getattr(s, name) for s in shapes], (-1, 2)).T
-        if name == "euler":
-            yield Column(values.astype(int), name, description=about)
-        else:
-            yield Column(values, name, unit=unit, format=format, description=about)
-        yield Column(
-            errors, f"{name}_error", unit=unit, format=format, description="68% error"
-        )
+    for name in (*FUNCTIONALS, "elongation", "position_angle"):
+        values, errors = np.reshape([getattr(one, name) for one in shapes], (-1, 2)).T
+        yield _column(name, values.astype(int) if name == "euler" else values)
+        yield _column(f"{name}_error", errors)

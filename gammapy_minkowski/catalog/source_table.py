@@ -87,12 +87,12 @@ class SourceTable(SkyTable):
         Examples
         --------
         >>> from gammapy.maps import Map
-        >>> from gammapy_minkowski import MinkowskiMapEstimator
+        >>> from gammapy_minkowski import MultiscaleMapEstimator
         >>> counts = Map.create(npix=21, binsz=0.02)
         >>> counts.data[9:12, 9:12] = 5
-        >>> maps = MinkowskiMapEstimator(window=5).run(counts, background=0.1)
-        >>> maps.find_sources(deblend=True).to_models().names  # doctest: +SKIP
-        ['J1745.6-2856']
+        >>> maps = MultiscaleMapEstimator().run(counts, background=0.1)
+        >>> len(maps.find_sources().to_models())
+        1
         """
         return models.to_models(self)
 

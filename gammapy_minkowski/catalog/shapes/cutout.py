@@ -27,10 +27,16 @@ class EqualAreaPlane(Plane):
         stretch = np.arcsin(half_chord) / half_chord
         return super().deproject(east * stretch, north * stretch)
 
+    def position_angle(self, place: tuple[float, float], angle: float) -> float:
+        """Turn an axis's angle on this plane into that from the north at ``place``."""
+        step = 1e-4 * np.array([np.sin(np.radians(angle)), np.cos(np.radians(angle))])
+        offsets = Plane(self.deproject(*place)).project(self.deproject(*(place + step)))
+        return float(np.degrees(np.arctan2(*offsets)) % 180)
+
 
 def patches(
     scene: Scene, found: Sequence[Excursion], only: int | None = None
-) -> Iterator[tuple[Plane, Patch]]:
+) -> Iterator[tuple[EqualAreaPlane, Patch]]:
     """Yield the pixels around each detection, or around the one of number ``only``."""
     taken: dict[int, NDArray[np.bool_]] = {}
     for one in found:
@@ -44,13 +50,18 @@ def patches(
 
 def _patch(
     scene: Scene, one: Excursion, taken: NDArray[np.bool_]
-) -> tuple[Plane, Patch]:
+) -> tuple[EqualAreaPlane, Patch]:
     sky, plan = scene.sky, scene.search.plan
     image = scene.search.images[one.channel.image]
     scale = plan.sigmas[one.channel.scale] * sky.pixel_size
     directions = sky.directions(one.pixels)
-    middle = directions.mean(axis=0)  # a band around the whole sky has none
-    plane = EqualAreaPlane(middle if np.linalg.norm(middle) > 1e-3 else directions[0])
+    # The plane touches the sky near the brightest part, where the outline will be.
+    counts, background, known = (layer.flat[one.pixels] for layer in image.total[:3])
+    weights = np.maximum(counts - background - known, 1e-9) ** 2
+    middle = np.average(directions, axis=0, weights=weights)
+    if np.linalg.norm(middle) < 1e-3:  # an even band around the whole sky
+        middle = directions[0]
+    plane = EqualAreaPlane(middle)
     radius = float(separation(directions, plane.center).max())
     pixels = sky.disc(plane.center, min(radius + REACH * scale, 180))
     pixels = pixels[image.used.flat[pixels]]
