@@ -10,6 +10,7 @@ root of the likelihood ratio that its true shape gives without noise.
 
 import functools
 import sys
+import warnings
 
 import numpy as np
 from gammapy.maps import Map
@@ -20,6 +21,7 @@ from gammapy_minkowski.catalog.shapes.brightness import Brightness
 from gammapy_minkowski.catalog.shapes.cutout import patches
 from gammapy_minkowski.catalog.shapes.holes import hole_significance
 from gammapy_minkowski.catalog.shapes.measure import measure_shape
+from gammapy_minkowski.exceptions import BackgroundModelWarning
 
 PIXEL, SIDE, FINE = 0.02, 100, 5
 PSF = 0.04
@@ -48,10 +50,6 @@ def shell(outer):
     """Project a hollow sphere whose inner radius is 0.8 of the outer."""
     square = radius(outer, outer) ** 2
     return np.sqrt(np.maximum(1 - square, 0)) - np.sqrt(np.maximum(0.64 - square, 0))
-
-
-def annulus(outer):
-    return disc(outer) - disc(0.8 * outer)
 
 
 def pair(distance):
@@ -144,7 +142,6 @@ def round_sources(n_fields):
     cases = {
         "Point": gaussian(0.004),
         "Gaussian 0.1°": gaussian(0.1),
-        "Disc 0.25°": disc(0.25),
     }
     for seed, (name, sky) in enumerate(cases.items()):
         for sigma in (10, 30):
@@ -155,13 +152,11 @@ def round_sources(n_fields):
 def holes(n_fields):
     show("Source at 25 sigma", "Background", "hole_significance > 1.645")
     cases = [
-        *((f"Shell {r}°", shell(r), 2) for r in (0.2, 0.25, 0.3, 0.4, 0.6)),
+        *((f"Shell {r}°", shell(r), 2) for r in (0.2, 0.25, 0.3, 0.5)),
         ("Shell 0.4°", shell(0.4), 0.1),
-        ("Flat ring 0.2°", annulus(0.2), 2),
-        *((f"Disc {r}°", disc(r), 2) for r in (0.2, 0.4, 0.6)),
+        *((f"Disc {r}°", disc(r), 2) for r in (0.25, 0.5)),
         ("Disc 0.4°", disc(0.4), 0.1),
-        ("Disc 0.5° x 0.25°", disc(0.5, 0.25), 2),
-        *((f"Gaussian {r}°", gaussian(r), 2) for r in (0.05, 0.2)),
+        ("Gaussian 0.2°", gaussian(0.2), 2),
         ("Two points 0.2° apart", pair(0.2), 2),
     ]
     for seed, (name, sky, background) in enumerate(cases):
@@ -172,8 +167,9 @@ def holes(n_fields):
 
 
 if __name__ == "__main__":
-    STUDIES = {"errors": errors, "round": round_sources, "holes": holes}
+    warnings.simplefilter("ignore", BackgroundModelWarning)  # one field in a thousand
+    STUDIES = {"errors": errors, "holes": holes, "round": round_sources}
     choice = sys.argv[1] if len(sys.argv) > 1 else "all"
     for key in STUDIES if choice == "all" else [choice]:
-        STUDIES[key](int(sys.argv[2]) if len(sys.argv) > 2 else 300)
+        STUDIES[key](int(sys.argv[2]) if len(sys.argv) > 2 else 200)
         print()

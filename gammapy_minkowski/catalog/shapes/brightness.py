@@ -13,8 +13,8 @@ from scipy import sparse
 from .patch import REACH, SEED, Array, Patch, poisson_noise
 
 _MARGIN = 2.5  # of the grid around the detection's pixels, in sigma
-_NODES = 48  # along the longer side, if the step is then within `_STEPS`
-_STEPS = (0.25, 0.8)  # in sigma
+# The step grows with the grid's longer side; both are in sigma.
+_SIDES, _STEPS = (12, 24, 64, 100), (0.25, 0.5, 0.5, 0.8)
 _MAX_NODES = 400_000
 # The shares of the kernel that must lie on the detection, and on unmasked pixels.
 _MIN_OWN, _MIN_COVERAGE = 0.1, 1 / 3
@@ -97,9 +97,9 @@ class Brightness:
             (a[patch.own].min(), a[patch.own].max()) for a in (patch.east, patch.north)
         ]
         sides = [high - low + 2 * _MARGIN * patch.scale for low, high in ends]
-        step = float(np.clip(max(sides) / _NODES, *np.multiply(_STEPS, patch.scale)))
+        step = patch.scale * float(np.interp(max(sides) / patch.scale, _SIDES, _STEPS))
         self.step = step = max(step, math.sqrt(math.prod(sides) / _MAX_NODES))
-        self.sigma = sigma = max(patch.scale, step / _STEPS[1])
+        self.sigma = sigma = max(patch.scale, step / _STEPS[-1])
         self.x, self.y = (_axis(*pair, _MARGIN * sigma, step) for pair in ends)
 
         area = patch.solid_angle

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...geometry.sky import Plane, separation
+from ...geometry.sky import Plane, Sky, separation
 from ...stats.excursion.search import Excursion
 from ..scene import Scene
 from .patch import REACH, Array, Patch
@@ -62,10 +62,9 @@ def _patch(
     if np.linalg.norm(middle) < 1e-3:  # an even band around the whole sky
         middle = directions[0]
     plane = EqualAreaPlane(middle)
-    radius = float(separation(directions, plane.center).max())
-    pixels = sky.disc(plane.center, min(radius + REACH * scale, 180))
-    pixels = pixels[image.used.flat[pixels]]
-    east, north = plane.project(sky.directions(pixels))
+    pixels, east, north = _box(sky, plane, directions, REACH * scale)
+    used = image.used.flat[pixels]
+    pixels, east, north = pixels[used], east[used], north[used]
     counts, background, known = (layer.flat[pixels] for layer in image.total[:3])
     solid_angle, acceptance = sky.solid_angles(pixels), background
     if scene.signal is not None:
@@ -84,3 +83,16 @@ def _patch(
         None if alpha is None else alpha.flat[pixels] * background,
         plan.correlated_off,
     )
+
+
+def _box(
+    sky: Sky, plane: Plane, directions: Array, margin: float
+) -> tuple[NDArray[np.intp], Array, Array]:
+    """Return the pixels in a box around the directions, and their offsets."""
+    offsets = np.array(plane.project(directions))
+    low, high = offsets.min(axis=1) - margin, offsets.max(axis=1) + margin
+    corner = plane.deproject(*np.maximum(-low, high))
+    pixels = sky.disc(plane.center, float(separation(corner, plane.center)))
+    offsets = np.array(plane.project(sky.directions(pixels)))
+    inside = ((offsets.T >= low) & (offsets.T <= high)).all(axis=1)
+    return pixels[inside], offsets[0, inside], offsets[1, inside]
