@@ -107,7 +107,7 @@ class Brightness:
         layers = np.array([*layers, area * patch.foreign])
         cells = _Cells(patch, self.x, self.y, step, sigma)
         excess, acceptance, coverage, own, foreign = cells.smooth_pixels(layers)
-        self._acceptance = np.maximum(acceptance, 1e-12 * acceptance.max() + 1e-300)
+        self._acceptance = np.maximum(acceptance, 1e-6 * acceptance.max())
 
         # Each gate passes 1 where the detection's part of the sky ends.
         coverage /= coverage[own >= own.max() / 2].max()
@@ -119,7 +119,9 @@ class Brightness:
         self._ceiling[[0, -1]] = self._ceiling[:, [0, -1]] = 0
         self._off_data = (mine > 1) & (on_data < 1)
         self.observed = on_data >= 1
-        core = near * self._ceiling.clip(max=1)
+        heart = own.argmax()  # is kept however close the neighbours and masks are
+        self._ceiling.flat[heart] = max(self._ceiling.flat[heart], 1)
+        core = near * (self._ceiling >= 1)
         self._core = np.flatnonzero(core >= core.max() / 2)
 
         self._raw = excess / self._acceptance
@@ -176,7 +178,7 @@ class Brightness:
             before, after = (top - flat[each, best + s] for s in (-stride, stride))
             summit = (before >= 0) & (after >= 0)
             bend = np.where(summit & (before != after), before + after, np.inf)
-            maxima += (before - after) ** 2 / (8 * bend)
+            maxima += np.minimum((before - after) ** 2 / (8 * bend), top / 4)
         return np.asarray(maxima)
 
 

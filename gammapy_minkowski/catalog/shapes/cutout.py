@@ -66,10 +66,12 @@ def _patch(
     used = image.used.flat[pixels]
     pixels, east, north = pixels[used], east[used], north[used]
     counts, background, known = (layer.flat[pixels] for layer in image.total[:3])
-    solid_angle, acceptance = sky.solid_angles(pixels), background
-    if scene.signal is not None:
-        acceptance = scene.signal[one.channel.image].flat[pixels] * solid_angle
     own, alpha = np.isin(pixels, one.pixels), image.total.alpha
+    solid_angle = sky.solid_angles(pixels)
+    choices = [background, solid_angle]
+    if scene.signal is not None:
+        choices.insert(0, scene.signal[one.channel.image].flat[pixels] * solid_angle)
+    acceptance = next(choice for choice in choices if choice[own].all())
     return plane, Patch(
         east,
         north,
@@ -94,5 +96,5 @@ def _box(
     corner = plane.deproject(*np.maximum(-low, high))
     pixels = sky.disc(plane.center, float(separation(corner, plane.center)))
     offsets = np.array(plane.project(sky.directions(pixels)))
-    inside = ((offsets.T >= low) & (offsets.T <= high)).all(axis=1)
+    inside = ((offsets >= low[:, None]) & (offsets <= high[:, None])).all(axis=0)
     return pixels[inside], offsets[0, inside], offsets[1, inside]

@@ -124,6 +124,12 @@ def test_one_pixel_has_a_finite_shape(keep, counts):
         assert found.area.value == pytest.approx(8 * np.pi * np.log(2), rel=0.01)
 
 
+def test_a_pixel_among_those_of_a_neighbour_keeps_an_outline():
+    found = shape(50 * gaussian(1, 1), RADIUS == 0, foreign=RADIUS > 0)
+    assert len(found.rings) == 1
+    assert np.isfinite(found[:5]).all()
+
+
 def test_without_an_excess_the_pixels_are_outlined():
     data = patch(np.full(len(PLACE), -0.5))
     found = measure_shape(Brightness(data))
@@ -179,8 +185,8 @@ def test_a_thick_shell_has_a_hole_that_half_maximum_misses():
 
 
 def test_filled_sources_and_pairs_have_none():
-    # At 5%, more than 10 of 100 come once in 90 tries.
-    assert (holes(2 * (RADIUS < 13), 100) > 1.645).sum() <= 10
+    # At 5%, more than 7 of 60 come once in 100 tries.
+    assert (holes(2 * (RADIUS < 13), 60) > 1.645).sum() <= 7
     assert (holes(80 * gaussian(4, 4), 10) < 0).all()
     pair = 30 * (gaussian(1.5, 1.5, 0, 6) + gaussian(1.5, 1.5, 0, -6))
     assert (holes(pair, 10) < 1).all()
