@@ -89,7 +89,7 @@ def derivatives(model: Model, group: list[Component]) -> tuple[Array, Array]:
 def covariance(model: Model, group: list[Component], *, sized: bool = False) -> Array:
     """Return the covariance of the first component's parameters, with the rest free.
 
-    It includes the errors of the background that pixels share. With ``sized``, the
+    It includes the noise of Off counts that pixels share. With ``sized``, the
     first component's variance counts as free even if it is a point.
     """
     _, matrix = derivatives(model, group)
@@ -97,16 +97,15 @@ def covariance(model: Model, group: list[Component], *, sized: bool = False) -> 
     free[VARIANCE] |= sized
     rows = _solve(matrix, np.eye(len(free))[:, :4], free, 1e-9).T
     result = rows[:, :4].copy()
-    for error in (model.observed.uncertainty, model.observed.off_noise):
-        if error is not None:
-            pulls = [
-                (error[one.pixels] / model.expected[one.pixels])
-                @ one.image
-                * (1, *[one.parameters[AMPLITUDE]] * 3)
-                for one in group
-            ]
-            shift = rows @ np.ravel(pulls)
-            result += np.outer(shift, shift)
+    if (noise := model.observed.off_noise) is not None:
+        pulls = [
+            (noise[one.pixels] / model.expected[one.pixels])
+            @ one.image
+            * (1, *[one.parameters[AMPLITUDE]] * 3)
+            for one in group
+        ]
+        shift = rows @ np.ravel(pulls)
+        result += np.outer(shift, shift)
     return result
 
 

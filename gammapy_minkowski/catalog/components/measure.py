@@ -86,6 +86,11 @@ def _source(mixture: Mixture, one: Component, image: int, detection: int) -> Sou
         size, size_error = 0.0, high
     else:
         size_error = (high - math.sqrt(max(one.variance - spread, 0))) / 2
+    if (uncertainty := model.observed.uncertainty) is not None:
+        # The amplitude that would stand in for this much background under the source.
+        weights = one.image[:, 0] / model.expected[one.pixels]
+        shift = weights @ uncertainty[one.pixels] / (weights @ one.image[:, 0])
+        matrix[AMPLITUDE, AMPLITUDE] += shift**2
     slope = one.image.sum(axis=0) * (1, amplitude, amplitude, amplitude)
     return Source(
         image=image,
