@@ -12,8 +12,17 @@ from pathlib import Path
 from gammapy_minkowski.cli import main
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ("getting_started", "checks", "simulation", "notebooks/rxj1713")
-PICTURES = ("overview", "window", "null_check", "shapes", "demo", "rxj1713")
+PAGES = ("getting_started", "checks", "method", "simulation", "notebooks/rxj1713")
+PICTURES = (
+    "overview",
+    "window",
+    "null_check",
+    "window_shapes",
+    "shapes",
+    "demo",
+    "demo-search",
+    "rxj1713",
+)
 CODE = re.compile(r"^```(?:python|\{code-cell\} ipython3)\n(.*?)^```", re.M | re.S)
 
 if __name__ == "__main__":

@@ -23,19 +23,16 @@ def cube(seed):
     return maps.whole_map_p_value(N_SIMULATIONS, random_state=seed)
 
 
-def scaled(seed, used, declared):
+def scaled(seed, used):
     counts = simulate_counts(Map.from_geom(GEOM, data=3.0), random_state=seed)
     maps = MinkowskiMapEstimator(8, random_state=seed).run(counts, exclusion_mask=used)
-    return maps.whole_map_p_value(
-        N_SIMULATIONS, exclusion_mask=declared, random_state=seed
-    )
+    return maps.whole_map_p_value(N_SIMULATIONS, random_state=seed)
 
 
 CASES = {
     "A cube with a gradient, a mask and a known source": cube,
-    "Scaled on the whole map": lambda seed: scaled(seed, None, None),
-    "Scaled on a tenth of the map": lambda seed: scaled(seed, STRIP, STRIP),
-    "The same, but `exclusion_mask=` forgotten": lambda seed: scaled(seed, STRIP, None),
+    "Scaled on the whole map": lambda seed: scaled(seed, None),
+    "Scaled on a tenth of the map": lambda seed: scaled(seed, STRIP),
 }
 
 if __name__ == "__main__":
