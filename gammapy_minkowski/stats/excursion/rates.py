@@ -24,8 +24,9 @@ MIN_SIGMA = 0.5  # pixels; a narrower kernel holds little more than its own pixe
 # Times this factor, that is the edge term of the expected Euler characteristic (Adler &
 # Taylor 2007), in a form that also holds for thin strips and for small islands.
 _RIM = 1.4
-# There a set scores no more than f (z^2 - LEVEL^2) / 3, however high z is.
-_LOG_FILLS = np.linspace(-20, 0, 41)
+# The power of f in the rate of sets: at a score of 0, its slope, and its limit.
+_CUT = (0.7, 0.8, 4.0)
+_LOG_FILLS = np.append(-np.geomspace(20, 0.02, 32), 0)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
@@ -53,18 +54,20 @@ class Rates:
         """
         table, resels = _table(), n_pixels / (4 * math.pi * sigma**2)
         sigmas = _node_weights(-1 / table["sigmas"] ** 2, np.array([-1 / sigma**2]))
-        nodes, log_m = np.log(table["counts"]), np.log(np.maximum(m, 1e-30))
-        fill = np.clip(fill, 1e-12, 1)
+        counts = _node_weights(np.log(table["counts"]), np.log(np.maximum(m, 1e-30)))
         sets, peaks = (
-            resels
-            * _node_weights(nodes, log_m, area)
-            @ np.exp(np.einsum("i,ijk", sigmas, table[name]))
-            # An edge cuts into a set, which loses score, but not into a peak.
-            for name, area in (("log_set_rates", fill), ("log_peak_rates", None))
+            resels * counts @ np.exp(np.einsum("i,ijk", sigmas, table[name]))
+            for name in ("log_set_rates", "log_peak_rates")
         )
-        rims = resels * _node_weights(_LOG_FILLS, np.log(fill), 1 / fill - 1)
-        squares = LEVEL**2 + 3 * table["scores"] / np.exp(_LOG_FILLS)[:, None]
-        sets += _RIM * rims @ np.exp(-np.minimum(squares / 2, 300)) / _ROOT_TWO_PI
+        log_fill = np.log(np.clip(fill, 1e-12, 1))
+        rims = resels * _node_weights(_LOG_FILLS, log_fill, np.expm1(-log_fill))
+        fills, scores = np.exp(_LOG_FILLS)[:, None], table["scores"]
+        # An edge cuts into a set, the more so the larger it is, but not into a peak.
+        powers = np.minimum(_CUT[0] + _CUT[1] * scores, _CUT[2])
+        sets *= _node_weights(_LOG_FILLS, log_fill) @ fills**powers
+        # In a thin region, a set scores at most f (z^2 - LEVEL^2) / 3.
+        squares = np.minimum(LEVEL**2 + 3 * scores / fills, 600)
+        sets += _RIM * rims @ ((1 - fills) ** 2 * np.exp(-squares / 2)) / _ROOT_TWO_PI
         return cls(resels, float(rims.sum()), np.log(sets), np.log(peaks))
 
     def sets(self, score: Any) -> Array:

@@ -22,7 +22,7 @@ _SET_FACTOR = 0.58
 _TROUGH_FACTOR = 1.1
 _WEIGHTING_FACTOR = 1.0
 _PEAK_CORRELATION = 0.62  # stands for that of the finest scale's peaks with its sets
-_SAFETY = 1.08  # on the whole count, for the errors of this model and of the rates
+_SAFETY = 1.12  # on the whole count, for the errors of this model and of the rates
 _LOG_NUMBERS = np.linspace(-40, 4, 45)
 
 
