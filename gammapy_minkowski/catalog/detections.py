@@ -158,7 +158,7 @@ def _count_sources(
     counts = np.bincount(named, minlength=len(found))
     if len(sources) and len(scene.search.images) > 1:
         pixels = scene.sky.pixels_at(_directions(sources))
-        for number in np.flatnonzero(counts == 0):
+        for number in np.flatnonzero(counts == 0).tolist():
             counts[number] = np.isin(pixels, found[number].pixels).sum()
     return counts
 

@@ -234,7 +234,7 @@ class SkyTable(Table):
 
     def _degrees(self, name: str) -> NDArray[np.float64]:
         """Return a column of angles; one without a unit, as from CSV, is in degrees."""
-        values = np.ma.filled(np.ma.asarray(self[name].data, dtype=float), np.nan)
+        values: Any = np.ma.filled(np.ma.asarray(self[name].data, dtype=float), np.nan)
         return np.asarray((self[name].unit or u.deg).to(u.deg, values))
 
     def _require(self, *names: str) -> None:

@@ -66,9 +66,9 @@ class SourceTable(SkyTable):
             CircleSkyRegion(center, max(radius, 1e-6) * u.deg)
             for center, radius in zip(centers, radii, strict=True)
         ]
-        if name := next((name for name in _LABELS if name in self.colnames), None):
-            for region, value in zip(regions, self[name], strict=True):
-                region.meta["text"] = _LABELS[name][0].format(value)
+        if label := next((name for name in _LABELS if name in self.colnames), None):
+            for region, value in zip(regions, self[label], strict=True):
+                region.meta["text"] = _LABELS[label][0].format(value)
         return Regions(regions)
 
     def to_models(self) -> Models:

@@ -98,7 +98,7 @@ def _draw_excess(ax: Axes, view: DetectionView) -> None:
     }
     for source in view.sources:
         place = source.east, source.north
-        style = edged | {"color": "w" if source.own else "0.65"}
+        style: dict[str, Any] = edged | {"color": "w" if source.own else "0.65"}
         ax.plot(*place, "+", markersize=8, **style)
         ax.annotate(str(source.row), place, (5, 5), textcoords="offset points", **style)
         if source.size > 0:

@@ -104,9 +104,9 @@ class Brightness:
 
         area = patch.solid_angle
         layers = patch.excess, patch.acceptance, area, area * patch.own
-        layers = np.array([*layers, area * patch.foreign])
+        stack = np.array([*layers, area * patch.foreign])
         cells = _Cells(patch, self.x, self.y, step, sigma)
-        excess, acceptance, coverage, own, foreign = cells.smooth_pixels(layers)
+        excess, acceptance, coverage, own, foreign = cells.smooth_pixels(stack)
         self._acceptance = np.maximum(acceptance, 1e-6 * acceptance.max())
 
         # Each gate passes 1 where the detection's part of the sky ends.

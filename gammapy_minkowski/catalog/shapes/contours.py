@@ -1,6 +1,6 @@
 """Minkowski functionals and tensors of the sets above a level, from their contours."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import contourpy
 import numpy as np
@@ -77,7 +77,7 @@ class Contours:
 
     def _trace(self, level: float) -> tuple[Array, NDArray[np.intp], NDArray[np.intp]]:
         """Return all corners, where each ring starts, and the image of each ring."""
-        (found,), (starts,) = self._tracer.lines(level)
+        (found,), (starts,) = cast(Any, self._tracer.lines(level))
         points = np.empty((0, 2)) if found is None else np.asarray(found, dtype=float)
         offsets = np.asarray([0] if starts is None else starts, dtype=np.intp)
         images, points[:, 1] = np.divmod(points[:, 1], self._height)
