@@ -225,3 +225,8 @@ def healpix_hdus(value: HpxNDMap, name: str) -> list[fits.BinTableHDU]:
     bands = geom.to_bands_hdu(hdu_bands=f"{name.upper()}_BANDS", format="gadf")
     table.header["BANDSHDU"] = bands.name
     return [table, bands]
+
+
+def write_healpix(value: HpxNDMap, path: Any) -> None:
+    """Write a map to a new file. Gammapy's writer would lose a list of pixels."""
+    fits.HDUList([fits.PrimaryHDU(), *healpix_hdus(value, "SKYMAP")]).writeto(path)

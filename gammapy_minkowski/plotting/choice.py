@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from gammapy.maps import LabelMapAxis, WcsGeom
@@ -61,11 +62,21 @@ def image_label(
         if datasets and isinstance(axis, LabelMapAxis) and axis.name == "dataset":
             labels.append(_dataset_label(datasets[i]))
         elif hasattr(axis, "interp") and axis.node_type == "edges":
-            low, high = axis.edges.value[i : i + 2]
-            labels.append(f"{axis.name} {low:.3g} to {high:.3g} {axis.unit}".strip())
+            edges = _in_a_handy_unit(axis.edges[i : i + 2])
+            low, high = edges.value
+            labels.append(f"{axis.name} {low:.3g} to {high:.3g} {edges.unit}".strip())
         else:
             labels.append(f"{axis.name} bin {i}")
     return ", ".join(labels)
+
+
+def _in_a_handy_unit(edges: u.Quantity) -> u.Quantity:
+    """Return energies in the largest unit in which the first is 0.1 or more."""
+    if edges.unit.is_equivalent(u.eV):
+        for unit in ("PeV", "TeV", "GeV", "MeV", "keV"):
+            if edges[0].to_value(unit) > 0.0999:
+                return edges.to(unit)
+    return edges
 
 
 def _dataset_label(dataset: Mapping[str, Any]) -> str:

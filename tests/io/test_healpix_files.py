@@ -6,7 +6,7 @@ from gammapy.maps import HpxGeom, Map, MapAxis
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_minkowski.geometry import healpix
-from gammapy_minkowski.io.healpix_files import healpix_hdus
+from gammapy_minkowski.io.healpix_files import write_healpix
 from gammapy_minkowski.io.map_files import read_map
 
 hp = pytest.importorskip("healpy")
@@ -114,8 +114,7 @@ def test_our_tables_are_exact_and_others_can_read_them(path, region, axes):
     else:
         geom = HpxGeom(4, True, "icrs", region, axes)
     data = np.random.default_rng(0).random(geom.data_shape)
-    hdus = healpix_hdus(Map.from_geom(geom, data=data, unit="deg"), "SCALE")
-    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(path)
+    write_healpix(Map.from_geom(geom, data=data, unit="deg"), path)
     found = read_map(path)
     assert healpix.same_pixels(found.geom, geom)
     assert (found.unit, found.geom.axes) == ("deg", geom.axes)
@@ -123,4 +122,4 @@ def test_our_tables_are_exact_and_others_can_read_them(path, region, axes):
     whole = hp.read_map(path, nest=True)
     assert_array_equal(whole[whole >= 0], data[0] if axes else data)
     if region != "listed":
-        assert_allclose(Map.read(path, hdu="SCALE").data, data, rtol=1e-6)
+        assert_allclose(Map.read(path).data, data, rtol=1e-6)
