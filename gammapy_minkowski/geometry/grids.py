@@ -1,6 +1,7 @@
 """Sky geometries: what is accepted, and how one map lies on another."""
 
 import math
+import re
 from typing import Any
 
 import astropy.units as u
@@ -128,10 +129,13 @@ def as_angle(name: str, value: Any) -> u.Quantity | None:
         f"got {value!r}"
     )
     try:
-        angle = u.Quantity(Angle(value))
+        # Astropy's Angle reads "3 m" as minutes of time, so it gets degrees only.
+        sexagesimal = isinstance(value, str) and re.search(r"\d ?(d\d|[°'\"])", value)
+        angle = u.Quantity(Angle(value) if sexagesimal else value)
+        degrees = angle.to_value("deg")
     except (TypeError, ValueError, u.UnitsError) as error:
         raise ValueError(message) from error
-    if not (angle.isscalar and 0 < angle.to_value("deg") <= 360):
+    if not (angle.isscalar and 0 < degrees <= 360):
         raise ValueError(message)
     return angle
 

@@ -85,9 +85,9 @@ def test_a_frame_that_is_not_fixed_on_the_sky_keeps_its_pixels():
 
 def test_angles_become_pixels():
     assert grids.as_angle("scale", 2.5) is None
-    for angle in ("0.1 deg", "6'", 360 * u.arcsec):
+    for angle in ("0.1 deg", "6'", "0d6m", 360 * u.arcsec):
         pixels = grids.to_pixels("scale", grids.as_angle("scale", angle), grid())
         assert pixels == pytest.approx(2)
-    for angle in ("2", "-1 deg", 1 * u.m, [1, 2] * u.deg, "wide"):
+    for angle in ("2", "-1 deg", "3 m", 1 * u.h, 1 * u.m, [1, 2] * u.deg, "wide"):
         with pytest.raises(ValueError, match="scale must be"):
             grids.as_angle("scale", angle)
