@@ -12,6 +12,7 @@ from gammapy.maps import Geom, WcsGeom
 from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
 from ..geometry import grids, healpix
@@ -112,17 +113,25 @@ def draw_sky(figure: Figure, place: Any, geom: Geom, panel: Panel) -> Any:
 def _label_whole_sky(ax: Any) -> None:
     """Cut the image to the ellipse, and keep the labels off the equator."""
     ax.images[0].set_clip_path(ax.coords.frame.patch)
-    lon, lat = ax.coords
-    lon.set_ticks(spacing=60 * u.deg)
-    lat.set_ticks(spacing=30 * u.deg)
-    lon.set_ticks_visible(False)
-    lon.set_ticklabel_visible(False)
-    lon.set_auto_axislabel(False)
-    lon.set_axislabel("")
-    for value in np.arange(-120, 121, 60) + ax.wcs.wcs.crval[0]:
-        place = ax.wcs.wcs_world2pix(value, -30, 0)
-        style = {"ha": "center", "va": "top", "fontsize": "x-small", "color": "0.45"}
-        ax.text(*place, f"{value % 360:g}°", **style)
+    for coordinate, spacing in zip(ax.coords, (60, 30), strict=True):
+        coordinate.set_ticks(spacing=spacing * u.deg)
+        coordinate.set_ticks_visible(False)
+        coordinate.set_ticklabel_visible(False)
+        coordinate.set_auto_axislabel(False)
+        coordinate.set_axislabel("")
+    middle, place = ax.wcs.wcs.crval[0], ax.wcs.wcs_world2pix
+    halo = [withStroke(linewidth=1.5, foreground="w")]
+    style = {"fontsize": "x-small", "path_effects": halo}
+    for lon in np.arange(-120, 121, 60) + middle:
+        ax.text(*place(lon, -30, 0), f"{lon % 360:g}°", ha="center", va="top", **style)
+    for lat in range(-60, 61, 30):
+        side = ("top", "center", "bottom")[np.sign(lat) + 1]
+        ax.text(
+            *place(middle + 179.9, lat, 0), f"{lat}° ", ha="right", va=side, **style
+        )
+    names = (kind[:4].rstrip("-") for kind in ax.wcs.wcs.ctype)
+    frame = ", ".join(_AXIS_NAMES.get(name, name) for name in names)
+    ax.text(1, 0, frame, ha="right", transform=ax.transAxes, **style)
 
 
 def aspect(geom: Geom) -> float:
