@@ -28,10 +28,9 @@ def images_of(arrays: Arrays, shape: tuple[int, ...]) -> list[Image]:
     """
 
     def part(prefix: str, index: Any) -> Counts:
-        stacks = (arrays.get(prefix + name) for name in Counts._fields)
-        return Counts(
-            *(a if a is None else a.reshape(-1, *shape)[index] for a in stacks)
-        )  # type: ignore[arg-type]
+        data = [arrays[prefix + name] for name in ("counts", "background", "known")]
+        whole = Counts(data[0], data[1], data[2], arrays.get(prefix + "alpha"))
+        return whole.each(lambda stack: stack.reshape(-1, *shape)[index])
 
     images = []
     for number, used in enumerate(arrays["used"].reshape(-1, *shape)):
@@ -47,7 +46,7 @@ def images_of(arrays: Arrays, shape: tuple[int, ...]) -> list[Image]:
 
 
 def bin_order(field: Field, bins: Field) -> tuple[NDArray[np.intp], Any]:
-    """Return the images that the finer bins belong to, and the order that sorts them."""
+    """Return the image that each finer bin belongs to, and the order of the bins."""
     axes = bins.geom.axes
     index = list(np.indices(axes.shape[::-1]).reshape(len(axes), -1))
     place = axes.index_data("energy")
@@ -92,7 +91,7 @@ def plan_of(settings: Mapping[str, Any], sky: Sky) -> Plan:
 
 def psfs_in(meta: Mapping[str, Any]) -> list[Psf] | None:
     """Return the recorded PSF of each image."""
-    return meta["psf"] and [Psf.from_dict(one) for one in meta["psf"]]  # type: ignore[no-any-return]
+    return meta["psf"] and [Psf.from_dict(one) for one in meta["psf"]]
 
 
 def spectrum_record(model: Any) -> Any:

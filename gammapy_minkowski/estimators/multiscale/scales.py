@@ -21,7 +21,9 @@ def check_scales(scales: Any) -> list[Any] | None:
     if scales is None:
         return None
     several = isinstance(scales, Iterable) and not isinstance(scales, str)
-    listed = list(scales) if several and getattr(scales, "ndim", 1) else [scales]
+    listed = (
+        list(scales) if several and getattr(scales, "ndim", None) != 0 else [scales]
+    )
     if not 1 <= len(listed) <= MAX_SCALES:
         raise ValueError(
             f"scales must number 1 to {MAX_SCALES}, got {len(listed)}; steps of a "

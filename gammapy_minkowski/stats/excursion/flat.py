@@ -102,7 +102,7 @@ class FlatGrid:
             (np.ones(pairs.shape[1]), tuple(pairs)), shape=(count + 1, count + 1)
         )
         merged: NDArray[np.int32] = connected_components(links, directed=False)[1]
-        return merged[labels]  # the label 0 has no link, and stays 0
+        return merged.take(labels)  # the label 0 has no link, and stays 0
 
 
 def _span(indices: NDArray[np.intp]) -> slice:

@@ -1,7 +1,8 @@
 """One image of a search, and the weights of its energy bins."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,13 @@ class Counts(NamedTuple):
     known: Array
     alpha: Array | None = None
 
+    def each(self, change: Callable[[Array], Array]) -> "Counts":
+        """Return the result of one change to each of the arrays."""
+        alpha = None if self.alpha is None else change(self.alpha)
+        return Counts(
+            change(self.counts), change(self.background), change(self.known), alpha
+        )
+
 
 @dataclass(frozen=True)
 class Image:
@@ -40,18 +48,13 @@ class Image:
         """Return the counts with a first axis of bins, and the bins' weights."""
         if weighted and self.bins is not None and self.weights is not None:
             return self.bins, self.weights
-        counts, background, known, alpha = self.total
-        alpha = None if alpha is None else alpha[None]
-        return Counts(counts[None], background[None], known[None], alpha), np.ones(1)
+        return self.total.each(lambda data: data[None]), np.ones(1)
 
     def within(self, part: NDArray[np.bool_]) -> "Image":
         """Return the image with all but ``part`` masked."""
-
-        def masked(data: Any) -> Any:
-            return data and Counts(*(a if a is None else a * part for a in data))
-
-        used = self.used & part
-        return Image(masked(self.total), used, masked(self.bins), self.weights)
+        total = self.total.each(lambda data: data * part)
+        bins = None if self.bins is None else self.bins.each(lambda data: data * part)
+        return Image(total, self.used & part, bins, self.weights)
 
     def weighting_correlation(self) -> float:
         """Return the correlation of the weighted with the flat sum, on empty sky."""

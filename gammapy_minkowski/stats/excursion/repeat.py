@@ -41,7 +41,10 @@ class RepeatedSearch:
             image, sigma = images[channel.image], plan.sigmas[channel.scale]
             field = plan.field(image, channel.weighted)
             self._cumulants[channel] = [
-                (tile, np.float32(field.sums(plan.grid, sigma, tile)[1:]))
+                (
+                    tile,
+                    np.array(field.sums(plan.grid, sigma, tile)[1:], dtype=np.float32),
+                )
                 for tile in plan.grid.tiles(image.used, sigma)
             ]
 
@@ -89,5 +92,5 @@ def _exact(image: Image, search: Search, norm: float) -> Image:
         events = np.maximum(counts - known, 0)  # the On counts tell of it too
         background = (background + alpha * events) / (1 + alpha)
     bins = Counts(background + known, background, known)
-    total = Counts(*(data.sum(axis=0) for data in bins[:3]))  # type: ignore[union-attr]
+    total = bins.each(lambda data: data.sum(axis=0))
     return Image(total, image.used, *((bins, weights) if weighted else ()))

@@ -75,7 +75,7 @@ class Trials:
         channels = self.deficits if deficit else self.excesses
         total = log_number + np.log(np.interp(log_number, _LOG_NUMBERS, channels))
         p_value = -np.expm1(-np.exp(np.clip(total, -30, 30)))
-        return np.where(total < -30, total, np.log(p_value))
+        return np.asarray(np.where(total < -30, total, np.log(p_value)))
 
 
 def significance(log_p: Any) -> Array:
