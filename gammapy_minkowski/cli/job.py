@@ -133,6 +133,17 @@ class Job:
             self.say("\n".join(shown.pformat(max_lines=_MAX_LINES, max_width=-1)))
 
 
+def printed_columns(table: Any, columns: Sequence[str], maps: Any) -> list[str]:
+    """Return those of ``columns`` that say something, and each row's bins."""
+    names = [name for name in columns if name != "flux" or maps.meta.get("has_flux")]
+    if maps.geom.frame == "galactic":
+        names = [{"ra": "glon", "dec": "glat"}.get(name, name) for name in names]
+    for axis in maps.geom.axes:
+        if axis.nbin > 1:
+            names += [axis.name + end for end in ("", "_min", "_max", "_start")]
+    return [name for name in names if name in table.colnames]
+
+
 def _listed(paths: Sequence[Path] | Path | None) -> Sequence[Path]:
     return [paths] if isinstance(paths, Path) else paths or []
 

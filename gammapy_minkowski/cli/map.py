@@ -7,7 +7,7 @@ import click
 
 from ..utils.checks import check_number
 from ..utils.limits import DETECTION_THRESHOLD
-from .job import PLOT_SUFFIXES, TABLE_SUFFIXES, Job
+from .job import PLOT_SUFFIXES, TABLE_SUFFIXES, Job, printed_columns
 from .options import (
     data_options,
     file_option,
@@ -20,6 +20,10 @@ from .options import (
     sources_option,
     words,
 )
+
+# What is printed of that table. Its file has all columns.
+_FIT = ("ra", "dec", "position_error", "significance", "size", "excess", "blended")
+_DEBLENDED_COLUMNS = ("detection", *_FIT, "deviation_strength", "seed_share")
 
 
 @click.command("map", short_help="Scan with the paper's sliding window.")
@@ -129,5 +133,8 @@ def map_command(
         table = maps.find_sources(threshold, deficits=deficits, **splitting)
         job.write(table, sources)
         job.write_plot(maps.peek, plot)
-        kind = "Sources in the detections" if deblend else "Detections"
-        job.show(f"{kind} above D = {threshold:g}", table)
+        if deblend:
+            columns = printed_columns(table, _DEBLENDED_COLUMNS, maps)
+            job.show(f"Sources in detections above D = {threshold:g}", table, columns)
+        else:
+            job.show(f"Detections above D = {threshold:g}", table)

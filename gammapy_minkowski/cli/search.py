@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ..utils.checks import check_number
-from .job import Job
+from .job import Job, printed_columns
 from .options import (
     angle,
     data_options,
@@ -216,7 +216,7 @@ def _report_catalogue(job: Job, maps: Any, p_value: float, out: SearchOutputs) -
         (f"Detections at p = {p_value:g}", detections, _DETECTION_COLUMNS),
         ("Sources in them", sources, _SOURCE_COLUMNS),
     ):
-        job.show(f"\n{title}", table, _printed(table, columns, maps))
+        job.show(f"\n{title}", table, printed_columns(table, columns, maps))
     job.write(detections, out.detections)
     job.write(sources, out.sources)
     if out.output_models:
@@ -234,14 +234,3 @@ def _describe_p(maps: Any) -> str:
         return f"p = {maps.p_value:.2g}"
     p_value = f"= {maps.p_value:.2g}" if maps.p_value > 1e-300 else "< 1e-300"
     return f"p {p_value} ({maps.whole_map_significance:.1f} sigma)"
-
-
-def _printed(table: Any, columns: Sequence[str], maps: Any) -> list[str]:
-    """Return those of ``columns`` that say something, and each row's bins."""
-    names = [name for name in columns if name != "flux" or maps.meta["has_flux"]]
-    if maps.geom.frame == "galactic":
-        names = [{"ra": "glon", "dec": "glat"}.get(name, name) for name in names]
-    for axis in maps.geom.axes:
-        if axis.nbin > 1:
-            names += [axis.name + end for end in ("", "_min", "_max", "_start")]
-    return [name for name in names if name in table.colnames]

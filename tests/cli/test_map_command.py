@@ -85,6 +85,16 @@ def test_the_calibrated_statistics_reach_the_estimator(data, line, options):
     assert peak(maps) != peak(run(data, 15))
 
 
+def test_a_round_window_and_deblending(data):
+    maps = result_of(
+        "$IN/counts.fits --background 2 --functionals area --window-shape round "
+        "--deblend --psf 0.06deg --sources a.ecsv"
+    )
+    assert_same(maps, run(data, functionals="area", window_shape="round"))
+    (row,) = Table.read("a.ecsv")
+    assert row["size"] < 0.02 < maps.find_sources(deblend=True)["size"][0]
+
+
 def test_several_datasets_are_summed_or_kept_apart(data):
     both = "$IN/quiet.fits $IN/dataset.fits.gz --parallel-backend multiprocessing"
     assert result_of(both)["background"].data == pytest.approx(12)
