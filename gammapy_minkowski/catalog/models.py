@@ -38,6 +38,7 @@ _NORM_RANGE = 1e3  # a norm may grow by this factor
 _SIZE_RANGE = 4.0
 _INDEX_RANGE = (0.0, 6.0)
 _TS_FOR_INDEX = 25.0
+_CROWD = 5  # extended rows of one detection
 
 
 def describe(
@@ -197,7 +198,7 @@ def _models(table: Table) -> Models:
     excess, ts = _values(table, "excess"), _values(table, "ts")
     relative = _values(table, "excess_error") / np.maximum(excess, 1e-30)
     width = max(psf.width if psf else 0.02 for psf in _psfs(table))
-    models = []
+    models, crowded = [], _in_a_crowd(table)
     for row, name in enumerate(_names(positions)):
         spectrum, norm = _spectrum(table, edges)
         if edges is not None and fluxes[row] > 0:
@@ -212,8 +213,21 @@ def _models(table: Table) -> Models:
             index.min, index.max = _INDEX_RANGE
             index.frozen = not (table.meta.get("FITINDEX") and ts[row] >= _TS_FOR_INDEX)
         shape = _shape(positions[row], errors[row], sizes[row], size_errors[row], width)
+        if crowded[row]:
+            shape.freeze()
         models.append(SkyModel(spectrum, shape, name=name))
     return Models(models)
+
+
+def _in_a_crowd(table: Table) -> NDArray[np.bool_]:
+    """Return the extended rows that are pieces of a larger emission.
+
+    Their shapes can stand in for each other, which costs Minuit minutes and gains
+    little: they are fitted already.
+    """
+    pieces = (_values(table, "size") > 0) & (_values(table, "blended", 0) > 0)
+    _, groups = np.unique(_values(table, "detection", 0), return_inverse=True)
+    return np.asarray(pieces & (np.bincount(groups, pieces)[groups] >= _CROWD))
 
 
 def _spectrum(table: Table, edges: u.Quantity | None) -> tuple[SpectralModel, Any]:

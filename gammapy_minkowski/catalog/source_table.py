@@ -77,7 +77,8 @@ class SourceTable(SkyTable):
         A row with a ``size`` becomes a round Gaussian, and any other a point. The
         spectrum is the search's ``spectral_model``, or a power law of index 2, scaled
         to the row's ``flux``. Without a flux, its norm is only a value to start from.
-        Position, size and norm are free, within bounds around their values.
+        Position, size and norm are free, within bounds around their values. Where
+        five or more extended rows blend in one detection, their shapes are frozen.
 
         Returns
         -------

@@ -255,6 +255,14 @@ def test_models_have_the_searchs_spectrum_and_the_rows_flux(spectrum):
     assert_allclose(ratios[0], ratios[1])
 
 
+def test_only_the_shapes_of_a_crowd_are_frozen():
+    table = search(observe(2 + image(30, 20, 900, size=3))).find_sources()[[0] * 7]
+    table["blended"], table["size"][5], table["detection"][6] = True, 0, 1
+    models = table.to_models()
+    assert [model.spatial_model.frozen for model in models] == [True] * 5 + [False] * 2
+    assert len(set(models.names)) == 7
+
+
 def test_known_sources_follow_the_spectrum_in_a_cube():
     data = faked(point_source(2e-8, index=3.5))
     estimator = MultiscaleMapEstimator(energy_edges="all")
