@@ -144,7 +144,7 @@ def _values(table: Table, name: str, default: float = np.nan) -> NDArray[np.floa
             raise ValueError(f"the table of a cube's sources lacks its column {name!r}")
         return np.full(len(table), default)
     column = table[name]
-    values = np.ma.filled(np.ma.array(column, dtype=float), np.nan)
+    values: NDArray[Any] = np.ma.filled(np.ma.array(column, dtype=float), np.nan)
     if column.unit is not None:
         unit = next(
             (x for x in (u.deg, FLUX_UNIT) if column.unit.is_equivalent(x)), None

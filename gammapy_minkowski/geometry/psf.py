@@ -125,7 +125,7 @@ class Psf:
         # The fit stands in for a width between two rungs by taking both.
         rungs = np.flatnonzero(weights > _LEAST_WEIGHT * weights.sum())
         firsts: list[int] = []
-        for rung in rungs:
+        for rung in rungs.tolist():
             if not firsts or rung - firsts[-1] >= _JOINED:
                 firsts.append(rung)
         group = np.searchsorted(firsts, rungs, "right") - 1

@@ -342,8 +342,8 @@ def cells_of(source: Any, geom: Any) -> NDArray[np.intp]:
     x, y = np.meshgrid(
         *(np.minimum(np.arange(0, n, step) + (step - 1) / 2, n - 1) for n in (nx, ny))
     )
-    cells = _nearest(source, *frames.pixels_on(source, geom, x, y))
-    return cells.repeat(step, 0)[:ny].repeat(step, 1)[:, :nx].ravel()
+    blocks = _nearest(source, *frames.pixels_on(source, geom, x, y))
+    return blocks.repeat(step, 0)[:ny].repeat(step, 1)[:, :nx].ravel()
 
 
 def _nearest(geom: WcsGeom, x: Any, y: Any) -> NDArray[np.intp]:

@@ -156,7 +156,8 @@ class Model:
         amplitude, ts = _best_amplitude(observed.counts[pixels], rest, shape, start)
         if observed.off_noise is not None and ts > 0:
             weights = shape / rest
-            ts /= 1 + (weights @ observed.off_noise[pixels]) ** 2 / (weights @ shape)
+            shared = float(weights @ observed.off_noise[pixels])
+            ts /= 1 + shared**2 / float(weights @ shape)
         return amplitude, ts
 
     def crowding(self, component: Component) -> float:
@@ -164,7 +165,7 @@ class Model:
         expected, own = self.expected[component.pixels], component.counts
         others = expected - self.observed.expected[component.pixels] - own
         weights = own / expected
-        return float(weights @ others / max(weights @ own, 1e-300))
+        return float(weights @ others) / max(float(weights @ own), 1e-300)
 
 
 @kernel
