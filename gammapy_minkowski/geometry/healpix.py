@@ -183,7 +183,7 @@ def lon_lat(vectors: Array) -> tuple[Array, Array]:
 
 def indices_at(geom: HpxGeom, vectors: Array) -> NDArray[np.intp]:
     """Return the pixels that hold vectors of the map's frame, and -1 off the map."""
-    valid = np.isfinite(vectors).all(axis=-1)
+    valid = np.asarray(np.isfinite(vectors).all(axis=-1))
     x, y, z = np.where(valid[..., None], vectors, 1).reshape(-1, 3).T
     numbers = import_healpy().vec2pix(nside_of(geom), x, y, z, nest=geom.nest)
     return np.where(valid, grid_of(geom).indices(numbers).reshape(valid.shape), -1)

@@ -79,7 +79,7 @@ def interpolated(images: Array, source: HpxGeom, vectors: Array) -> Array:
 
     Pixels that are missing or NaN are left out. Beyond the others, the result is 0.
     """
-    valid = np.isfinite(vectors).all(axis=-1)
+    valid = np.asarray(np.isfinite(vectors).all(axis=-1))
     x, y, z = np.where(valid[..., None], vectors, 1).reshape(-1, 3).T
     numbers, weights = import_healpy().get_interp_weights(
         nside_of(source), np.arctan2(np.hypot(x, y), z), np.arctan2(y, x), source.nest

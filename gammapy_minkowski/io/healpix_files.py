@@ -216,9 +216,10 @@ def healpix_hdus(value: HpxNDMap, name: str) -> list[fits.BinTableHDU]:
     if healpix.is_listed(geom):
         del header["HPX_REG"]
     images = value.data.reshape(-1, healpix.size_of(geom))
-    columns = {} if numbers is None else {"PIX": numbers}
+    columns: dict[str, Any] = {} if numbers is None else {"PIX": numbers}
     columns |= {f"CHANNEL{i + 1}": image for i, image in enumerate(images)}
-    rows = np.rec.fromarrays(list(columns.values()), names=list(columns))
+    kinds = [(key, column.dtype) for key, column in columns.items()]
+    rows = np.rec.fromarrays(list(columns.values()), dtype=kinds)
     table = fits.BinTableHDU(rows, header, name=name)
     if not geom.axes:
         return [table]

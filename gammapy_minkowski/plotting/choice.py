@@ -60,7 +60,7 @@ def image_label(
     labels = []
     for axis, i in zip(list(geom.axes)[::-1], index, strict=False):
         if datasets and isinstance(axis, LabelMapAxis) and axis.name == "dataset":
-            labels.append(_dataset_label(datasets[i]))
+            labels.append(_dataset_label(datasets[int(i)]))
         elif hasattr(axis, "interp") and axis.node_type == "edges":
             edges = _in_a_handy_unit(axis.edges[i : i + 2])
             low, high = edges.value

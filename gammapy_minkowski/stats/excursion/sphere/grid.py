@@ -110,10 +110,11 @@ class HealpixGrid:
             sums.update(zip(own, rows, strict=True))
         return [sums[i] for i in range(len(images))]
 
-    def neighbours(self, pixels: Indices) -> Indices:
+    def neighbours(self, pixels: NDArray[np.intp]) -> NDArray[np.intp]:
         """Return the pixels around each, in 8 rows; -1 where there is none."""
         own, healpy = self.numbers(pixels), import_healpy()
-        return self.indices(healpy.get_all_neighbours(self.nside, own, nest=self.nest))
+        around = healpy.get_all_neighbours(self.nside, own, nest=self.nest)
+        return np.asarray(self.indices(around), dtype=np.intp)
 
     def label(self, selected: NDArray[np.bool_]) -> NDArray[np.integer]:
         """Return a number for each group of pixels that touch, if only at a corner."""

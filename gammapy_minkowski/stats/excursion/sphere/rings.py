@@ -67,7 +67,7 @@ class Rings:
         self.size = total if pixels is None else len(pixels)
         dtype = np.int32 if total < 2**31 else np.int64
         # `numbers` holds each pixel's RING number, and `order` sorts them.
-        self.numbers = np.empty(self.size, dtype=dtype)
+        self.numbers: Indices = np.empty(self.size, dtype=dtype)
         for start in range(0, self.size, _CHUNK):
             stop = min(start + _CHUNK, self.size)
             own = np.arange(start, stop) if pixels is None else pixels[start:stop]
