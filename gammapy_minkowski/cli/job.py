@@ -107,8 +107,13 @@ class Job:
 
     def write_atomically(self, value: Any, path: Path, **options: Any) -> None:
         """Write one of Gammapy's objects, whose own writer can leave half a file."""
+        from ..io.healpix_files import write_healpix
+
         with atomic_write(path, overwrite=self._overwrite) as partial:
-            value.write(partial, **options)
+            if getattr(getattr(value, "geom", None), "is_hpx", False):
+                write_healpix(value, partial)  # Gammapy's loses a partial map's pixels
+            else:
+                value.write(partial, **options)
         self._written.append(path)
 
     def write_plot(self, draw: Any, path: Path | None) -> None:

@@ -126,11 +126,13 @@ def map_command(
 
     with job.running():
         with job.naming_inputs():
-            splitting = {"deblend": True, "psf": check_psf(psf)} if deblend else {}
+            checked_psf = check_psf(psf)
             data, arguments, settings = job.read()
             maps = MinkowskiMapEstimator(**settings).run(data, **arguments)
         job.write(maps, output)
-        table = maps.find_sources(threshold, deficits=deficits, **splitting)
+        table = maps.find_sources(
+            threshold, deficits=deficits, deblend=deblend, psf=checked_psf
+        )
         job.write(table, sources)
         job.write_plot(maps.peek, plot)
         if deblend:

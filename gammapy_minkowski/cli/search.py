@@ -1,7 +1,6 @@
 """The subcommand ``search``."""
 
 import functools
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -162,8 +161,11 @@ def search_command(
         job.write(maps, out.output)
         _report_catalogue(job, maps, p_value, out)
         if goodness_of_fit or goodness_of_fit_mask or out.plot_goodness_of_fit:
-            how = {name: settings.get(name) for name in ("n_jobs", "parallel_backend")}
-            check = maps.goodness_of_fit(goodness_of_fit_mask, **how)
+            check = maps.goodness_of_fit(
+                goodness_of_fit_mask,
+                n_jobs=estimator.n_jobs,
+                parallel_backend=estimator.parallel_backend,
+            )
             job.say(f"\n{check}")
             job.write_plot(check.plot, out.plot_goodness_of_fit)
         if out.sensitivity:

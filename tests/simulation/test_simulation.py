@@ -96,7 +96,7 @@ def test_a_cube_takes_one_number_for_each_bin():
         ({"shape": "disc"}, "shape must be one of"),
         ({"width": None}, "width"),
         ({"width": 1e6}, "width"),
-        ({"width": "3 m"}, "an angle"),
+        ({"width": "3 m"}, "width must be.* angle such as"),
         ({"detail": 9}, "detail"),
         ({"angle": 10}, "angle has no effect"),
         ({"counts": np.nan}, "counts must be finite"),

@@ -49,7 +49,8 @@ class NormLikelihood:
         if start is None:
             excess = self.templates @ (self.counts - self.expected)
             start = np.maximum(excess / (self.templates**2).sum(axis=1), 0)
-        norms, value = start, self.statistic(start)
+        norms: NDArray[np.float64] = start
+        value = self.statistic(norms)
         for _ in range(_MAX_STEPS):
             step = self._newton_step(norms)
             for _ in range(60):
