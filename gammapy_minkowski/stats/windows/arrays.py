@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 from ...dos.columns import MIN_WINDOW
 from ...dos.table import DensityOfStates
 from ...utils.checks import check_number, root_seed
+from ...utils.limits import MAX_COUNTS
 from . import compatibility
 from .correction import correct_pixels, stream_key
 from .scan import warn_of_missing
-from .settings import FUNCTIONALS, MAX_COUNTS, ScanSettings
+from .settings import FUNCTIONALS, ScanSettings
 from .trials import LN10
 
 __all__ = ["correct_counts", "deviation_strength", "minkowski_functionals"]

@@ -232,6 +232,9 @@ def correct_windows(
     targets: NDArray[np.float64],
     key: np.uint64,
     windows: NDArray[np.int32],
+    firsts: NDArray[np.int64],
+    differing: NDArray[np.int64],
+    versions: NDArray[np.int32],
 ) -> None:
     """Cut framed windows out of a tile, and correct each with draws of its own.
 
@@ -240,8 +243,8 @@ def correct_windows(
     which each is one contiguous run: so sort them by column, then row.
 
     ``norms`` and ``targets`` have a row for each window and a column for each norm of
-    the background. ``windows`` gets all windows at the first norm, then all at the
-    next. The norms share their random numbers, and the search for pixels to change.
+    the background. Several norms share their random numbers and most of the work: the
+    pixels that may differ go into the last three arrays, which are `Versions`.
     """
     stride = windows.shape[2]
     side = stride - 1
@@ -259,7 +262,8 @@ def correct_windows(
     flat = windows.reshape(-1)
     places, keys, work = _new_chunk()
     column, next_row, n = -1, 0, 0
-    n_norms, per_norm = norms.shape[1], len(corners) * windows.shape[1] * stride
+    n_norms, n_differing = norms.shape[1], 0
+    drawn = flat if n_norms == 1 else versions.reshape(-1)
 
     for w in range(len(corners)):
         y, x = corners[w, 0], corners[w, 1]
@@ -279,9 +283,8 @@ def correct_windows(
         for k in range(n_norms):
             least = min(least, targets[w, k] / norms[w, k])
             most = max(most, targets[w, k] / norms[w, k])
-            for i in range(size):
-                count = strip_counts[np.uint64(origin + i)]
-                flat[np.uint64(first + k * per_norm + i)] = count
+        for i in range(size):
+            flat[np.uint64(first + i)] = strip_counts[np.uint64(origin + i)]
 
         # The leading 16 bits of each pixel's number rule out most changes at once,
         # and settle most of the others.
@@ -304,21 +307,25 @@ def correct_windows(
             )
             step = _sure_step(lead, rise, fall)
             if step:
-                for k in range(n_norms):
-                    flat[np.uint64(first + k * per_norm + i)] = count + step
+                flat[np.uint64(first + i)] = count + step
                 continue
+            place = first + i
+            if n_norms > 1:
+                differing[n_differing], place = stride + i, n_differing * n_norms
+                n_differing += 1
             own = _bits(window_key, _PIXEL_COUNTERS + i)
             uniform = (lead + _unit(own)) / 65536.0
             for k in range(n_norms):
                 slot = n & (_CHUNK - 1)
-                places[slot], keys[slot] = first + k * per_norm + i, own
+                places[slot], keys[slot], drawn[place + k] = place + k, own, count
                 expected = norms[w, k] * strip_background[cell] + strip_known[cell]
                 work[_EXPECTED + slot] = max(expected, 0.0)
                 work[_TARGET + slot], work[_UNIFORM + slot] = targets[w, k], uniform
                 n = slot + 1
                 if n == _CHUNK:
-                    _correct_chunk(flat, places, keys, work, n)
-    _correct_chunk(flat, places, keys, work, n % _CHUNK)
+                    _correct_chunk(drawn, places, keys, work, n)
+        firsts[w + 1] = n_differing
+    _correct_chunk(drawn, places, keys, work, n % _CHUNK)
 
 
 @kernel

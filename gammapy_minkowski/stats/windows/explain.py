@@ -76,7 +76,7 @@ def explain_window(
     least = int(scores[realization, :, VALUE].argmin())
     score, norm = scores[realization, least], norms[least]
     targets = scanner.targets(tile, corners, norm)
-    ((_, (windows,)),) = scanner.windows(
+    ((_, windows, _),) = scanner.windows(
         tile, corners, [norm], targets[None], realization, 1
     )
     rows = statistic.thresholds(statistic.measure(windows), targets)

@@ -13,7 +13,7 @@ from .calibration import Calibration, snap
 from .compatibility import Compatibility
 from .correction import correct_pixels, correct_windows, stream_key
 from .footprint import window_sums
-from .functionals import empty_windows, interior
+from .functionals import Versions, empty_windows, interior
 from .settings import ScanSettings
 from .statistic import (
     AREA,
@@ -93,10 +93,10 @@ class Scanner:
         targets: NDArray[np.float64],
         realization: int,
         batch_size: int,
-    ) -> Iterator[tuple[slice, NDArray[np.int32]]]:
+    ) -> Iterator[tuple[slice, NDArray[np.int32], Versions]]:
         """Yield batches of corrected, framed windows, in one buffer.
 
-        Like ``targets``, a batch has a first axis for the norms.
+        ``targets`` has a row for each norm, and the windows have a version for each.
         """
         key = stream_key(self.seed, tile.image, realization)
         arrays = (tile.counts, tile.background, tile.known)
@@ -107,28 +107,31 @@ class Scanner:
             for k, norm in enumerate(norms)
             if self.global_targets is not None and np.ndim(norm) == 0
         }
-        buffer = empty_windows(len(norms) * min(batch_size, len(corners)), tile.window)
+        size = min(batch_size, len(corners))
+        buffer = empty_windows(size, tile.window)
+        room = Versions.room(size, len(norms), tile.window**2 * (len(norms) > 1))
         for start in range(0, len(corners), batch_size):
             stop_if_abandoned()
             part = slice(start, start + batch_size)
             batch, scales = corners[part], (each_norm[part], each_target[part])
-            used = buffer[: len(norms) * len(batch)]
-            windows = used.reshape(len(norms), len(batch), *used.shape[1:])
+            windows = buffer[: len(batch)]
             if self.global_targets is None:
-                correct_windows(*arrays, batch, *scales, key, used)
-            else:
-                for k, pixels in enumerate(map(interior, windows)):
-                    if k in whole_maps:
-                        pixels[:] = _cut(whole_maps[k], batch, tile.window)
-                        continue
-                    counts, background, known, places = (
-                        _cut(a, batch, tile.window) for a in (*arrays, tile.places)
-                    )
-                    norm, target = (scale[:, k, None, None] for scale in scales)
-                    pixels[:] = _correct_on_the_map(
-                        counts, background, known, places, norm, target, key
-                    )
-            yield part, windows
+                correct_windows(*arrays, batch, *scales, key, windows, *room)
+                yield part, windows, room
+                continue
+            each = windows[None].repeat(len(norms), 0) if norms[1:] else windows[None]
+            for k, pixels in enumerate(map(interior, each)):
+                if k in whole_maps:
+                    pixels[:] = _cut(whole_maps[k], batch, tile.window)
+                    continue
+                counts, background, known, places = (
+                    _cut(array, batch, tile.window) for array in (*arrays, tile.places)
+                )
+                norm, target = (scale[:, k, None, None] for scale in scales)
+                pixels[:] = _correct_on_the_map(
+                    counts, background, known, places, norm, target, key
+                )
+            yield part, each[0], Versions.of(each) if norms[1:] else room
 
     def corrected_neg_log_p(
         self, values: NDArray[np.float64], targets: NDArray[np.float64]
@@ -152,7 +155,7 @@ class Scanner:
         """Return the scores at one norm, corrected for trials."""
         targets = self.targets(tile, corners, norm)
         scores = np.empty((len(corners), N_COLUMNS))
-        for part, (windows,) in self.windows(
+        for part, windows, _ in self.windows(
             tile, corners, [norm], targets[None], realization, statistic.batch_size
         ):
             scores[part] = statistic(windows, targets[part])
@@ -175,36 +178,41 @@ class Scanner:
         if len(norms) == 1:
             return self.scores(statistic, tile, corners, norms[0], realization)
         targets = np.stack([self.targets(tile, corners, norm) for norm in norms])
-        scores = np.zeros((*targets.shape, N_COLUMNS))
-        values, enough = scores[..., VALUE], np.full(targets.shape, np.inf)
+        scores = np.empty((*targets.shape, N_COLUMNS))
+        values, enough = np.full((2, *targets.shape), np.inf)
         own = np.asarray(norms[_OWN])
-        inside = (own > norms[_LOW]) & (own < norms[_HIGH])
-        values[_OWN] = np.inf  # where it is clipped, it repeats another norm
-        for part, windows in self.windows(
+        inside = (own > norms[_LOW]) & (own < norms[_HIGH])  # else it repeats those
+        for part, windows, versions in self.windows(
             tile, corners, norms, targets, realization, statistic.batch_size
         ):
-            handles, least = statistic.measure(windows), np.inf
+            handles = statistic.measure(windows, versions)
+            limit = np.full(len(windows), np.inf)
             for k in (0, _OWN, _LOW, _HIGH):
                 some = np.flatnonzero(inside[part]) if k == _OWN else slice(None)
-                enough[k, part] = least + _CLEARLY_WORSE
-                scores[k, part][some] = statistic.scores(
-                    handles[k, some], targets[k, part][some], enough[k, part][some]
+                found = statistic.scores(
+                    handles[k][some], targets[k, part][some], limit[some]
                 )
-                least = np.minimum(least, values[k, part])
+                scores[k, part][some], values[k, part][some] = found, found[:, VALUE]
+                enough[k, part] = limit
+                np.minimum(limit, values[k, part] + _CLEARLY_WORSE, out=limit)
 
-        limited, scored = values > enough, np.isfinite(values)
-        values[scored] = self.corrected_neg_log_p(values[scored], targets[scored])
+        limited = values > enough
+        for k in range(len(norms)):
+            rest = np.flatnonzero(inside) if k == _OWN else slice(None)
+            values[k][rest] = self.corrected_neg_log_p(
+                values[k][rest], targets[k][rest]
+            )
         every = np.arange(len(corners))
         while (doubt := limited[winners := values.argmin(axis=0), every]).any():
             for k in np.unique(winners[doubt]):
-                some = doubt & (winners == k)
-                norm = np.broadcast_to(norms[k], some.shape)[some]
-                scores[k, some] = self.scores(
-                    statistic, tile, corners[some], norm, realization
-                )
-                limited[k, some] = False
-        scores[winners, every, SIGN] = scores[0, :, SIGN]
-        return scores[winners, every]
+                rows = np.flatnonzero(doubt & (winners == k))
+                norm = np.broadcast_to(norms[k], len(corners))[rows]
+                found = self.scores(statistic, tile, corners[rows], norm, realization)
+                scores[k, rows], values[k, rows] = found, found[:, VALUE]
+                limited[k, rows] = False
+        least = scores.reshape(-1, N_COLUMNS).take(winners * len(every) + every, axis=0)
+        least[:, VALUE], least[:, SIGN] = values.min(axis=0), scores[0, :, SIGN]
+        return least
 
 
 def window_corners(tile: Tile) -> NDArray[np.int64]:

@@ -14,8 +14,6 @@ FUNCTIONALS = ("area", "perimeter", "euler")
 DEFAULT_WINDOW = 15
 MAX_AREA_WINDOW = 201
 MAX_REALIZATIONS = 10_000
-MAX_COUNTS = 10**9  # in one pixel, observed or expected
-MAX_PIXELS = 10**9
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ...utils.jit import kernel
 from .compatibility import Compatibility
 from .footprint import footprint, n_pixels
-from .functionals import empty_windows, find_originals, interior, measure
+from .functionals import Versions, empty_windows, interior, measure
 from .poisson import log_tails
 from .thresholds import MAX_NODES, choose_thresholds
 
@@ -102,21 +102,24 @@ class WindowStatistic:
             np.empty(n_rows),
         )
 
-    def measure(self, windows: NDArray[np.int32]) -> NDArray[np.int64]:
+    def measure(
+        self, windows: NDArray[np.int32], versions: Versions | None = None
+    ) -> NDArray[np.int64]:
         """Measure a batch, and return a handle for each window, valid until the next.
 
-        The batch may have a first axis of versions. A window that equals its first
-        version is measured only once.
+        With ``versions``, which overwrite the windows, there is a row for each.
         """
-        shape, windows = windows.shape[:-2], windows.reshape(-1, *windows.shape[-2:])
+        firsts, places, counts = versions or Versions.room(len(windows))
         if self._inside is not None:
-            windows = windows * self._inside
-        if len(windows) >= len(self._level_starts):
-            self._level_starts = np.empty(len(windows) + 1, dtype=np.int64)
-            self._levels = np.empty((len(windows) * (self._n_pixels + 1), 4), np.int64)
-        originals = find_originals(windows, shape[-1])
-        measure(windows, originals, self._level_starts, self._levels)
-        return originals.reshape(shape)
+            windows, used = windows * self._inside, slice(firsts[len(windows)])
+            counts = counts[used] * self._inside.take(places[used])[:, None]
+        n = len(windows) * counts.shape[1]
+        if n >= len(self._level_starts):
+            self._level_starts = np.empty(n + 1, dtype=np.int64)
+            self._levels = np.empty((n * (self._n_pixels + 1), 4), dtype=np.int64)
+        measure(windows, firsts, places, counts, self._level_starts, self._levels)
+        handles = np.arange(n)
+        return handles.reshape(len(windows), -1).T.copy() if versions else handles
 
     def thresholds(
         self,

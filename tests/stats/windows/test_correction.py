@@ -10,7 +10,11 @@ from gammapy_minkowski.stats.windows.correction import (
     correct_windows,
     stream_key,
 )
-from gammapy_minkowski.stats.windows.functionals import empty_windows, interior
+from gammapy_minkowski.stats.windows.functionals import (
+    Versions,
+    empty_windows,
+    interior,
+)
 
 # The file makes about 100 chi-squared tests, so one in a thousand seeds would fail.
 LEAST_P_VALUE = 1e-5
@@ -53,7 +57,13 @@ def corrected_windows(counts, background, known, target, norm=1.0):
     windows = empty_windows(n, side)
     each = np.ones((n, 1))
     correct_windows(
-        *arrays, corners, each * norm, each * target, stream_key(3), windows
+        *arrays,
+        corners,
+        each * norm,
+        each * target,
+        stream_key(3),
+        windows,
+        *Versions.room(n),
     )
     assert windows.sum() == interior(windows).sum(), "the frame stays empty"
     return interior(windows)

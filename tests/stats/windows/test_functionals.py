@@ -6,7 +6,12 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 from gammapy_minkowski import minkowski_functionals
-from gammapy_minkowski.stats.windows.functionals import empty_windows, interior, measure
+from gammapy_minkowski.stats.windows.functionals import (
+    Versions,
+    empty_windows,
+    interior,
+    measure,
+)
 
 pytestmark = pytest.mark.kernel
 
@@ -72,10 +77,30 @@ def test_all_thresholds_at_once(side):
     interior(windows)[:] = counts
     starts = np.empty(len(counts) + 1, dtype=np.int64)
     levels = np.empty((counts.size + 1, 4), dtype=np.int64)
-    measure(windows, np.arange(len(windows)), starts, levels)
+    measure(windows, *Versions.room(len(windows)), starts, levels)
     for w, window in enumerate(counts):
         expected = [
             [count, *naive.functionals(window >= count)]
             for count in np.unique(window[window > 0])[::-1]
         ]
         assert levels[starts[w] : starts[w + 1]].tolist() == expected
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("mean", [0, 0.2, 3, 50, 1e9])
+@pytest.mark.parametrize("side", [2, 5])
+def test_versions_of_a_window_measure_as_they_do_alone(side, mean):
+    rng = np.random.default_rng(side)
+    shape = (4, 40, side, side)
+    changes = rng.integers(-2, 3, shape) * (rng.random(shape) < rng.random((40, 1, 1)))
+    changes[0] = 0
+    counts = np.maximum(rng.poisson(mean, shape[1:]) + changes, 0)
+    windows, results = empty_windows(160, side), []
+    interior(windows)[:] = counts.reshape(-1, side, side)
+    each = windows.reshape(4, 40, *windows.shape[1:])
+    alone = each.swapaxes(0, 1).reshape(windows.shape)
+    for batch, versions in (alone, Versions.room(160)), (each[0], Versions.of(each)):
+        starts, levels = np.empty(161, int), np.empty((160 * (side**2 + 1), 4), int)
+        measure(batch, *versions, starts, levels)
+        results.append((starts.tolist(), levels[: starts[-1]].tolist()))
+    assert results[0] == results[1]

@@ -67,7 +67,7 @@ def test_maximum_in_large_windows_equals_the_naive_one(window, mean):
 
 
 @pytest.mark.parametrize("names", [("euler",), ("perimeter",), FUNCTIONALS[1:]])
-@pytest.mark.parametrize(("window", "mean"), [(9, 0.05), (9, 30), (11, 1.5)])
+@pytest.mark.parametrize(("window", "mean"), [(8, 0.05), (8, 30), (10, 1.5)])
 def test_large_windows_without_the_area_equal_the_naive_one(window, mean, names):
     assert_equals_naive(varied_windows(window, mean, seed=1)[2:], mean, names)
 

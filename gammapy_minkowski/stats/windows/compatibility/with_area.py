@@ -210,7 +210,7 @@ def _sum_areas(
     log_bounds: NDArray[np.float32],
     floor: float,
 ) -> int:
-    n_missing = 0
+    n_missing, size, log_n_states = 0, len(areas) - 1, math.log(len(ranked))
     for row in range(len(log_c)):  # ``log_c`` first holds the observed ln(number)
         area, half = shapes[row, 1], (shapes[row, 2] >> 1) * use_perimeter
         offset = shapes[row, 3] * use_euler - runs[area, half, 1]
@@ -238,7 +238,11 @@ def _sum_areas(
             first = row if guesses[row] < least else first
             least = min(least, guesses[row])
         if only_least and enough[w] < np.inf:
-            upper = log_bounds[1, places[first]]
+            area = shapes[first, 1]
+            log_image = area * tails[first, 0] + (size - area) * tails[first, 1]
+            # Off the grid, each macrostate adds at most the observed one's probability.
+            upper = max(log_c[first], 0.0) + log_image * (1 - _TIE) + log_n_states
+            upper = min(upper, log_bounds[1, places[first]])
             if -upper > enough[w]:
                 for row in range(starts[w], starts[w + 1]):
                     log_c[row] = upper if row == first else 0.0
@@ -246,7 +250,7 @@ def _sum_areas(
         least = np.inf
         for turn in range(starts[w], starts[w + 1]):
             row = first if turn == starts[w] else starts[w] if turn == first else turn
-            if only_least and lower[row] > least:
+            if only_least and (lower[row] > least or -least > enough[w]):
                 log_c[row] = 0.0
                 continue
             seen, log_p, log_q = shapes[row, 1], tails[row, 0], tails[row, 1]
