@@ -51,6 +51,24 @@ def find_detections(
     return sorted(found, key=lambda one: -one.strength)
 
 
+def best_of_datasets(found: list[Detection], per_dataset: int) -> list[Detection]:
+    """Drop each detection that a stronger one in another dataset mostly covers.
+
+    ``found`` is ordered by strength, and each dataset has ``per_dataset`` images.
+    """
+    kept: list[Detection] = []
+    for one in found:
+        if not any(
+            other.image != one.image
+            and (other.image - one.image) % per_dataset == 0
+            and other.sign == one.sign
+            and np.isin(one.covered, other.covered).mean() > 0.5
+            for other in kept
+        ):
+            kept.append(one)
+    return kept
+
+
 @dataclass
 class _Image:
     """One image of a result."""

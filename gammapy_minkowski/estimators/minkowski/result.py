@@ -76,6 +76,7 @@ class MinkowskiMaps(EstimatorMaps):
 
         The column ``seed_share`` is the share of 16 further seeds for which a window
         of the detection passes the threshold. Distrust a row with a small one.
+        After ``stack=False``, a source has one row, from its strongest dataset.
 
         Parameters
         ----------

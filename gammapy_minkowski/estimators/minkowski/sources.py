@@ -44,8 +44,10 @@ def find_sources(
     found = window_detections.find_detections(
         stacks, settings.footprint, maps.meta["wrap"], threshold, deficits=deficits
     )
+    if datasets := maps.meta.get("datasets"):
+        per_dataset = len(stacks["counts"]) // len(datasets)
+        found = window_detections.best_of_datasets(found, per_dataset)
     shares = _seed_shares(maps, found, threshold, dos)
-    datasets = maps.meta.get("datasets")
     table = detection_table(maps.geom, found, shares, datasets)
     if deblend:
         table = deblended_table(

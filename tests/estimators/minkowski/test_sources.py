@@ -11,7 +11,12 @@ from builders import ENERGY, D, dataset, filled, grid, point_source, poisson, ru
 from gammapy.irf import PSFMap
 from numpy.testing import assert_allclose
 
-from gammapy_minkowski import DensityOfStates, MinkowskiMaps, SourceTable
+from gammapy_minkowski import (
+    DensityOfStates,
+    MinkowskiMapEstimator,
+    MinkowskiMaps,
+    SourceTable,
+)
 
 GEOM = grid(npix=(60, 40))
 Y, X = np.indices((40, 60))
@@ -105,6 +110,17 @@ def test_deblending_keeps_deficits_and_bins(tmp_path, threshold):
     assert np.sign(table["significance"]).tolist() == [1, -1]
     whole = maps.find_sources(deficits=True)
     assert whole[D][table["detection"]].tolist() == table[D].tolist()
+
+
+def test_a_source_in_several_datasets_has_the_row_of_its_best():
+    datasets = [
+        dataset(grid([ENERGY], (60, 40)), seed=n, name=f"run {n}") for n in (0, 1)
+    ]
+    datasets[0].counts.data[0, 10, [10, 40]] += [60, 40]
+    datasets[1].counts.data[0, 10, 10] += 90
+    table = MinkowskiMapEstimator(5).run(datasets, stack=False).find_sources()
+    assert table["dataset"].tolist() == ["run 1", "run 0"]
+    assert_allclose(pixels(table), [(10, 10), (40, 10)], atol=0.5)
 
 
 def test_bad_arguments_are_refused(pair):
