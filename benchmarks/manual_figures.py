@@ -1,36 +1,85 @@
-"""Make the pictures of the introductory pages, by running those pages' own code.
+"""Make the manual's pictures, by running its pages' own code.
 
-The picture of RX J1713.7-3946 needs GAMMAPY_DATA.
+Usage: python benchmarks/manual_figures.py [PAGE ...], such as "getting_started".
+Without a page it makes all. That of "tutorials/remnant" needs GAMMAPY_DATA.
 """
 
 import contextlib
 import re
 import shutil
+import sys
 import tempfile
 from pathlib import Path
+
+import matplotlib.pyplot as plt
 
 from gammapy_minkowski.cli import main
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ("getting_started", "checks", "method", "simulation", "notebooks/rxj1713")
-PICTURES = (
-    "overview",
-    "window",
-    "null_check",
-    "window_shapes",
-    "shapes",
-    "demo",
-    "demo-search",
-    "rxj1713",
-)
+IMAGES = DOCS / "images"
 CODE = re.compile(r"^```(?:python|\{code-cell\} ipython3)\n(.*?)^```", re.M | re.S)
+# These pages save their pictures themselves, under the names that they show.
+SAVED = ("getting_started", "sources", "checks", "method", "simulation")
+# These show the first figure that they draw.
+FIRST = {
+    "multiscale": "multiscale",
+    "shapes": "detection",
+    "goodness_of_fit": "goodness_of_fit",
+    "flares": "flares",
+}
+
+
+def run(page, until=None):
+    """Run a page's code, up to the block that defines a name."""
+    namespace = {}
+    for block in CODE.findall((DOCS / f"{page}.md").read_text("utf-8")):
+        exec(block, namespace)
+        if until in namespace:
+            break
+    return namespace
+
+
+def remnant():
+    """Draw the first page's picture: the counts, and the detection in them."""
+    page = run("tutorials/remnant", until="detections")
+    maps, (detection,) = page["maps"], page["detections"]
+    panels = [
+        (maps["counts"], "H.E.S.S. counts, 0.3 to 10 TeV", "Counts per pixel"),
+        (
+            maps.at_scale(0),
+            f"One detection, at {detection['significance']:.0f} σ after trials",
+            f"Significance at a scale of {maps.scales[0].value:.2f}°",
+        ),
+    ]
+    figure = plt.figure(figsize=(10, 4.3), layout="constrained")
+    for number, (cube, title, label) in enumerate(panels, start=1):
+        image = cube.sum_over_axes(keepdims=False).cutout(page["center"], "2.6 deg")
+        ax = figure.add_subplot(1, 2, number, projection=image.geom.wcs, title=title)
+        image.plot(ax=ax, cmap="inferno", vmin=0)
+        figure.colorbar(ax.images[0], label=label)
+    region = maps["detection_significance"].sum_over_axes(keepdims=False)
+    ax.contour(region.cutout(page["center"], "2.6 deg").data, [5], colors="cyan")
+    figure.supxlabel("Data: HESS DL3 DR1, H.E.S.S. collaboration", fontsize="small")
+    figure.savefig("rxj1713.png")
+
+
+def make(page):
+    if page == "demo":
+        main(["demo", "--output", "."], standalone_mode=False)
+    elif page == "tutorials/remnant":
+        remnant()
+    else:
+        run(page)
+        if page in FIRST:
+            plt.figure(plt.get_fignums()[0]).savefig(f"{FIRST[page]}.png")
+    plt.close("all")
+    shown = "".join(path.read_text("utf-8") for path in DOCS.glob("*.md"))
+    for picture in Path().glob("*.png"):
+        if f"(images/{picture})" in shown:
+            shutil.copy(picture, IMAGES)
+
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        namespace = {}
-        for page in PAGES:
-            for block in CODE.findall((DOCS / f"{page}.md").read_text("utf-8")):
-                exec(block, namespace)
-        main(["demo", "--output", "."], standalone_mode=False)
-        for name in PICTURES:
-            shutil.copy(f"{name}.png", DOCS / "images")
+    for page in sys.argv[1:] or (*SAVED, *FIRST, "demo", "tutorials/remnant"):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            make(page)

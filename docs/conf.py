@@ -1,7 +1,11 @@
 """Sphinx settings."""
 
 import os
+import sys
 from importlib.metadata import version as installed_version
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent))
 
 project = "gammapy-minkowski"
 author = "The gammapy-minkowski developers"
@@ -11,10 +15,12 @@ release = installed_version(project)
 extensions = [
     "myst_nb",
     "sphinx.ext.autodoc",
+    "sphinx.ext.intersphinx",
     "sphinx.ext.napoleon",
     "sphinx_click",
+    "offline_inventories",  # sets intersphinx_mapping
 ]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "jupyter_execute"]
 default_role = "py:obj"
 smartquotes_action = "qe"  # no dashes, which would spoil --options
 
@@ -27,7 +33,7 @@ napoleon_use_ivar = True
 myst_enable_extensions = ["colon_fence", "deflist"]
 myst_heading_anchors = 3
 
-# Without the data, the notebooks appear without their output.
+# Without the data, the tutorials appear without their output.
 nb_execution_mode = "force" if os.environ.get("GAMMAPY_DATA") else "off"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True

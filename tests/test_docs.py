@@ -1,6 +1,9 @@
 """The manual's examples run, and its lists agree with the package."""
 
+
 import re
+import runpy
+import zlib
 from pathlib import Path
 
 import pytest
@@ -10,31 +13,97 @@ import gammapy_minkowski
 from gammapy_minkowski.cli import main
 
 ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+PAGES = [
+    path.relative_to(ROOT).as_posix()
+    for pattern in ("*.md", "docs/*.md", "docs/tutorials/*.md")
+    for path in sorted(ROOT.glob(pattern))
+]
+# A fenced block, with the comment above it that says why it is not run, if it has one.
+BLOCK = re.compile(
+    r"^(?:<!-- not run:(?P<reason>[^\n]*)-->\n+)?"
+    r"(?P<indent> *)```(?P<language>[^\n]*)\n(?P<code>.*?)^ *```$",
+    re.M | re.S,
+)
+# The docs build runs the tutorials' cells, and fills in the reference.
+LANGUAGES = {"python", "sh", "text", "{code-cell} ipython3", "{eval-rst}", "{toctree}"}
 
 
 def text(name):
     return (ROOT / name).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(
-    "pages",
-    [
-        ["README.md"],
-        ["docs/getting_started.md", "docs/checks.md"],
-        ["docs/simulation.md"],
-    ],
-    ids=lambda pages: pages[-1],
-)
-def test_the_examples_run_and_find_their_source(pages, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def blocks(page):
+    return list(BLOCK.finditer(text(page)))
+
+
+def examples(page):
+    return [b for b in blocks(page) if b["language"] == "python" and b["reason"] is None]
+
+
+def run_examples(page):
+    """Run a page from its top, with the page's own line numbers in a traceback."""
     namespace = {}
-    for page in pages:
-        for block in re.findall(r"^```python\n(.*?)^```", text(page), re.M | re.S):
-            exec(compile(block, page, "exec"), namespace)
-    if "found" in namespace:  # of 50 fields, with a source near the limit
-        assert 25 < namespace["found"] < 50
-    else:
-        assert len(namespace["maps"].find_sources()) >= 1
+    for block in examples(page):
+        above = "\n" * block.string.count("\n", 0, block.start("code"))
+        exec(compile(above + block["code"], str(ROOT / page), "exec"), namespace)
+    return namespace
+
+
+def finds_the_shell(page):
+    (detection,) = page["detections"]
+    assert detection["significance"] > 5
+    assert detection["hole_significance"] > 1.645
+
+
+# What the text of these pages says about their output.
+CLAIMS = {"README.md": finds_the_shell, "docs/getting_started.md": finds_the_shell}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    if "healpix" in page:
+        pytest.importorskip("healpy")
+    monkeypatch.chdir(tmp_path)
+    namespace = run_examples(page)
+    if page in CLAIMS:
+        CLAIMS[page](namespace)
+
+
+def test_at_most_three_examples_are_not_run_and_each_says_why():
+    reasons = [b["reason"] for page in PAGES for b in blocks(page) if b["reason"]]
+    assert len(reasons) <= 3
+    assert all(len(reason.split()) >= 3 for reason in reasons)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_no_example_escapes_under_another_language(page):
+    for block in blocks(page):
+        language = block["language"]
+        assert language in LANGUAGES or language.startswith("{include}")
+        assert block["reason"] != ""
+        assert page.startswith("docs/tutorials") or "code-cell" not in language
+
+
+def test_every_picture_is_shown_and_exists():
+    shown = {
+        ((ROOT / page).parent / target).resolve()
+        for page in PAGES
+        for target in re.findall(r"!\[[^]]*\]\(([^)]+)\)", text(page))
+    }
+    assert shown == {path.resolve() for path in (DOCS / "images").iterdir()}
+
+
+def test_the_readme_links_to_files_that_exist():
+    targets = re.findall(r"\]\((?!https://)([^)#]+)", text("README.md"))
+    assert targets
+    assert [target for target in targets if not (ROOT / target).exists()] == []
+
+
+def test_every_script_that_the_manual_names_exists():
+    named = {n for page in PAGES for n in re.findall(r"benchmarks/\w+\.py", text(page))}
+    assert named
+    assert [name for name in named if not (ROOT / name).exists()] == []
 
 
 def test_the_reference_lists_exactly_the_public_names():
@@ -53,3 +122,15 @@ def test_the_version_is_the_same_everywhere():
     version = gammapy_minkowski.__version__
     assert yaml.safe_load(text("CITATION.cff"))["version"] == version
     assert f"\n## {version}\n" in text("CHANGELOG.md")
+
+
+def test_other_manuals_are_linked_from_local_files_unless_asked(tmp_path, monkeypatch):
+    mapping = runpy.run_path(str(DOCS / "offline_inventories.py"))["mapping"]
+    monkeypatch.delenv("MINKOWSKI_DOCS_ONLINE", raising=False)
+    (path,) = mapping(tmp_path)["gammapy"][1]
+    *_, packed = Path(path).read_bytes().split(b"\n", 4)
+    line = b"gammapy.maps.Map py:class 1 api/gammapy.maps.Map.html#$ -"
+    assert line in zlib.decompress(packed).splitlines()
+
+    monkeypatch.setenv("MINKOWSKI_DOCS_ONLINE", "1")
+    assert mapping(tmp_path)["gammapy"][1] == (None, path)
