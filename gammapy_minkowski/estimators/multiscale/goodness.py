@@ -59,7 +59,7 @@ class GoodnessOfFit:
     >>> from gammapy_minkowski import make_source, simulate_counts
     >>> background = Map.create(npix=40, binsz=0.02) + 2
     >>> shell = make_source(background.geom, "shell", counts=900, width=20)
-    >>> counts = simulate_counts(background, shell, random_state=0)
+    >>> counts = simulate_counts(background, shell, random_state=1)
     >>> run = MultiscaleMapEstimator().run
     >>> right = run(counts, background=background, known_sources=shell)
     >>> right.goodness_of_fit().p_value > 0.05

@@ -21,7 +21,11 @@ LEAST_P_VALUE = 1e-6
 _TILT = 1.2  # the area is weighted with exp(_TILT * level)
 _RIDGE = 1.0  # added to the correlations, whose small eigenvalues are noise
 _MAX_KURTOSIS = 5.0  # of a point on a curve; levels that few skies reach have more
+_SOFT = 1.5  # deviations of a single point grow only logarithmically beyond this
 _TAIL = 0.15  # the share of the simulations to which the tail is fitted
+# That tail is a generalised Pareto distribution. Its least mean and its shape allow for
+# the error of the fit; with them, simulated p-values are right or cautious to 0.001.
+_LEAST_MEAN, _SHAPE = 1.25, 0.1
 _RANKED = 0.04  # down to this p-value, ranks alone count
 _COMMON = 0.15  # the p-value of a part up to which its false alarms are counted
 
@@ -58,7 +62,7 @@ def _distances(points: Array) -> Array:
     points = points - points[1:].mean(axis=0)
     variance = np.square(points[1:]).mean(axis=0)
     regular = np.mean(points[1:] ** 4, axis=0) < _MAX_KURTOSIS * variance**2
-    points = points[:, regular] / np.sqrt(variance[regular])
+    points = _SOFT * np.arcsinh(points[:, regular] / np.sqrt(variance[regular]) / _SOFT)
     matrix = points[1:].T @ points[1:] / count + _RIDGE * np.eye(regular.sum())
     distances = (points * np.linalg.solve(matrix, points.T).T).sum(axis=1)
     # Take each simulated row out of its own mean and covariance (Sherman-Morrison).
@@ -79,13 +83,14 @@ def _standard(values: Array) -> Array:
 
 
 def _p_values(scores: Array) -> Array:
+    """Rank each score among all; the highest get their p-value from a fitted tail."""
     rarity = -special.log_ndtr(-scores)
     ranks = len(scores) - np.searchsorted(np.sort(rarity), rarity * (1 - 1e-9))
     p_values = ranks / len(scores)
     top = np.sort(rarity[1:])[-max(int(_TAIL * len(scores)), 2) - 1 :]
-    slope = max(float(np.mean(top[1:] - top[0])), 1.0)
-    tail = len(top) / len(scores) * np.exp(-(rarity - top[0]).clip(0) / slope)
-    tail = np.clip(tail, LEAST_P_VALUE, _RANKED)
+    scale = max(float(np.mean(top[1:] - top[0])), _LEAST_MEAN) * (1 - _SHAPE)
+    tail = (1 + _SHAPE * (rarity - top[0]).clip(0) / scale) ** (-1 / _SHAPE)
+    tail = np.clip(tail * len(top) / len(scores), LEAST_P_VALUE, _RANKED)
     return np.where(p_values <= _RANKED, tail, p_values)
 
 

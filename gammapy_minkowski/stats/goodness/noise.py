@@ -20,6 +20,10 @@ class Noise(Protocol):
     """The noise in the energy bins of one image."""
 
     @property
+    def fixed_total(self) -> bool:
+        """Whether each sky has as many events as were observed."""
+
+    @property
     def model(self) -> Counts:
         """The bins with their expected counts in place of the observed ones."""
 
@@ -32,19 +36,24 @@ class PoissonNoise:
 
     A background that was fitted leaves less noise. So where it was ``scaled`` to the
     counts, or matches their total as if it had been, each sky gets the observed total.
-    That is a valid test either way, but is blind to the total itself.
+    That is a valid test either way, but is blind to the total itself. Counts are drawn
+    for the flat ``pixels``, in their order.
     """
 
-    def __init__(self, bins: Counts, scaled: bool = False) -> None:
+    def __init__(
+        self, bins: Counts, pixels: NDArray[Any], scaled: bool = False
+    ) -> None:
         self._expected = np.maximum(bins.background + bins.known, 0)
-        self.model = bins._replace(counts=self._expected)
+        self.model, self._pixels = bins._replace(counts=self._expected), pixels
         observed, expected = (
-            data.reshape(len(data), -1) for data in (bins.counts, self._expected)
+            data.reshape(len(data), -1)[:, pixels]
+            for data in (bins.counts, self._expected)
         )
         fixed = scaled or _look_fitted(observed, expected)
         if not fixed and _look_fitted(observed.reshape(1, -1), expected.reshape(1, -1)):
             observed, expected = observed.reshape(1, -1), expected.reshape(1, -1)
             fixed = True
+        self.fixed_total = fixed
         self._parts = [
             _Events(means, round(counts.sum()) if fixed else None)
             for counts, means in zip(observed, expected, strict=True)
@@ -52,8 +61,11 @@ class PoissonNoise:
 
     def draw(self, generator: np.random.Generator) -> Array:
         """Return simulated counts, less their expectation."""
-        counts = np.hstack([part.draw(generator) for part in self._parts])
-        return np.asarray(counts.reshape(self._expected.shape) - self._expected)
+        counts, layers = np.zeros(self._expected.shape), len(self._expected)
+        drawn = np.hstack([part.draw(generator) for part in self._parts])
+        for image, own in zip(counts, drawn.reshape(layers, -1), strict=True):
+            image.reshape(-1)[self._pixels] = own
+        return np.subtract(counts, self._expected, out=counts)
 
 
 class OffCountsNoise:
@@ -63,6 +75,8 @@ class OffCountsNoise:
     needs no estimate of the true background, except to tell it from known sources.
     ``sigma`` is the scale on which it is smoothed for that.
     """
+
+    fixed_total = False
 
     def __init__(self, bins: Counts, grid: Grid, sigma: float) -> None:
         counts, background, known, alpha = bins
@@ -97,8 +111,8 @@ class RingNoise(PoissonNoise):
     ``sigma``. Only scales well below that are rendered rightly.
     """
 
-    def __init__(self, bins: Counts, grid: Grid) -> None:
-        super().__init__(bins)
+    def __init__(self, bins: Counts, pixels: NDArray[Any], grid: Grid) -> None:
+        super().__init__(bins, pixels)
         assert bins.alpha is not None
         alpha = float(np.median(bins.alpha[bins.alpha > 0]))
         self.sigma = min(1 / math.sqrt(4 * math.pi * alpha), math.sqrt(bins[0][0].size))

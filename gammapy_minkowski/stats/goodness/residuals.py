@@ -29,6 +29,8 @@ class Residuals:
         The scale and the weighting of each set of curves, which sums over the images.
     tested : numpy.ndarray
         The groups for which the simulations hold.
+    fixed_totals : int
+        The number of images whose background was taken as fitted to their counts.
     """
 
     def __init__(self, search: Search, scaled: bool = False) -> None:
@@ -37,6 +39,7 @@ class Residuals:
         numbers = sorted({channel.image for channel in search.rates})
         self._images = {n: _Image(search.images[n], plan, scaled) for n in numbers}
         self.groups = sorted({channel[1:] for channel in search.rates})
+        self.fixed_totals = sum(one.noise.fixed_total for one in self._images.values())
         reach = min(image.reach for image in self._images.values())
         self.tested = np.array([plan.sigmas[s] <= reach for s, _ in self.groups])
 
@@ -85,12 +88,12 @@ class _Image:
         self.functionals = Functionals(plan.grid, image.used)
         self.reach, self.deficit_factor = math.inf, 1.0
         self.noise: Noise
-        alpha = image.total.alpha
+        alpha, pixels = image.total.alpha, plan.grid.ordered(image.used)
         self._independent = alpha is not None and not plan.correlated_off
         if alpha is None or not alpha.any():
-            self.noise = PoissonNoise(bins, scaled)
+            self.noise = PoissonNoise(bins, pixels, scaled)
         elif plan.correlated_off:
-            self.noise = RingNoise(bins, plan.grid)
+            self.noise = RingNoise(bins, pixels, plan.grid)
             self.reach = _RING_REACH * self.noise.sigma
         else:
             self.noise = OffCountsNoise(bins, plan.grid, plan.sigmas[-1])

@@ -90,20 +90,37 @@ def median_flux(
     n_skies: int,
 ) -> float:
     """Return the flux that is found half of the time, where ``sky`` is uniform."""
-    step = math.ceil(source.reach / 48)
-    shares = source.images(math.ceil(source.reach / step), step)
-    guesses = {
-        channel: _guess(plan, channel, demand, weights, sky, shares, step)
-        for channel, demand in demands.items()
-    }
+    guesses = noiseless_flux(plan, demands, weights, sky, source)
     best = min(guesses, key=guesses.__getitem__)
     rivals = {c: demands[c] for c in guesses if guesses[c] <= _RIVALS * guesses[best]}
     sigmas = [plan.sigmas[channel.scale] for channel in rivals]
+    shares, step = _overview(source)
     radius = step * _radius(weighted_sum(sky.signal, shares), 0.9)
     radius += _MARGIN * max(sigmas)
     step = max(int(min(sigmas) / _FINEST), math.ceil(radius / _MAX_HALF))
     patch = _Patch(plan, rivals, weights, sky, source, math.ceil(radius / step), step)
     return patch.median_flux(best, guesses[best], n_skies)
+
+
+def noiseless_flux(
+    plan: Plan,
+    demands: dict[Channel, Threshold],
+    weights: Array,
+    sky: Sky,
+    source: Source,
+) -> dict[Channel, float]:
+    """Return about the flux that each channel needs, where ``sky`` is uniform."""
+    shares, step = _overview(source)
+    return {
+        channel: _guess(plan, channel, demand, weights, sky, shares, step)
+        for channel, demand in demands.items()
+    }
+
+
+def _overview(source: Source) -> tuple[Array, int]:
+    """Return small images of a whole source, and the width of their pixels."""
+    step = math.ceil(source.reach / 48)
+    return source.images(math.ceil(source.reach / step), step), step
 
 
 def _radius(image: Array, share: float) -> float:
