@@ -94,7 +94,7 @@ def poisson(rng, level, known=None, mask=None):
 
 
 def cube(rng, energy_edges):
-    """The background is scaled to the counts, in each energy bin."""
+    """Scale the background to the counts, in each energy bin."""
     counts = rng.poisson(np.array([2, 0.4, 0.05])[:, None, None] * ACCEPTANCE)
     exposure = as_map(np.ones((3, 1, 1)) * ACCEPTANCE, "cm2 s")
     return (run(counts, exposure=exposure, energy_edges=energy_edges),)
@@ -136,12 +136,12 @@ RIGHT_MODELS = {
 def right_model(name, args):
     rows = p_values(RIGHT_MODELS[name], args.fields, args.block, name)
     shares = [*(rows <= 0.05).mean(axis=0), (rows[:, 0] <= 0.01).mean()]
-    text = "{:.1%} at 0.05 (excess {:.1%}, deficit {:.1%}, structure {:.1%}); {:.1%} at 0.01"
-    print(f"{name:14}", text.format(*shares), flush=True)
+    text = "{:.1%} at 0.05 (excess {:.1%}, deficit {:.1%}, structure {:.1%})"
+    print(f"{name:14}", text.format(*shares), f"{shares[-1]:.1%} at 0.01", flush=True)
 
 
 def gaussian_on_shell(rng, thickness):
-    """A shell of 30 sigma for a filter of its own shape, fitted with the background."""
+    """Fit a shell that has 30 sigma for a filter of its own shape."""
     shell = make_source(geometry(X.shape), "shell", 1, width=30, detail=thickness).data
     shell, level = ndimage.gaussian_filter(shell, PSF), 2.0
 

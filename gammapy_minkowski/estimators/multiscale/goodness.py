@@ -64,7 +64,7 @@ class GoodnessOfFit:
     >>> right = run(counts, background=background, known_sources=shell)
     >>> right.goodness_of_fit().p_value > 0.05
     True
-    >>> wrong = run(counts, background=background, known_sources=0.5 * shell)
+    >>> wrong = run(counts, background=background, known_sources=shell * 0.5)
     >>> wrong.goodness_of_fit().p_value < 1e-6
     True
     """
@@ -218,7 +218,7 @@ def _spots(scene: Scene, search: Search) -> dict[str, verdict.Spot]:
         near = sky.disc(center, 1.6 * scale)  # the best aperture for that scale
         sums = (a.ravel()[near].sum() for a in search.images[channel.image].total[:3])
         label = image_label(sky.geom, channel.image, scene.datasets)
-        where = to_positions(center)
+        label, where = label * (len(search.images) > 1), to_positions(center)
         return verdict.Spot(where, z, scale * u.deg, channel.image, label, *sums)
 
     spots = {}

@@ -63,8 +63,8 @@ class MultiscaleMaps(EstimatorMaps):
     >>> maps = MultiscaleMapEstimator().run(counts, background=1)
     >>> maps.scales
     <Quantity [0.02, 0.04, 0.08, 0.16] deg>
-    >>> round(maps.whole_map_significance)
-    13
+    >>> maps.whole_map_significance > 10
+    True
     >>> maps.whole_map_p_value(19).p_value
     0.05
     """

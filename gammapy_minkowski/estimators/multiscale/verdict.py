@@ -18,7 +18,6 @@ LEFT_OUT = {
     True: "It does not count, as it cannot allow for the background_uncertainty.",
     False: "It does not count, as the noise of the Off counts reaches all scales.",
 }
-_FUNCTIONALS = ("area", "perimeter", "Euler characteristic")
 
 
 class Spot(NamedTuple):
@@ -102,11 +101,19 @@ def describe_structure(curves: Curves, test: str, search: Search) -> str:
     else:
         pulls = np.nan_to_num(curves.pulls()[curves.worst])
         row, column = np.unravel_index(np.abs(pulls).argmax(), pulls.shape)
-        text += (
-            f"{_FUNCTIONALS[row]} of the residuals above {curves.levels[column]:g} "
-            f"sigma is {'higher' if pulls[row, column] > 0 else 'lower'} than in noise."
-        )
+        text += _describe_pull(int(row), curves.levels[column], pulls[row, column] > 0)
     return text + _describe_total(search)
+
+
+def _describe_pull(functional: int, level: float, higher: bool) -> str:
+    side = f"{'below' if level < 0 else 'above'} {level:g} sigma"
+    more = higher != (level < 0)  # below a negative level, holes are what stands out
+    return (
+        f"residuals lie {side} in {'more' if more else 'less'} of the map than noise.",
+        f"outlines at {level:g} sigma are {'longer' if higher else 'shorter'} than in "
+        "noise.",
+        f"residuals form {'more' if more else 'fewer'} patches {side} than noise.",
+    )[functional]
 
 
 def _describe_total(search: Search) -> str:

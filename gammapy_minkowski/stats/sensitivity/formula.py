@@ -34,7 +34,7 @@ class _Way(NamedTuple):
 
 
 class Formula:
-    """The estimate for one source and image, whose ``typical`` sky rates the channels."""
+    """The estimate for one source and image; a ``typical`` sky rates the channels."""
 
     def __init__(
         self,

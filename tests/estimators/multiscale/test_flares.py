@@ -15,7 +15,7 @@ def nights(amplitudes):
     runs = Datasets()
     for number, amplitude in enumerate(amplitudes):
         run = dataset(name=f"night-{number}", response=True)
-        start = Time("2030-05-01T22:00:00") + number * u.day
+        start = Time("2020-05-01T22:00:00") + number * u.day
         run.gti = GTI.create(0 * u.s, 30 * u.min, start)
         run.models = [point_source(amplitude)]
         run.fake(random_state=number)
@@ -36,9 +36,9 @@ def test_a_flare_is_one_row_with_its_best_night(estimator, tmp_path):
     (row,) = maps.find_sources()
     assert SkyCoord(row["ra"], row["dec"], unit="deg").separation(CENTER).deg < 0.1
     assert row["dataset"] == "night-2"
-    assert row["dataset_start"].startswith("2030-05-03T22:00")
-    assert row["dataset_stop"].startswith("2030-05-03T22:30")
-    assert "night-2 (2030-05-03 22:00 to 22:30)" in maps.peek().get_suptitle()
+    assert row["dataset_start"].startswith("2020-05-03T22:00")
+    assert row["dataset_stop"].startswith("2020-05-03T22:30")
+    assert "night-2 (2020-05-03 22:00 to 22:30)" in maps.peek().get_suptitle()
 
 
 def test_each_night_is_a_trial():

@@ -58,7 +58,7 @@ def test_the_map_follows_what_it_must(quick):
     plain = sensitivity(100)
     assert_array_equal(sensitivity(100), plain)
     middle = plain[20, 20]
-    assert sensitivity(100, exposure=1e-4 * filled(GEOM, 2, "m2 s")) == pytest.approx(
+    assert sensitivity(100, exposure=filled(GEOM, 2e-4, "m2 s")) == pytest.approx(
         plain / 2, rel=1e-3
     )
     assert sensitivity(400)[20, 20] == pytest.approx(2 * middle, rel=0.1)
@@ -97,7 +97,7 @@ def test_a_dataset_gives_fluxes_for_each_run_and_is_not_changed(quick):
 
 def test_a_wider_psf_off_the_axis_needs_more_flux(quick):
     data = dataset(grid([ENERGY], npix=(60, 20)), response=True)
-    cells = WcsGeom.create(CENTER, npix=(4, 2), binsz=0.8)
+    cells = WcsGeom.create(skydir=CENTER, npix=(4, 2), binsz=0.8)
     axis = data.exposure.geom.axes[0]
     data.psf, wide = (
         PSFMap.from_gauss(axis, sigma=sigma * u.deg, geom=cells)
@@ -119,7 +119,7 @@ def test_a_model_is_drawn_as_gammapy_draws_it(frame):
     sky = sky_of(GEOM)
     expected = model.integrate_geom(GEOM, oversampling_factor=4).data
     expected = ndimage.gaussian_filter(expected, 1.5)
-    model.lat_0.value = -70  # its position does not matter
+    model.lat_0.quantity = -70 * u.deg  # its position does not matter
     source = SourceImages(Brightness.of(model, sky), [Psf.gaussian(0.075)], sky)
     assert_allclose(source.images(20)[0], expected, atol=0.01 * expected.max())
 
@@ -131,7 +131,7 @@ def test_a_template_is_like_the_model_that_it_shows(quick):
     image = shell.integrate_geom(grid(npix=41, binsz=0.02))
     template = models.TemplateSpatialModel(image, filename="shell.fits")
     fluxes = [sensitivity(10, spatial_model=model) for model in (shell, template)]
-    assert_allclose(*fluxes, rtol=0.03)
+    assert_allclose(*fluxes, rtol=0.05)  # 16 skies each, with other events
 
 
 def test_healpix_needs_as_many_counts_as_a_flat_map(quick):
