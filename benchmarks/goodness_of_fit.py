@@ -1,12 +1,13 @@
 """False alarms, power and cost of the goodness of fit. Name some studies, or run all.
 
 Fields of one kind have nearly the same simulations, so blocks of them share one set.
-Each block has its own seed. With ``--block 1``, every field has its own simulations.
+With ``--block 1``, every field has its own, as in normal use.
 """
 
 import argparse
 import contextlib
 import functools
+import itertools
 import time
 import warnings
 import zlib
@@ -50,12 +51,12 @@ def run(data, psf=PSF, energy_edges=None, **inputs):
 
 
 @contextlib.contextmanager
-def shared_simulations():
-    """Simulate once for each seed, and for skies with and without a fixed total."""
-    simulate, kept = EmptySky.simulate, {}
+def shared_simulations(block):
+    """Simulate once in each block, for skies with and without a fixed total."""
+    simulate, kept, calls = EmptySky.simulate, {}, itertools.count()
 
     def once(sky, statistic, number, *, seed, execution):
-        key = seed, statistic.residuals.fixed_totals
+        key = next(calls) // block, statistic.residuals.fixed_totals
         if key not in kept:
             kept[key] = simulate(sky, statistic, number, seed=seed, execution=execution)
         return kept[key]
@@ -67,10 +68,10 @@ def shared_simulations():
 def p_values(field, n_fields, block, name):
     """Return the combined p-value and the three parts, for each of many fields."""
     rng, rows = np.random.default_rng(zlib.crc32(name.encode())), []
-    with shared_simulations():
-        for number in range(n_fields):
+    with shared_simulations(block):
+        for _ in range(n_fields):
             maps, *mask = field(rng)
-            check = maps.goodness_of_fit(*mask, random_state=number // block)
+            check = maps.goodness_of_fit(*mask)
             parts = check.excess_p_value, check.deficit_p_value, check.structure_p_value
             rows.append((check.p_value, *parts))
     return np.array(rows)

@@ -160,7 +160,10 @@ def goodness_of_fit(
     residuals = Residuals(search, scaled)
     # On/Off data and fitted totals need noise of their own, so the sky holds no pixel.
     simulated = EmptySky(np.zeros(0)).simulate(
-        _Measures(residuals), n_simulations, seed=seed, execution=execution
+        _Measures(residuals),
+        n_simulations,
+        seed=_mixed(seed, search),
+        execution=execution,
     )
     curves, extremes = residuals.split(np.vstack([residuals.observed(), simulated]))
     tested = residuals.tested if residuals.tested.any() else ~residuals.tested
@@ -197,6 +200,16 @@ def goodness_of_fit(
         verdict.describe(least, trials, log_p, spots, pattern, note),
         scene.datasets,
     )
+
+
+def _mixed(seed: int, search: Search) -> int:
+    """Return a seed that the counts fix, whatever the order of the pixels.
+
+    Otherwise all fields of one model would share their simulations, and so their error.
+    """
+    counts = [image.total.counts.astype(np.uint64) for image in search.images]
+    sums = [int((own**power).sum()) for own in counts for power in (1, 2, 3)]
+    return int(np.random.SeedSequence([seed, *sums]).generate_state(1, np.uint64)[0])
 
 
 def _residual_map(significance: Map, search: Search, part: Any) -> Map:
