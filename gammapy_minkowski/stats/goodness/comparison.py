@@ -25,7 +25,7 @@ _SOFT = 1.5  # deviations of a single point grow only logarithmically beyond thi
 _TAIL = 0.15  # the share of the simulations to which the tail is fitted
 # That tail is a generalised Pareto distribution. Its least mean and its shape allow for
 # the error of the fit; with them, simulated p-values are right or cautious to 0.001.
-_LEAST_MEAN, _SHAPE = 1.25, 0.1
+_LEAST_MEAN, _SHAPE = 1.35, 0.1
 _RANKED = 0.04  # down to this p-value, ranks alone count
 _COMMON = 0.15  # the p-value of a part up to which its false alarms are counted
 

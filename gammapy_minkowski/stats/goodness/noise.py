@@ -12,6 +12,7 @@ from ..smoothing import smooth, smoothed
 
 # A total this close to its expectation, in standard deviations, looks fitted.
 _FITTED = 0.25
+_TRIES = 5
 # Of the most that a ring's noise can add to a variance, a thin ring adds a part.
 _RING_SHARES = (0.3, 1.0)
 
@@ -49,10 +50,10 @@ class PoissonNoise:
             data.reshape(len(data), -1)[:, pixels]
             for data in (bins.counts, self._expected)
         )
-        fixed = scaled or _look_fitted(observed, expected)
-        if not fixed and _look_fitted(observed.reshape(1, -1), expected.reshape(1, -1)):
+        self._totals, found = expected.sum(axis=1), observed.sum(axis=1)
+        fixed = scaled or self._look_fitted(found)
+        if not scaled and fixed and not _close(found, self._totals):  # only their sum
             observed, expected = observed.reshape(1, -1), expected.reshape(1, -1)
-            fixed = True
         self.fixed_total = fixed
         self._parts = [
             _Events(means, round(counts.sum()) if fixed else None)
@@ -62,10 +63,17 @@ class PoissonNoise:
     def draw(self, generator: np.random.Generator) -> Array:
         """Return simulated counts, less their expectation."""
         counts, layers = np.zeros(self._expected.shape), len(self._expected)
-        drawn = np.hstack([part.draw(generator) for part in self._parts])
-        for image, own in zip(counts, drawn.reshape(layers, -1), strict=True):
+        for _ in range(_TRIES):  # a sky that looks fitted would get the other test
+            drawn = np.hstack([part.draw(generator) for part in self._parts])
+            drawn = drawn.reshape(layers, -1)
+            if self.fixed_total or not self._look_fitted(drawn.sum(axis=1)):
+                break
+        for image, own in zip(counts, drawn, strict=True):
             image.reshape(-1)[self._pixels] = own
         return np.subtract(counts, self._expected, out=counts)
+
+    def _look_fitted(self, totals: Array) -> bool:
+        return _close(totals, self._totals) or _close(totals.sum(), self._totals.sum())
 
 
 class OffCountsNoise:
@@ -108,11 +116,12 @@ class RingNoise(PoissonNoise):
     """Poisson counts, and a background whose noise is common to neighbours.
 
     The ring is not known, so a Gaussian of its area stands in, which has the width
-    ``sigma``. Only scales well below that are rendered rightly.
+    ``sigma``. Only scales well below that are rendered rightly. A ring follows the
+    counts as a fit does, so the total is fixed.
     """
 
     def __init__(self, bins: Counts, pixels: NDArray[Any], grid: Grid) -> None:
-        super().__init__(bins, pixels)
+        super().__init__(bins, pixels, scaled=True)
         assert bins.alpha is not None
         alpha = float(np.median(bins.alpha[bins.alpha > 0]))
         self.sigma = min(1 / math.sqrt(4 * math.pi * alpha), math.sqrt(bins[0][0].size))
@@ -125,14 +134,15 @@ class RingNoise(PoissonNoise):
         residual = super().draw(generator)
         share = math.sqrt(generator.uniform(*_RING_SHARES))
         for image, errors in zip(residual, self._errors, strict=True):
-            white = generator.standard_normal(image.shape)
-            image += share * errors * smooth(self._grid, white, self.sigma)
+            if errors.any():
+                white = generator.standard_normal(image.shape)
+                noise = smooth(self._grid, white, self.sigma)
+                image += share * errors * (noise - np.average(noise, weights=errors))
         return residual
 
 
-def _look_fitted(observed: Array, expected: Array) -> bool:
-    found, wanted = observed.sum(axis=1), expected.sum(axis=1)
-    return bool((np.abs(found - wanted) <= _FITTED * np.sqrt(wanted)).all())
+def _close(found: Any, expected: Any) -> bool:
+    return bool(np.all(np.abs(found - expected) <= _FITTED * np.sqrt(expected)))
 
 
 class _Events:

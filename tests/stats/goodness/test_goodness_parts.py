@@ -75,9 +75,9 @@ def test_poisson_noise_keeps_a_total_only_if_it_looks_fitted(level):
     mean = level * np.arange(24.0).reshape(2, 3, 4) / 11.5
     pixels, total = np.arange(12), mean.sum()
     free = draws(PoissonNoise(Counts(3 * mean, mean, 0 * mean), pixels))
-    # 2000 skies give a variance to 3%, or to 5% at few counts.
-    assert_allclose(free.sum(axis=(1, 2, 3)).var(), total, rtol=0.15)
-    assert (np.abs(free.mean(axis=0)) <= 4 * np.sqrt(mean / 2000)).all()
+    # The fifth of the skies that look fitted are left out; 2000 give a variance to 4%.
+    assert_allclose(free.sum(axis=(1, 2, 3)).var(), total / 0.8, rtol=0.15)
+    assert (np.abs(free.mean(axis=0)) <= 5 * np.sqrt(mean / 2000)).all()
     for counts, scaled in ((mean, False), (mean[::-1], False), (3 * mean, True)):
         fixed = draws(PoissonNoise(Counts(counts, mean, 0 * mean), pixels, scaled), 20)
         totals = fixed.sum(axis=(1, 2, 3))
@@ -102,8 +102,18 @@ def test_the_noise_of_a_ring_is_shared_by_neighbours():
     bins = Counts(3 * mean, mean, 0 * mean, mean / 4000)
     noise = RingNoise(bins, np.arange(900), FlatGrid((30, 30)))
     assert noise.sigma == pytest.approx((1000 / 4 / np.pi) ** 0.5)
-    means = draws(noise, 500).mean(axis=(1, 2, 3))
-    assert 1.15 * 4 / 900 < means.var() < 4 / 900 + 4 / 1000
+    skies = draws(noise, 500)[:, 0]
+    assert np.ptp(skies.sum(axis=(1, 2))) < 1e-6
+    halves = skies[:, :15].mean(axis=(1, 2)) - skies[:, 15:].mean(axis=(1, 2))
+    assert 0.85 < halves.var() / (4 * 12 / 900) < 1.2  # 6% from 500 skies
+    noisy = RingNoise(
+        bins._replace(alpha=mean / 400), np.arange(900), FlatGrid((30, 30))
+    )
+    squares = [
+        ndimage.uniform_filter(own, (1, 1, 10, 10)).var(axis=0).mean()
+        for own in (skies[:, None], draws(noisy, 200))
+    ]
+    assert squares[1] > 1.05 * squares[0]
 
 
 @pytest.fixture(scope="module")
