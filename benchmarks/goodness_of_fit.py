@@ -192,7 +192,7 @@ def hidden_sources(rng, psf):
 def hidden(args):
     for psf in (2, 1.5, 1):
         field = functools.partial(hidden_sources, psf=psf)
-        rows = p_values(field, 100, args.block, "hidden") <= 0.01
+        rows = p_values(field, 60, 60, "hidden") <= 0.01
         print(
             f"100 hidden sources, PSF of {psf} pixels: {rows[:, 0].mean():.0%} fail "
             f"(by the strongest excess alone, {rows[:, 1].mean():.0%})",

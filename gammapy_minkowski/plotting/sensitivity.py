@@ -29,8 +29,8 @@ def draw_sensitivity(
     ``meta`` holds the shape, the p-value, the position and the image's label.
     """
     ax, order = plain_axes(ax), np.argsort(sizes)
-    style = {"marker": "o", "markersize": 4, "label": _NAMES[meta["shape"]]} | kwargs
-    ax.plot(sizes[order], fluxes[order], **style)
+    style: dict[str, Any] = {"marker": "o", "label": _NAMES[meta["shape"]]}
+    ax.plot(sizes[order], fluxes[order], **style | kwargs)
     where = f"RA {meta['ra']:.2f}, Dec {meta['dec']:.2f}"
     title = "; ".join(filter(None, [where, meta["image"]]))
     ax.set_title(plain_title(title), fontsize="medium")

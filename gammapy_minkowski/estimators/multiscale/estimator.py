@@ -275,7 +275,7 @@ class MultiscaleMapEstimator(MapEstimator):
         psfs = psfs_of(dataset, field, psf, **response)
         bins = None if settings["energy_weighting"] == "none" else field.bins
         signal = signal_per_flux(dataset, bins or field, **response)
-        kept = {"used": field.used}
+        kept: dict[str, Any] = {"used": field.used}
         if field.alpha is not None:
             kept["alpha"] = field.alpha
         if signal is not None:

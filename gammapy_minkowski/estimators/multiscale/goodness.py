@@ -191,7 +191,9 @@ def goodness_of_fit(
     pattern = verdict.describe_structure(shown, comparison.TESTS[test], search)
     return GoodnessOfFit(
         comparison.after_trials(least, trials),
-        *(math.exp(value) for value in log_p.values()),  # type: ignore[arg-type]
+        math.exp(log_p["excess"]),
+        math.exp(log_p["deficit"]),
+        float(structure.p_values[0]),
         counted,
         _residual_map(significance, search, part),
         seed,

@@ -190,7 +190,8 @@ class MultiscaleMaps(EstimatorMaps):
         SourceTable
             An Astropy table with the position, size, counts and flux of each source.
         """
-        return self._fitted(check_p_value(p_value)).copy()
+        table: SourceTable = self._fitted(check_p_value(p_value)).copy()
+        return table
 
     def _fitted(self, p_value: float) -> SourceTable:
         if self._sources is None or self._sources[0] != p_value:

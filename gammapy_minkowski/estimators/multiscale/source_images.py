@@ -113,7 +113,8 @@ class Brightness:
     @property
     def offsets(self) -> Array:
         """The places of the nodes along either axis, in degrees."""
-        return (np.arange(len(self.shares)) - len(self.shares) // 2) * self.spacing
+        steps = np.arange(len(self.shares), dtype=np.float64) - len(self.shares) // 2
+        return steps * self.spacing
 
     def radius(self, share: float) -> float:
         """Return the radius in degrees that holds a share of the source."""
@@ -124,7 +125,7 @@ class Brightness:
 
 
 class SourceImages:
-    """A source through the PSF of each energy bin; see `stats.sensitivity.Source`."""
+    """A source through the PSF of each energy bin; see `demands.Source`."""
 
     def __init__(self, brightness: Brightness, psfs: Sequence[Psf], sky: Sky) -> None:
         self._brightness, self._psfs, self._size = brightness, psfs, sky.pixel_size

@@ -91,7 +91,7 @@ def _p_values(scores: Array) -> Array:
     scale = max(float(np.mean(top[1:] - top[0])), _LEAST_MEAN) * (1 - _SHAPE)
     tail = (1 + _SHAPE * (rarity - top[0]).clip(0) / scale) ** (-1 / _SHAPE)
     tail = np.clip(tail * len(top) / len(scores), LEAST_P_VALUE, _RANKED)
-    return np.where(p_values <= _RANKED, tail, p_values)
+    return np.asarray(np.where(p_values <= _RANKED, tail, p_values))
 
 
 def effective_trials(p_values: Array) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..excursion.field import weighted_sum
+from ..excursion.grid import Tile
 from ..excursion.image import Array, Counts, Image
 from ..excursion.saddlepoint import gaussian_field
 from ..excursion.search import Channel, Field32, Plan, Search
@@ -102,12 +103,12 @@ class _Image:
         model = self.noise.model
         total = Counts(model[0].sum(0), model[1].sum(0), model[2].sum(0), alpha)
         self._model = Image(total, image.used, model, self._weights)
-        self._cumulants = {}
+        self._cumulants: dict[bool, list[list[tuple[Tile, Field32]]]] = {}
         for weighted in weightings:
             field = plan.field(self._model, weighted)
             self._cumulants[weighted] = [
                 [
-                    (tile, np.float32(field.sums(plan.grid, sigma, tile)[1:]))
+                    (tile, np.array(field.sums(plan.grid, sigma, tile)[1:], np.float32))
                     for tile in plan.grid.tiles(image.used, sigma)
                 ]
                 for sigma in plan.sigmas

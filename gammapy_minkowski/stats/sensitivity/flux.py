@@ -15,8 +15,9 @@ from ..excursion.grid import Grid
 from ..excursion.image import Array
 from ..excursion.search import Search
 from ..smoothing import smoothed
+from .demands import Sky, Source, thresholds
 from .formula import Formula
-from .injection import Sky, Source, median_flux, thresholds
+from .injection import median_flux
 
 _BAND = math.log(2.5)  # the range of source counts that one patch stands for
 _MAX_BANDS = 6

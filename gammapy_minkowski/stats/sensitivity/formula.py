@@ -19,7 +19,7 @@ from ..excursion.grid import Grid
 from ..excursion.image import Array
 from ..excursion.search import Channel, Plan
 from ..smoothing import smooth
-from .injection import Sky, Source, Threshold, noiseless_flux
+from .demands import Sky, Source, Threshold, noiseless_flux
 
 _LEVEL = 5.0  # about the z of a source at the threshold, under a filter of its shape
 _RIVALS = 2.5  # channels that need this much more flux than the best are left out

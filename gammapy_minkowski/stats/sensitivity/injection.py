@@ -6,18 +6,18 @@ treats few counts exactly, and leaves no doubt about sets that merge or split.
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
-from scipy import ndimage, optimize, special
+from scipy import optimize, special
 
 from ..excursion.field import Terms, weighted_sum
 from ..excursion.flat import FlatGrid
 from ..excursion.image import Array, Counts, Image
 from ..excursion.saddlepoint import gaussian_field
-from ..excursion.search import Channel, Plan, Search
-from ..excursion.sets import LEVEL, Sets
+from ..excursion.search import Channel, Plan
+from ..excursion.sets import Sets
+from .demands import Sky, Source, Threshold, noiseless_flux, overview
 
 _SEED = 0x5E45
 _RIVALS = 1.4  # channels that need this much more flux than the best are left out
@@ -26,59 +26,6 @@ _MARGIN = 2.0  # around the source, in units of the widest kernel
 _MAX_HALF = 128  # the patch's pixels from its centre to its edge
 _MAX_EVENTS = 4096  # beyond these, the noise of the source's own events is negligible
 _BRACKET = 1.2
-
-
-class Source(Protocol):
-    """A source as it is seen through the PSF."""
-
-    @property
-    def reach(self) -> float:
-        """The radius in pixels that holds nearly all of it."""
-
-    def images(self, half: int, step: int = 1, aspect: float = 1.0) -> Array:
-        """Return its share in each pixel, for each energy bin.
-
-        The images have 2 ``half`` + 1 pixels a side, each ``step`` of the map's wide.
-        """
-
-
-class Sky(NamedTuple):
-    """The expected counts in each energy bin; ``signal`` is per unit of flux."""
-
-    background: Array
-    known: Array
-    alpha: Array | None
-    signal: Array
-
-
-class Threshold(NamedTuple):
-    """The score, or else the peak, at which a channel's set is significant."""
-
-    score: float
-    peak: float
-
-    def share(self, score: Any, peak: Any) -> float:
-        """Return how much of it is reached, on a scale that grows like the flux."""
-        return max(math.sqrt(score / self.score), float(peak) / self.peak)
-
-
-def thresholds(search: Search, image: int, p_value: float) -> dict[Channel, Threshold]:
-    """Return what each channel of an image demands, after all trials."""
-
-    def solve(falling: Callable[[float], Any], goal: float, low: float) -> float:
-        if falling(low) <= goal:
-            return low
-        return float(optimize.brentq(lambda x: falling(x) - goal, low, 2000))
-
-    limit = -solve(lambda x: search.trials.log_p(-x), math.log(p_value), -10)
-    return {
-        channel: Threshold(
-            solve(rates.sets, limit, 1e-3),
-            solve(rates.peaks, limit, LEVEL) if channel.scale == 0 else math.inf,
-        )
-        for channel, rates in search.rates.items()
-        if channel.image == image
-    }
 
 
 def median_flux(
@@ -94,7 +41,7 @@ def median_flux(
     best = min(guesses, key=guesses.__getitem__)
     rivals = {c: demands[c] for c in guesses if guesses[c] <= _RIVALS * guesses[best]}
     sigmas = [plan.sigmas[channel.scale] for channel in rivals]
-    shares, step = _overview(source)
+    shares, step = overview(source)
     radius = step * _radius(weighted_sum(sky.signal, shares), 0.9)
     radius += _MARGIN * max(sigmas)
     step = max(int(min(sigmas) / _FINEST), math.ceil(radius / _MAX_HALF))
@@ -102,70 +49,11 @@ def median_flux(
     return patch.median_flux(best, guesses[best], n_skies)
 
 
-def noiseless_flux(
-    plan: Plan,
-    demands: dict[Channel, Threshold],
-    weights: Array,
-    sky: Sky,
-    source: Source,
-) -> dict[Channel, float]:
-    """Return about the flux that each channel needs, where ``sky`` is uniform."""
-    shares, step = _overview(source)
-    return {
-        channel: _guess(plan, channel, demand, weights, sky, shares, step)
-        for channel, demand in demands.items()
-    }
-
-
-def _overview(source: Source) -> tuple[Array, int]:
-    """Return small images of a whole source, and the width of their pixels."""
-    step = math.ceil(source.reach / 48)
-    return source.images(math.ceil(source.reach / step), step), step
-
-
 def _radius(image: Array, share: float) -> float:
     """Return the radius around the middle that holds a share of an image."""
     distance = np.hypot(*(np.indices(image.shape) - len(image) // 2))
     rings = np.bincount(np.ceil(distance).astype(np.intp).ravel(), image.ravel())
     return float(np.searchsorted(rings.cumsum(), share * rings.sum()))
-
-
-def _guess(
-    plan: Plan,
-    channel: Channel,
-    demand: Threshold,
-    weights: Array,
-    sky: Sky,
-    shares: Array,
-    step: int,
-) -> float:
-    """Return about the flux that one channel needs, from the noiseless image."""
-    sigma, norm = plan.sigmas[channel.scale], 1 + plan.background_uncertainty
-    own = weights if channel.weighted else np.ones(len(weights))
-    area, expected = 2 * math.pi * sigma**2, norm * sky.background + sky.known
-    noise = 0 if sky.alpha is None else sky.alpha * sky.background
-    variance = own**2 @ (expected / 2 + noise * (area if plan.correlated_off else 0.5))
-    cumulants = area * np.array([own @ expected, variance, own**3 @ expected / 3])
-    coarse = max(int(sigma / step / 2), 1)
-    image = np.pad(weighted_sum(own * sky.signal, shares), math.ceil(sigma / step))
-    image = ndimage.gaussian_filter(image, sigma / step, mode="constant")
-    signal = image[::coarse, ::coarse].ravel() * area / step**2
-    signal = signal[signal > 0.02 * signal.max()]
-    offset = area * (norm - 1) * (own @ sky.background)
-    sums = np.repeat(cumulants[:, None], len(signal), axis=1)
-
-    def surplus(log_flux: float) -> float:
-        z = gaussian_field(math.exp(log_flux) * signal - offset, *sums).clip(0)
-        score = np.maximum(z**2 + 1 - LEVEL**2, 0).sum() * (coarse * step) ** 2
-        return demand.share(score / (4 * area), z.max()) - 1
-
-    if not len(signal):
-        return math.inf
-    scale = math.log((offset + math.sqrt(cumulants[1]) + 1) / signal.max())
-    low, high = scale - 12, scale + 8
-    if surplus(low) >= 0:
-        return math.exp(low)
-    return math.exp(optimize.brentq(surplus, low, high, xtol=0.01))
 
 
 class _Patch:
@@ -247,12 +135,12 @@ class _Patch:
         return best
 
     def _events_needed(
-        self, counts: Array, background: Array, events: Any, guess: float
+        self, counts: Any, background: Array, events: Any, guess: float
     ) -> float:
         """Return how many of the source's ``events`` a sky needs, in their order."""
 
         def reached(number: int) -> float:
-            source = np.bincount(events[:number], minlength=counts.size)
+            source: Any = np.bincount(events[:number], minlength=counts.size)
             source = source.reshape(counts.shape) * max(number / len(events), 1)
             return self._reached(counts + source, background)
 
@@ -296,11 +184,9 @@ class _Patch:
             noise[number] = np.vdot(template, counts - background - model.known)
             start = np.median(needed[:number]) if number > 4 else guess * total
             needed[number] = self._events_needed(counts, background, events, start)
-        off = 0 if alpha is None else alpha * model.background
-        variance = np.vdot(template**2, model.counts + off)
-        third = np.vdot(
-            template**3, model.counts - (0 if alpha is None else alpha * off)
-        )
+        ratio: Any = 0 if alpha is None else alpha
+        variance = np.vdot(template**2, model.counts + ratio * model.background)
+        third = np.vdot(template**3, model.counts - ratio**2 * model.background)
         needed = _with_exact_noise(needed, noise, variance, third)
         return _median_mean(needed) / total
 

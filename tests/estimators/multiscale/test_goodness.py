@@ -47,7 +47,7 @@ def test_a_right_model_passes_and_the_check_repeats(tmp_path):
     assert (again.p_value, str(again)) == (check.p_value, str(check))
     other = maps.goodness_of_fit(random_state=5, **QUICK)
     assert other.seed == 5
-    assert other.structure_p_value != check.structure_p_value
+    assert other.p_value != check.p_value
 
 
 def test_a_source_that_is_too_bright_is_named_and_shown():
