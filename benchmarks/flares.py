@@ -36,7 +36,7 @@ def reduced_runs():
 
 
 def flare(datasets):
-    columns = ["ra", "dec", "significance", "dataset", "start", "stop"]
+    columns = ["ra", "dec", "significance", "dataset", "dataset_start"]
     for estimator in (MultiscaleMapEstimator(), MinkowskiMapEstimator()):
         table = estimator.run(datasets, stack=False).find_sources()
         offsets = SkyCoord(table["ra"], table["dec"], unit="deg").separation(BLAZAR)

@@ -190,7 +190,7 @@ def hidden_sources(rng, psf):
 
 
 def hidden(args):
-    for psf in (2, 1.5, 1):
+    for psf in (2, 1):
         field = functools.partial(hidden_sources, psf=psf)
         rows = p_values(field, 60, 60, "hidden") <= 0.01
         print(
