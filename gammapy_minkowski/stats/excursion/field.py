@@ -12,7 +12,7 @@ from .saddlepoint import effective_counts, gaussian_field
 _POWERS = (1, 1, 2, 3)
 # Shared Off counts add at most the square of the smoothed error to the variance. A set
 # is wider than its kernel, and gathers more of that error.
-_RING_MARGIN = 2.0
+_RING_MARGIN = 3.0
 _EXTRA_OFF_COUNTS = 2
 
 
