@@ -57,8 +57,8 @@ def remnant():
         ax = figure.add_subplot(1, 2, number, projection=image.geom.wcs, title=title)
         image.plot(ax=ax, cmap="inferno", vmin=0)
         figure.colorbar(ax.images[0], label=label)
-    region = maps["detection_significance"].sum_over_axes(keepdims=False)
-    ax.contour(region.cutout(page["center"], "2.6 deg").data, [5], colors="cyan")
+    for curve in page["detections"].outlines()[0]:
+        ax.plot_coord(curve, color="cyan")
     figure.supxlabel("Data: HESS DL3 DR1, H.E.S.S. collaboration", fontsize="small")
     figure.savefig("rxj1713.png")
 

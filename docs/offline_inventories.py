@@ -34,7 +34,9 @@ MODULES = (
 def entries(module):
     """Yield an inventory line for each public class and function of a module."""
     for name, value in vars(importlib.import_module(module)).items():
-        if name.startswith("_") or not inspect.isclass(value) | inspect.isfunction(value):
+        if name.startswith("_") or not inspect.isclass(value) | inspect.isfunction(
+            value
+        ):
             continue
         if value.__module__.startswith(module):
             kind = "class" if inspect.isclass(value) else "function"

@@ -1,6 +1,5 @@
 """The manual's examples run, and its lists agree with the package."""
 
-
 import re
 import runpy
 import zlib
@@ -38,7 +37,9 @@ def blocks(page):
 
 
 def examples(page):
-    return [b for b in blocks(page) if b["language"] == "python" and b["reason"] is None]
+    return [
+        b for b in blocks(page) if b["language"] == "python" and b["reason"] is None
+    ]
 
 
 def run_examples(page):
