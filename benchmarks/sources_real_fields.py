@@ -77,7 +77,7 @@ def speed():
     rival = time.process_time() - start
     rows, total = in_3fhl(positions(peaks), counts.geom)
     print(
-        f"TSMapEstimator and find_peaks: {rival:.1f} s; {len(rows)} of {total} sources, "
+        f"TSMapEstimator and find_peaks: {rival:.1f} s; {len(rows)} of {total}, "
         f"{len(peaks) - len(rows)} other rows"
     )
     for name, own in zip(("first", "second"), seconds, strict=True):
