@@ -26,6 +26,7 @@ FIRST = {
     "shapes": "detection",
     "goodness_of_fit": "goodness_of_fit",
     "flares": "flares",
+    "healpix": "healpix",
 }
 
 
@@ -47,7 +48,7 @@ def remnant():
         (maps["counts"], "H.E.S.S. counts, 0.3 to 10 TeV", "Counts per pixel"),
         (
             maps.at_scale(0),
-            f"One detection, at {detection['significance']:.0f} σ after trials",
+            f"One detection, at {detection['significance']:.0f} sigma after trials",
             f"Significance at a scale of {maps.scales[0].value:.2f}°",
         ),
     ]
@@ -63,11 +64,29 @@ def remnant():
     figure.savefig("rxj1713.png")
 
 
+def sensitivity():
+    """Draw the map of the page's example, and its curves against the size."""
+    page = run("sensitivity", until="flux")
+    figure, flux = plt.figure(figsize=(11, 4), layout="constrained"), page["flux"]
+    sky = figure.add_subplot(1, 2, 1, projection=flux.geom.wcs)
+    flux.plot(ax=sky, add_cbar=True, cmap="viridis_r")
+    sky.set_title("Point source", fontsize="medium")
+    ax, curve = figure.add_subplot(1, 2, 2), page["estimator"].sensitivity_curve
+    for shape in ("gaussian", "shell"):
+        curve(page["counts"], shape=shape, **page["inputs"]).plot(ax)
+    figure.savefig("sensitivity.png", dpi=80)
+
+
+def demo():
+    main(["demo", "--output", "."], standalone_mode=False)
+
+
+DRAWN = {"tutorials/remnant": remnant, "sensitivity": sensitivity, "demo": demo}
+
+
 def make(page):
-    if page == "demo":
-        main(["demo", "--output", "."], standalone_mode=False)
-    elif page == "tutorials/remnant":
-        remnant()
+    if page in DRAWN:
+        DRAWN[page]()
     else:
         run(page)
         if page in FIRST:
@@ -80,6 +99,6 @@ def make(page):
 
 
 if __name__ == "__main__":
-    for page in sys.argv[1:] or (*SAVED, *FIRST, "demo", "tutorials/remnant"):
+    for page in sys.argv[1:] or (*SAVED, *FIRST, *DRAWN):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             make(page)
