@@ -1,9 +1,8 @@
-"""The detections of real fields, the time that shapes take, and the manual's picture.
+"""The detections on RX J1713.7-3946, and the time that shapes take.
 
-Usage: python benchmarks/shapes_real.py [rxj1713|speed|picture]
+Usage: python benchmarks/shapes_real.py [rxj1713|speed]
 """
 
-import re
 import sys
 import time
 import warnings
@@ -13,9 +12,9 @@ from astropy.coordinates import SkyCoord
 from gammapy.maps import Map
 from real_fields import dataset_named
 from scipy import ndimage
-from studies import IMAGES
 
 from gammapy_minkowski import MultiscaleMapEstimator
+from gammapy_minkowski.catalog.detections import find_detections
 from gammapy_minkowski.exceptions import BackgroundModelWarning
 
 REMNANT, RADIUS = SkyCoord(258.388, -39.762, unit="deg"), 0.65
@@ -39,30 +38,22 @@ def rxj1713():
 
 
 def speed():
-    """Time `find_detections` on a lattice of points, once their sources are fitted."""
+    """Time the table of detections for a lattice of points, without fitting them."""
     print("| Sources | Detections | CPU seconds |")
-    for rows, columns in ((2, 2), (10, 10), (25, 40)):
+    for rows, columns in ((2, 5), (10, 10), (25, 40)):
         points = np.zeros((30 * rows, 30 * columns))
         points[15::30, 15::30] = 120
         mean = 1 + ndimage.gaussian_filter(points, 1.5)
         counts = Map.create(npix=points.shape[::-1], binsz=0.02)
         counts.data = np.random.default_rng(0).poisson(mean)
         maps = MultiscaleMapEstimator().run(counts, background=1, psf="0.03 deg")
-        maps.find_sources()
         start = time.process_time()
-        found = len(maps.find_detections())
-        print(f"| {rows * columns} | {found} | {time.process_time() - start:.1f} |")
-
-
-def picture():
-    page = (IMAGES.parent / "shapes.md").read_text(encoding="utf-8")
-    namespace = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], namespace)
-    namespace["maps"].plot_detection(0).savefig(IMAGES / "detection.png", dpi=85)
+        found = len(find_detections(maps.scene, 0.01, {"detection": []}))
+        print(f"| {rows * columns} | {found} | {time.process_time() - start:.2f} |")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", BackgroundModelWarning)
-    STUDIES = {"rxj1713": rxj1713, "speed": speed, "picture": picture}
-    for key in sys.argv[1:] or ("rxj1713", "speed"):
+    STUDIES = {"rxj1713": rxj1713, "speed": speed}
+    for key in sys.argv[1:] or STUDIES:
         STUDIES[key]()

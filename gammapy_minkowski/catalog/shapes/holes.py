@@ -121,12 +121,16 @@ def _filled(cells: _Cells) -> Array:
     """Return the excess of the closest round source that never brightens outwards.
 
     Its middle is flat, since of all filled sources that one most often seems hollow.
+    The fit takes noise for a decline, so the rest is raised by its error.
     """
     steps = np.maximum(np.ceil((np.abs(cells.place) - _FLAT) / _CELL), 0)
     annulus = np.unique(steps, return_inverse=True)[1]
     acceptance = np.bincount(annulus, cells.acceptance)
     profile = np.bincount(annulus, cells.excess) / acceptance
     fitted = isotonic_regression(profile, weights=acceptance, increasing=False).x
+    counts = np.bincount(annulus, cells.expected + cells.excess + cells.off_variance)
+    raised = fitted + np.sqrt(np.maximum(counts, 0)) / acceptance
+    fitted = np.minimum.accumulate(np.minimum(raised, fitted[0]))
     return np.asarray(np.maximum(fitted, 0)[annulus] * cells.acceptance)
 
 
