@@ -108,7 +108,7 @@ class WholeMapPValue:
             )
         # This is Gaussian, and after trials: 1 - p is the chance of no alarm.
         rates = -log_ndtr(np.minimum(peaks, 8))
-        return np.where(peaks < 8, np.log(rates), log_ndtr(-peaks))
+        return np.asarray(np.where(peaks < 8, np.log(rates), log_ndtr(-peaks)))
 
     @property
     def error(self) -> float:

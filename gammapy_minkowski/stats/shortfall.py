@@ -68,7 +68,8 @@ def _sums(
     """Return the terms that `find_shortfall` unpacks, summed over its first blocks."""
     known = np.where(background > 0, np.maximum(known, 0), 0)
     weights = known / np.maximum(background + known, np.finfo(float).tiny)
-    predicted, (y, x) = weights * known, np.indices(known.shape, sparse=True)
+    predicted = weights * known
+    y, x = np.arange(known.shape[0])[:, None], np.arange(known.shape[1])
     pairs = [(weights, counts - background), (predicted, 1), (weights, background)]
     pairs += [(predicted, x), (predicted, y)]
     return np.stack([_blocks(a * b, _FIRST_BLOCK) for a, b in pairs])

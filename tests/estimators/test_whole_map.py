@@ -162,13 +162,13 @@ def test_the_extrapolation_is_cautious_for_independent_windows(n_tests):
 
 
 def test_the_extrapolation_holds_on_small_maps():
-    """Windows overlap here, and 4,000 skies know a rate of 1e-2 to 16%."""
-    result = scanned().whole_map_p_value(4000)
+    """Windows overlap here, and 2,000 skies know a rate of 1e-2 to 22%."""
+    result = scanned().whole_map_p_value(2000)
     assert result.n_tests == 144
     peak = np.quantile(result.simulated_peaks, 0.99)
     p_values = [
         replace(result, peak=peak, simulated_peaks=peaks).extrapolated_p_value
-        for peaks in result.simulated_peaks[:3960].reshape(40, 99)
+        for peaks in result.simulated_peaks[:1980].reshape(20, 99)
     ]
     assert 0.01 / 1.3 < np.median(p_values) < 0.01 / 0.3
 

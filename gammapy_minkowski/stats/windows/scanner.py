@@ -116,7 +116,9 @@ class Scanner:
             batch, scales = corners[part], (each_norm[part], each_target[part])
             windows = buffer[: len(batch)]
             if self.global_targets is None:
-                correct_windows(*arrays, batch, *scales, key, windows, *room)
+                correct_windows(
+                    *arrays, batch, scales[0], scales[1], key, windows, *room
+                )
                 yield part, windows, room
                 continue
             each = windows[None].repeat(len(norms), 0) if norms[1:] else windows[None]
@@ -212,7 +214,7 @@ class Scanner:
                 limited[k, rows] = False
         least = scores.reshape(-1, N_COLUMNS).take(winners * len(every) + every, axis=0)
         least[:, VALUE], least[:, SIGN] = values.min(axis=0), scores[0, :, SIGN]
-        return least
+        return np.asarray(least)
 
 
 def window_corners(tile: Tile) -> NDArray[np.int64]:

@@ -45,7 +45,7 @@ def seed_shares(
     negative = np.array([one.sign < 0 for one in detections], dtype=bool)
     passed = np.zeros((N_SEEDS, len(detections)), dtype=bool)
     for part in (slice(_N_FIRST), slice(_N_FIRST, None)):
-        left = np.flatnonzero(~passed.all(axis=0))
+        left = np.flatnonzero(~passed.all(axis=0)).tolist()
         for image, y, x, owners in _by_tile({n: detections[n] for n in left}, part):
             rows, columns = slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1)
             tile = images.tile(image, rows, columns, scanner.settings.window)

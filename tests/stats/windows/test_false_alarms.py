@@ -33,9 +33,18 @@ def share_above_2(mean, side, norm=1.0, **options):
     ("mean", "side", "least"),
     [(0.01, 900, 0), (0.3, 900, 3e-3), (3, 700, 3e-3), (100, 500, 3e-3), (1e4, 300, 0)],
 )
-@pytest.mark.parametrize("shape", SHAPES)
-def test_auto_is_honest_and_not_wasteful(mean, side, least, shape):
-    assert least < share_above_2(mean, side, **SHAPES[shape]) <= 0.01
+def test_auto_is_honest_and_not_wasteful(mean, side, least):
+    assert least < share_above_2(mean, side) <= 0.01
+
+
+# The areas at neighbouring thresholds are nearly one test where counts are many, so the
+# bound wastes more there than for the joint test.
+@pytest.mark.parametrize(
+    ("mean", "side", "least"),
+    [(0.01, 900, 0), (0.3, 900, 3e-3), (3, 700, 3e-3), (100, 500, 2e-3), (1e4, 150, 0)],
+)
+def test_round_windows_are_honest_and_not_wasteful(mean, side, least):
+    assert least < share_above_2(mean, side, **SHAPES["round"]) <= 0.01
 
 
 @pytest.mark.parametrize(

@@ -314,8 +314,10 @@ class WithArea:
         log_c: NDArray[np.float64],
     ) -> int:
         """Fill ``log_c``, and return the number of shapes that the table lacks."""
-        goal = (False, np.empty(0)) if enough is None else (True, enough)
-        return _sum_areas(starts, shapes, tails, *goal, log_c, *self._arrays)
+        only_least, limits = (False, np.empty(0)) if enough is None else (True, enough)
+        return _sum_areas(
+            starts, shapes, tails, only_least, limits, log_c, *self._arrays
+        )
 
 
 def _index_shapes(
