@@ -46,7 +46,8 @@ def speed():
         mean = 1 + ndimage.gaussian_filter(points, 1.5)
         counts = Map.create(npix=points.shape[::-1], binsz=0.02)
         counts.data = np.random.default_rng(0).poisson(mean)
-        maps = MultiscaleMapEstimator().run(counts, background=1, psf="0.03 deg")
+        # One scale, since at coarser ones so dense a lattice is a single detection.
+        maps = MultiscaleMapEstimator(["0.03 deg"]).run(counts, background=1)
         start = time.process_time()
         found = len(find_detections(maps.scene, 0.01, {"detection": []}))
         print(f"| {rows * columns} | {found} | {time.process_time() - start:.2f} |")
