@@ -190,7 +190,7 @@ def hidden_sources(rng, psf):
 
 
 def hidden(args):
-    for psf in (2, 1):
+    for psf in (2, 1.5, 1):
         field = functools.partial(hidden_sources, psf=psf)
         rows = p_values(field, 60, 60, "hidden") <= 0.01
         print(
@@ -223,7 +223,7 @@ def rxj1713(args):
         dataset = whole.cutout(center, 2 * u.deg, name="rxj1713")
         dataset.mask_fit = dataset.counts.geom.region_mask([region])
         shape.position = center
-        spectrum = models.PowerLawSpectralModel(2.2, "2e-11 cm-2 s-1 TeV-1")
+        spectrum = models.PowerLawSpectralModel(amplitude="2e-11 cm-2 s-1 TeV-1")
         background = models.FoVBackgroundModel(dataset_name=dataset.name)
         dataset.models = [models.SkyModel(spectrum, shape), background]
         statistic = Fit().optimize([dataset]).total_stat

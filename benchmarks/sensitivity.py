@@ -113,6 +113,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--skies", type=int, default=400)
+    parser.add_argument("--shapes", nargs="+", choices=list(SHAPES))
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     print(f"{args.skies} skies each: an error of {50 / args.skies**0.5:.1f}%")
@@ -120,8 +121,8 @@ def main():
         make, options, shapes, offsets = CASES[name]
         dataset, estimator = make(), MultiscaleMapEstimator(**options)
         geom = dataset.counts.geom.to_image()
-        rng = np.random.default_rng(zlib.crc32(name.encode()))
-        for shape in shapes:
+        rng = np.random.default_rng([zlib.crc32(name.encode()), args.skies])
+        for shape in args.shapes or shapes:
             start = time.process_time()
             fluxes = estimator.sensitivity(dataset, P_VALUE, SHAPES[shape]).data[0]
             seconds = time.process_time() - start

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -252,10 +253,10 @@ class MultiscaleMapEstimator(MapEstimator):
             check_map("exposure", exposure)
         check_response(dataset, exposure, psf)
         searched = exposure if inputs.get("background") is None else None
-        field, mask = (
-            self._field(dataset, exposure=searched, **inputs),
-            inputs.get("mask"),
-        )
+        with warnings.catch_warnings():  # a planned observation has no counts yet
+            warnings.filterwarnings("ignore", "the background sums .* the counts to 0;")
+            field = self._field(dataset, exposure=searched, **inputs)
+        mask = inputs.get("mask")
         maps = self._search(dataset, field, psf=psf, exposure=searched, mask=mask)
         response = {"exposure": exposure, "spectral_model": self.spectral_model}
         return Sensitivity(maps, dataset, field, psf, mask=mask, **response)

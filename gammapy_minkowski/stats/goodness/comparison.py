@@ -28,6 +28,7 @@ _TAIL = 0.15  # the share of the simulations to which the tail is fitted
 _LEAST_MEAN, _SHAPE = 1.35, 0.1
 _RANKED = 0.04  # down to this p-value, ranks alone count
 _COMMON = 0.15  # the p-value of a part up to which its false alarms are counted
+_SAFETY = 1.15  # on that count: it is noisy, and the parts overlap less at smaller p
 
 
 class Comparison(NamedTuple):
@@ -102,7 +103,8 @@ def effective_trials(p_values: Array) -> float:
     """
     least = p_values.min(axis=1)
     exposure = -np.log1p(-np.minimum(least, _COMMON)).sum()
-    return float(np.clip((least < _COMMON).sum() / exposure, 1, p_values.shape[1]))
+    trials = _SAFETY * (least < _COMMON).sum() / exposure
+    return float(np.clip(trials, 1, p_values.shape[1]))
 
 
 def after_trials(log_p: float, trials: float) -> float:

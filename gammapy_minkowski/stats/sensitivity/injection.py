@@ -23,7 +23,8 @@ _SEED = 0x5E45
 _RIVALS = 1.4  # channels that need this much more flux than the best are left out
 _FINEST = 1.5  # pixels are merged until the finest kernel is about this wide
 _MARGIN = 2.0  # around the source, in units of the widest kernel
-_MAX_HALF = 128  # the patch's pixels from its centre to its edge
+# A patch's pixels from its centre to its edge: few enough to merge none, and the most.
+_SMALL_HALF, _MAX_HALF = 44, 128
 _MAX_EVENTS = 4096  # beyond these, the noise of the source's own events is negligible
 _BRACKET = 1.2
 
@@ -44,7 +45,8 @@ def median_flux(
     shares, step = overview(source)
     radius = step * _radius(weighted_sum(sky.signal, shares), 0.9)
     radius += _MARGIN * max(sigmas)
-    step = max(int(min(sigmas) / _FINEST), math.ceil(radius / _MAX_HALF))
+    step = min(int(min(sigmas) / _FINEST), math.ceil(radius / _SMALL_HALF))
+    step = max(step, math.ceil(radius / _MAX_HALF))
     patch = _Patch(plan, rivals, weights, sky, source, math.ceil(radius / step), step)
     return patch.median_flux(best, guesses[best], n_skies)
 

@@ -95,6 +95,13 @@ def test_a_dataset_gives_fluxes_for_each_run_and_is_not_changed(quick):
     assert hard.sensitivity(first).data.min() < 0.8 * flat.sensitivity(first).data.min()
 
 
+def test_a_planned_observation_needs_no_counts(quick):
+    data = dataset(response=True)
+    observed = ESTIMATOR.sensitivity(data)
+    data.counts.data[:] = 0
+    assert_array_equal(ESTIMATOR.sensitivity(data).data, observed.data)
+
+
 def test_a_wider_psf_off_the_axis_needs_more_flux(quick):
     data = dataset(grid([ENERGY], npix=(60, 20)), response=True)
     cells = WcsGeom.create(skydir=CENTER, npix=(4, 2), binsz=0.8)
