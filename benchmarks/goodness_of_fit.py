@@ -223,12 +223,18 @@ def rxj1713(args):
         dataset = whole.cutout(center, 2 * u.deg, name="rxj1713")
         dataset.mask_fit = dataset.counts.geom.region_mask([region])
         shape.position = center
+        for parameter in shape.parameters.free_parameters:
+            parameter.min = parameter.value - 0.24
+            parameter.max, parameter.error = parameter.value + 0.4, 0.02
         spectrum = models.PowerLawSpectralModel(amplitude="2e-11 cm-2 s-1 TeV-1")
         background = models.FoVBackgroundModel(dataset_name=dataset.name)
         dataset.models = [models.SkyModel(spectrum, shape), background]
-        statistic = Fit().optimize([dataset]).total_stat
+        fit = Fit().optimize([dataset])
         maps = MultiscaleMapEstimator().run(dataset)
-        print(f"RX J1713, {name} (Cash {statistic:.1f}):", maps.goodness_of_fit())
+        print(
+            f"RX J1713, {name} (Cash {fit.total_stat:.1f}, {fit.message}):",
+            maps.goodness_of_fit(),
+        )
         others = [maps.goodness_of_fit(random_state=seed).p_value for seed in (1, 2)]
         print("  With other seeds: p = {:.2g} and {:.2g}".format(*others), flush=True)
 

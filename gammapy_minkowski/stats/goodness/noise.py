@@ -116,12 +116,12 @@ class RingNoise(PoissonNoise):
     """Poisson counts, and a background whose noise is common to neighbours.
 
     The ring is not known, so a Gaussian of its area stands in, which has the width
-    ``sigma``. Only scales well below that are rendered rightly. A ring follows the
-    counts as a fit does, so the total is fixed.
+    ``sigma``. Only scales well below that are rendered rightly. The test is
+    cautious, since a real ring also follows the counts a little.
     """
 
     def __init__(self, bins: Counts, pixels: NDArray[Any], grid: Grid) -> None:
-        super().__init__(bins, pixels, scaled=True)
+        super().__init__(bins, pixels)
         assert bins.alpha is not None
         alpha = float(np.median(bins.alpha[bins.alpha > 0]))
         self.sigma = min(1 / math.sqrt(4 * math.pi * alpha), math.sqrt(bins[0][0].size))
@@ -134,10 +134,8 @@ class RingNoise(PoissonNoise):
         residual = super().draw(generator)
         share = math.sqrt(generator.uniform(*_RING_SHARES))
         for image, errors in zip(residual, self._errors, strict=True):
-            if errors.any():
-                white = generator.standard_normal(image.shape)
-                noise = smooth(self._grid, white, self.sigma)
-                image += share * errors * (noise - np.average(noise, weights=errors))
+            white = generator.standard_normal(image.shape)
+            image += share * errors * smooth(self._grid, white, self.sigma)
         return residual
 
 

@@ -102,18 +102,9 @@ def test_the_noise_of_a_ring_is_shared_by_neighbours():
     bins = Counts(3 * mean, mean, 0 * mean, mean / 4000)
     noise = RingNoise(bins, np.arange(900), FlatGrid((30, 30)))
     assert noise.sigma == pytest.approx((1000 / 4 / np.pi) ** 0.5)
-    skies = draws(noise, 500)[:, 0]
-    assert np.ptp(skies.sum(axis=(1, 2))) < 1e-6
-    halves = skies[:, :15].mean(axis=(1, 2)) - skies[:, 15:].mean(axis=(1, 2))
-    assert 0.85 < halves.var() / (4 * 12 / 900) < 1.2  # 6% from 500 skies
-    noisy = RingNoise(
-        bins._replace(alpha=mean / 400), np.arange(900), FlatGrid((30, 30))
-    )
-    squares = [
-        ndimage.uniform_filter(own, (1, 1, 10, 10)).var(axis=0).mean()
-        for own in (skies[:, None], draws(noisy, 200))
-    ]
-    assert squares[1] > 1.05 * squares[0]
+    means = draws(noise, 2000).mean(axis=(1, 2, 3))
+    # Poisson noise alone gives 1 / 0.8 of 4 / 900, and 2000 skies a variance to 3%.
+    assert 1.4 * 4 / 900 < means.var() < 1.25 * 4 / 900 + 4 / 1000
 
 
 @pytest.fixture(scope="module")
