@@ -122,7 +122,7 @@ def main():
     parser.add_argument("--methods", nargs="+", default=["counting", "point", "paper"])
     args = parser.parse_args()
     ratios = {name: [] for name in args.methods}
-    for level in (0.05, 1):
+    for level in (0.05, 1.0):
         rng = np.random.default_rng(1)
         rivals = {
             "counting": (Counting(np.full((SIDE, SIDE), level)), 1),
