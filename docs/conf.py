@@ -40,6 +40,7 @@ nb_execution_raise_on_error = True
 nb_execution_show_tb = True
 nb_execution_timeout = 900
 nb_merge_streams = True
+os.environ.pop("MPLBACKEND", None)  # any other backend would hide the tutorials' plots
 
 html_theme = "furo"
 html_title = f"{project} {release}"
