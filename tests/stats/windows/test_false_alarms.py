@@ -37,8 +37,8 @@ def test_auto_is_honest_and_not_wasteful(mean, side, least):
     assert least < share_above_2(mean, side) <= 0.01
 
 
-# The areas at neighbouring thresholds are nearly one test where counts are many, so the
-# bound wastes more there than for the joint test.
+# At 100 counts, the bound wastes more for the area alone than for the joint test,
+# whatever the window's shape: 0.29% pass in square windows, and 0.26% in round ones.
 @pytest.mark.parametrize(
     ("mean", "side", "least"),
     [(0.01, 900, 0), (0.3, 900, 3e-3), (3, 700, 3e-3), (100, 500, 2e-3), (1e4, 150, 0)],
