@@ -1,5 +1,6 @@
 """The manual's examples run, and its lists agree with the package."""
 
+import contextlib
 import re
 import runpy
 import zlib
@@ -10,6 +11,7 @@ import yaml
 
 import gammapy_minkowski
 from gammapy_minkowski.cli import main
+from gammapy_minkowski.exceptions import BackgroundModelWarning
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -59,6 +61,7 @@ def finds_the_shell(page):
 
 # What the text of these pages says about their output.
 CLAIMS = {"README.md": finds_the_shell, "docs/getting_started.md": finds_the_shell}
+WARNS = {"docs/goodness_of_fit.md": BackgroundModelWarning}
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
@@ -66,7 +69,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     if "healpix" in page:
         pytest.importorskip("healpy")
     monkeypatch.chdir(tmp_path)
-    namespace = run_examples(page)
+    with pytest.warns(WARNS[page]) if page in WARNS else contextlib.nullcontext():
+        namespace = run_examples(page)
     if page in CLAIMS:
         CLAIMS[page](namespace)
 
