@@ -220,14 +220,15 @@ def _models(table: Table) -> Models:
 
 
 def _in_a_crowd(table: Table) -> NDArray[np.bool_]:
-    """Return the extended rows that are pieces of a larger emission.
+    """Return the blended rows of detections that are split into many extended ones.
 
     Their shapes can stand in for each other, which costs Minuit minutes and gains
     little: they are fitted already.
     """
-    pieces = (_values(table, "size") > 0) & (_values(table, "blended", 0) > 0)
+    blended = _values(table, "blended", 0) > 0
+    pieces = blended & (_values(table, "size") > 0)
     _, groups = np.unique(_values(table, "detection", 0), return_inverse=True)
-    return np.asarray(pieces & (np.bincount(groups, pieces)[groups] >= _CROWD))
+    return np.asarray(blended & (np.bincount(groups, pieces)[groups] >= _CROWD))
 
 
 def _spectrum(table: Table, edges: u.Quantity | None) -> tuple[SpectralModel, Any]:

@@ -6,14 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...stats.excursion.image import Array
+from ...stats.excursion.image import Array, Image
 from ..scene import Scene
 from .mixture import Mixture
 from .model import Model
 from .noise import Observed
-from .seeds import find_seeds, residual_z
+from .seeds import find_seeds, residual_z, weighted_seeds
 
 _MAX_ROUNDS = 12
+_WEIGHTED_ROUNDS = 2
+_MAX_UNDER = 3.0  # the others' counts under such a component, over its own
 _RETRY = 0.3  # a seed that failed is tried again once its z has changed this much
 _LEAST_SHARE = 0.25  # of the map counts as tried, since sets grow around chance peaks
 _MAX_SIZE = 20.0  # degrees; wider Gaussians feel the curvature of the sky
@@ -59,7 +61,7 @@ def deblend(
 ) -> Mixture:
     """Return the components of an image, seeded among the pixels ``emission``.
 
-    Each is significant, but for those that stand for one of ``detections`` alone.
+    Each is significant, but for those that stand for a set that is.
     """
     mixture = empty_mixture(scene, number, emission, p_value)
     region = np.flatnonzero(emission)
@@ -78,7 +80,46 @@ def deblend(
     mixture.prune()
     if _represent(scene, number, mixture, detections):
         mixture.polish()
+    if True in scene.search.plan.weightings(scene.search.images[number]):
+        _add_hard_emission(scene, number, mixture, emission, p_value)
     return mixture
+
+
+def _add_hard_emission(
+    scene: Scene,
+    number: int,
+    mixture: Mixture,
+    emission: NDArray[np.bool_],
+    p_value: float,
+) -> None:
+    """Add components for what is left, and is significant only with energy weights."""
+    model, search = mixture.model, scene.search
+    for _ in range(_WEIGHTED_ROUNDS):
+        sources, added = _by_energy(mixture, search.images[number]), False
+        for scale, pixel, _ in weighted_seeds(search, number, sources, p_value):
+            center = scene.sky.directions(np.array([pixel]))[0]
+            width = _start(mixture, search.plan.sigmas, scale)
+            trial = model.component(center, width**2, 1, extended=False)
+            # Under a brighter source, it is the PSF's change with energy that shows.
+            amplitude, _ = model.test(trial, added=False)
+            if emission[pixel] and model.crowding(trial.scaled(amplitude)) < _MAX_UNDER:
+                added |= mixture.add(center, width, forced=True)
+        if not added:
+            break
+        mixture.polish()
+
+
+def _by_energy(mixture: Mixture, image: Image) -> Array:
+    """Share each component's counts among the energy bins like the excess under it."""
+    assert image.bins is not None
+    counts, background, known, _ = image.bins
+    excess = (counts - background - known).reshape(len(counts), -1)
+    sources = np.zeros(excess.shape)
+    for one in mixture.components:
+        weights = one.counts / mixture.model.expected[one.pixels]
+        shares = np.maximum(excess[:, one.pixels] @ weights, 1e-30)
+        sources[:, one.pixels] += np.outer(shares / shares.sum(), one.counts)
+    return sources
 
 
 def _start(mixture: Mixture, sigmas: Sequence[float], scale: int) -> float:

@@ -1,5 +1,7 @@
 """Where to try another component: the peaks of what the model leaves."""
 
+import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -51,3 +53,30 @@ def local_maxima(grid: Grid, pixels: NDArray[np.intp], z: Array) -> NDArray[np.i
     heights = np.full(len(z) + 1, -np.inf)  # the last is for a missing neighbour
     heights[pixels] = z[pixels]
     return pixels[(heights[grid.neighbours(pixels)] <= z[pixels]).all(axis=0)]
+
+
+def weighted_seeds(
+    search: Search, number: int, sources: Array, p_value: float
+) -> list[Seed]:
+    """Return a peak of each significant, energy-weighted set that ``sources`` leave.
+
+    ``sources`` holds flat counts for each of the image's finer energy bins.
+    """
+    image, sets, fields = search.images[number], [], []
+    assert image.bins is not None
+    known = image.bins.known + sources.reshape(image.bins.known.shape)
+    residual = dataclasses.replace(image, bins=image.bins._replace(known=known))
+    for scale in range(len(search.plan.sigmas)):
+        channel = Channel(number, scale, True)
+        z = search.z(channel, residual)
+        sets += search.rare_sets(channel, z)
+        fields.append(z.ravel())
+    seeds, taken = [], np.zeros(image.used.size, dtype=bool)
+    for one in sorted(sets, key=lambda one: one.log_number):
+        significant = search.trials.log_p(np.array(one.log_number)) <= math.log(p_value)
+        if significant and not taken[one.pixels].any():
+            taken[one.pixels] = True
+            heights = np.array([z[one.pixels] for z in fields])
+            scale, best = divmod(int(heights.argmax()), len(one.pixels))
+            seeds.append(Seed(scale, int(one.pixels[best]), float(heights.max())))
+    return seeds

@@ -259,7 +259,7 @@ def test_only_the_shapes_of_a_crowd_are_frozen():
     table = search(observe(2 + image(30, 20, 900, size=3))).find_sources()[[0] * 7]
     table["blended"], table["size"][5], table["detection"][6] = True, 0, 1
     models = table.to_models()
-    assert [model.spatial_model.frozen for model in models] == [True] * 5 + [False] * 2
+    assert [model.spatial_model.frozen for model in models] == [True] * 6 + [False]
     assert len(set(models.names)) == 7
 
 
