@@ -24,7 +24,9 @@ RUNS = range(33787, 33791)
 def reduced_runs():
     energy = MapAxis.from_energy_bounds("0.4 TeV", "10 TeV", 3)
     true = MapAxis.from_energy_bounds("0.2 TeV", "20 TeV", 8, name="energy_true")
-    geom = WcsGeom.create(skydir=BLAZAR, npix=120, binsz=0.025, axes=[energy], proj="TAN")
+    geom = WcsGeom.create(
+        skydir=BLAZAR, npix=120, binsz=0.025, axes=[energy], proj="TAN"
+    )
     outside = ~geom.to_image().region_mask([CircleSkyRegion(BLAZAR, 0.5 * u.deg)])
     safe = SafeMaskMaker(methods=["offset-max"], offset_max="2.3 deg")
     scaling = FoVBackgroundMaker(method="scale", exclusion_mask=outside)

@@ -34,9 +34,10 @@ def main(nside=1024):
     maps = MultiscaleMapEstimator().run(counts, background=background, psf=psf)
     middle = time.process_time()
     rows = maps.find_sources(p_value=0.5)
+    end = time.process_time()
     print(
-        f"search {middle - start:.0f} s, find_sources {time.process_time() - middle:.0f}"
-        f" s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB"
+        f"search {middle - start:.0f} s, find_sources {end - middle:.0f} s, "
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB"
     )
     true, found = (
         SkyCoord(t["glon"], t["glat"], unit="deg", frame="galactic")
@@ -57,9 +58,8 @@ def main(nside=1024):
         real=near.any(axis=1),
     )
     points = strong & near[:, truth["radius"] == 0].any(axis=1)
-    print(
-        f"\nmedian offset of point sources: {np.median(apart[points].min(axis=1)):.3f} deg"
-    )
+    offset = np.median(apart[points].min(axis=1))
+    print(f"\nmedian offset of point sources: {offset:.3f} deg")
 
 
 if __name__ == "__main__":

@@ -2,12 +2,7 @@
 
 import numpy as np
 
-_SIGNS = list("0123456789 .,:;-+#=()[]{}'\"\n\te*&!|") + [
-    "nan",
-    "inf",
-    "1e999",
-    "\u00e9",
-]
+_SIGNS = [*"0123456789 .,:;-+#=()[]{}'\"\n\te*&!|\u00e9", "nan", "inf", "1e999"]
 
 
 def damaged(text, number, seed=0):

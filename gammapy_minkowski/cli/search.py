@@ -20,7 +20,7 @@ from .options import (
     sizes,
     sources_option,
 )
-from .search_outputs import SearchOutputs, detection_plot
+from .search_outputs import SearchOutputs, detection_plot, stale_detection_plots
 
 # What is printed of each table. Its file has all columns.
 _SHAPE = ("significance", "excess", "area", "elongation", "hole_significance")
@@ -229,6 +229,9 @@ def _report_catalogue(job: Job, maps: Any, p_value: float, out: SearchOutputs) -
         for row in range(len(detections)):
             draw = functools.partial(maps.plot_detection, row, p_value=p_value)
             job.write_plot(draw, detection_plot(out.plot_detections, row))
+        if stale := stale_detection_plots(out.plot_detections, len(detections)):
+            names = ", ".join(map(str, stale))
+            click.echo(f"Warning: left over from an earlier search: {names}", err=True)
 
 
 def _describe_p(maps: Any) -> str:

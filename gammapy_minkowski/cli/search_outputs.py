@@ -55,7 +55,7 @@ class SearchOutputs:
                     f"--plot-detections {folder} must be a folder, since each "
                     "detection gets its own file"
                 )
-            earlier = folder.glob("detection-[0-9]*.png")
+            earlier = stale_detection_plots(folder, 0)
             job.expect(
                 "--plot-detections", sorted({detection_plot(folder, 0), *earlier})
             )
@@ -64,3 +64,9 @@ class SearchOutputs:
 def detection_plot(folder: Path, row: int) -> Path:
     """Return the file for the plot of one row of the detections."""
     return folder / f"detection-{row}.png"
+
+
+def stale_detection_plots(folder: Path, n_rows: int) -> list[Path]:
+    """Return the plots in ``folder`` that belong to none of so many detections."""
+    own = {detection_plot(folder, row) for row in range(n_rows)}
+    return sorted(set(folder.glob("detection-[0-9]*.png")) - own)

@@ -66,6 +66,9 @@ def test_a_folder_gets_everything_and_its_sources_can_be_removed(data):
         assert "Detections at p = 0.01: 0" in text
     again = invoke("$IN/dataset.fits.gz --plot-detections new/run")
     assert "detection-0.png exists" in again.stderr
+    known = "--known-sources new/run/models.yaml"
+    again = invoke(f"$IN/dataset.fits.gz --plot-detections new/run --overwrite {known}")
+    assert "an earlier search: new/run/detection-0.png" in again.stderr
 
 
 def test_an_empty_field_gives_empty_files():

@@ -43,7 +43,8 @@ class MultiscaleMaps(EstimatorMaps):
         That scale, in degrees.
     ``"detection_significance"``
         The significance, after all trials, of the strongest set that holds the pixel.
-        It is 0 outside sets, and for those with a p-value above 0.5.
+        It is 0 outside sets, and for those with a p-value above 0.5. Sets of all scales
+        count, so it is wider than a bright source.
     ``"counts"``, ``"background"``, ``"known_sources"``
         The input as it was searched: masked and summed, and 0 where masked.
 
@@ -391,6 +392,8 @@ class MultiscaleMaps(EstimatorMaps):
         ]
         titles = (self._image_label(number), overview.describe_search(self.meta))
         title = "; ".join(filter(None, titles))
+        if not titles[0]:
+            title = title[0].upper() + title[1:]
         figure, axes = plot_panels(self.geom, panels, title, figsize)
         outline_above(axes[2], axes[3], 1e-9)
         rows = self._fitted(p_value)

@@ -209,6 +209,21 @@ def faked(*models, name="first", seed=0):
     return data
 
 
+def test_a_hard_source_that_only_the_energy_weights_show_gets_a_row():
+    geom, background = GEOM.to_cube([ENERGY]), np.array([40, 2, 0.1])[:, None, None]
+    soft, hard = image(20, 24, 20000, size=4), image(33, 24, 60)
+    data = dataset(
+        geom,
+        counts=observe(background + np.array([soft, 0 * soft, hard]), geom, seed=1),
+        background=filled(geom, background),
+        exposure=filled(geom.as_energy_true, 1e8, "m2 s"),
+    )
+    table = MultiscaleMapEstimator().run(data, psf=ANGLE).find_sources()
+    # The fit sums the bins, where it has under 2 sigma: good to the PSF's width only.
+    assert_allclose(pixels(table), [[20, 24], [33, 24]], atol=2 * PSF)
+    assert list(table["detection"]) == [0, 0]
+
+
 def test_a_flare_names_its_dataset():
     datasets = [
         faked(point_source(amplitude), name=name, seed=seed)

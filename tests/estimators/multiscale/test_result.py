@@ -68,6 +68,15 @@ def test_a_stored_result_repeats_its_search(data, options, tmp_path):
         MinkowskiMaps.read(tmp_path / "maps.fits")
 
 
+def test_a_file_of_format_2_opens_whole():
+    stored = MultiscaleMaps.read(DATA / "multiscale-result-v2.fits.gz")
+    fresh = MultiscaleMapEstimator().run(with_source(100))
+    assert list(stored) == list(fresh)
+    assert_allclose(stored["significance"].data, fresh["significance"].data, atol=1e-3)
+    assert stored.scene.search.log_p == pytest.approx(stored.meta["log_p"], rel=0.01)
+    assert_allclose(stored.find_sources()["flux"], fresh.find_sources()["flux"], 0.01)
+
+
 @pytest.mark.parametrize("uncertainty", [0, 0.05])
 def test_simulations_agree_with_the_stated_p_value(uncertainty):
     estimator = MultiscaleMapEstimator(background_uncertainty=uncertainty)
