@@ -195,7 +195,7 @@ def test_progress_is_shown_on_request(capsys):
         ("random_state", -1),
         ("schedule", "1/t"),
         ("n_jobs", 0),
-        ("parallel_backend", "multiprocessing"),
+        ("parallel_backend", "dask"),
     ],
 )
 def test_bad_settings_are_refused_before_any_file_is_made(name, value, tmp_path):

@@ -20,6 +20,7 @@ _WORTH_A_FIT = 7.0  # TS, before any neighbour makes way
 _MAX_CROWDING = 20.0  # a response is not known well enough for a fainter component
 _MIN_OVERLAP = 0.04  # the cosine between two images that are fitted together
 _MAX_NEIGHBOURS = 6
+_MAX_GROWTH = 4.0  # of a width, in the fit that adds a component
 _DEG2_PER_SR = math.degrees(1) ** 2
 
 Group = list[Component]
@@ -74,9 +75,15 @@ class Mixture:
         model.replace([], group[:1])
         group = fit(model, group)
         if not (forced and group[0].variance > 4 * model.point_variance):
-            group = self._resized(group, 0)
-        stays = forced or (self._score(group) > before and self._is_real(group[0]))
-        return self._conclude(old, group, stays)
+            sized = self._resized(group, 0)
+            if self._ran_away(group[0], sized[0]):
+                model.replace(sized, group)
+            else:
+                group = sized
+        # A neighbour that gives way to a point, and spreads out, has run away too.
+        displaced = not variance and any(map(self._has_spread, old, group[1:]))
+        gains = self._score(group) > before and self._is_real(group[0])
+        return self._conclude(old, group, forced or (gains and not displaced))
 
     def impose(self, direction: Array, variance: float) -> None:
         """Add a component of a given place and size, however faint it is here."""
@@ -145,6 +152,20 @@ class Mixture:
         _, ts = self.model.test(component, added=True)
         significant = ts >= self.threshold(self.model.width(component))
         return significant and self.model.crowding(component) < _MAX_CROWDING
+
+    def _ran_away(self, seed: Component, grown: Component) -> bool:
+        """Return whether a component has grown wide, and left its seed unexplained.
+
+        It then holds the counts of sources that are yet to be added, and would slow
+        down the fit of each.
+        """
+        if not self._has_spread(seed, grown):
+            return False
+        _, ts = self.model.test(seed, added=False)
+        return ts >= self.threshold(self.model.width(seed))
+
+    def _has_spread(self, before: Component, after: Component) -> bool:
+        return self.model.width(after) > _MAX_GROWTH * self.model.width(before)
 
     def _resize(self, component: Component) -> bool:
         old = [component, *self.neighbours(component)]
