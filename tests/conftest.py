@@ -13,6 +13,7 @@ def pytest_configure(config):
     config.add_cleanup(patch.undo)
     patch.setenv("GAMMAPY_MINKOWSKI_CACHE", cache.name)
     patch.setenv("MPLBACKEND", "Agg")
+    patch.setenv("RAY_worker_niceness", "0")  # or they starve beside other tests
 
 
 def pytest_runtest_teardown():

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from builders import assert_same, grid, poisson, search
 from gammapy.maps import Map, MapAxis, WcsGeom
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -19,6 +20,8 @@ GEOM = WcsGeom.create(npix=12, binsz=0.1)
 CUBE = GEOM.to_cube([MapAxis.from_energy_bounds("1 TeV", "10 TeV", 2)])
 Y, X = np.indices((12, 12))
 CORNER = Map.from_geom(GEOM, data=(X < 2) & (Y < 3))
+# To leave only that corner for the scaling looks like an inverted exclusion map.
+ONLY_A_CORNER = pytest.mark.filterwarnings("ignore:exclusion_mask leaves only")
 
 
 def flat(level=2.0):
@@ -59,7 +62,7 @@ def scaled_to_six_pixels(seed):
     [
         cube_with_a_mask_and_a_known_source,
         scaled_to_the_whole_map,
-        scaled_to_six_pixels,
+        pytest.param(scaled_to_six_pixels, marks=ONLY_A_CORNER),
     ],
 )
 def test_the_p_value_is_uniform_on_empty_sky(analyse):
@@ -71,6 +74,7 @@ def test_the_p_value_is_uniform_on_empty_sky(analyse):
     assert abs(ranks.mean() - 4.5) < 0.87
 
 
+@ONLY_A_CORNER
 def test_scaling_on_few_pixels_raises_the_peaks_of_empty_sky():
     counts = simulate_counts(flat(10.0), random_state=0)
     maps = MinkowskiMapEstimator(6).run(counts, exclusion_mask=CORNER)
@@ -132,17 +136,24 @@ def test_bad_arguments_are_refused(arguments, message):
 
 # Ray leaves its log files and child processes to the garbage collector.
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::FutureWarning")
-def test_ray_gives_the_same_simulations(monkeypatch):
+def test_ray_gives_the_same_simulations_and_search(monkeypatch):
     ray = pytest.importorskip("ray")
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
     maps = scanned()
+    wide = poisson(grid(npix=(600, 20)), 2)  # two tiles
     try:
         on_ray = maps.whole_map_p_value(20, parallel_backend="ray", n_jobs=1)
+        searched = search(wide, background=2, parallel_backend="ray")
+        simulated = searched.whole_map_p_value(4, parallel_backend="ray")
     finally:
         ray.shutdown()
         gc.collect()
     assert_array_equal(
         on_ray.simulated_peaks, maps.whole_map_p_value(20).simulated_peaks
+    )
+    assert_same(searched, search(wide, background=2))
+    assert_array_equal(
+        simulated.simulated_peaks, searched.whole_map_p_value(4).simulated_peaks
     )
 
 

@@ -29,7 +29,10 @@ components:
 
 @pytest.fixture(scope="module")
 def data():
-    return dataset(response=True)
+    data = dataset(response=True, models=[point_source()])
+    data.fake(random_state=0)
+    data.models = None
+    return data
 
 
 @pytest.fixture(scope="module")

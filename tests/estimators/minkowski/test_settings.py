@@ -104,7 +104,7 @@ def test_numpy_integers_serve_everywhere():
         ({"random_state": 2**64}, "random_state"),
         ({"random_state": "random"}, "random_state"),
         ({"n_jobs": 0}, "n_jobs"),
-        ({"parallel_backend": "multiprocessing"}, "parallel_backend.*ray"),
+        ({"parallel_backend": "dask"}, "parallel_backend.*ray"),
         ({"energy_edges": [1, 10]}, "energy_edges.*unit"),
         ({"energy_edges": [10, 1] * u.TeV}, "energy_edges.*increasing"),
         ({"energy_edges": 1 * u.TeV}, "energy_edges.*two or more"),
@@ -175,6 +175,7 @@ def test_the_recorded_settings_repeat_the_map():
 @pytest.mark.parametrize("edges", [None, "all", [1.5, 4, 7] * u.TeV])
 def test_a_result_alone_repeats_the_map(edges):
     data = dataset(response=True, models=[point_source()])
+    data.fake(random_state=0)
     maps = run(
         data, energy_edges=edges, random_state=None, mask="icrs;circle(83.6,22,.5)"
     )
