@@ -175,6 +175,17 @@ def directions(geom: HpxGeom, indices: Any) -> Array:
     return np.stack(vectors, axis=-1).reshape(*numbers.shape, 3)
 
 
+def subpixels(geom: HpxGeom, indices: NDArray[np.intp], parts: int) -> Array:
+    """Return `directions` for equal pieces of each pixel, along a second axis.
+
+    Each side is cut into ``parts``, which is a power of 2.
+    """
+    nside = nside_of(geom)
+    nested = reordered(nside, grid_of(geom).numbers(indices), geom.nest, True)
+    pieces = nested.astype(np.int64)[:, None] * parts**2 + np.arange(parts**2)
+    return np.stack(import_healpy().pix2vec(nside * parts, pieces, nest=True), axis=-1)
+
+
 def lon_lat(vectors: Array) -> tuple[Array, Array]:
     """Return the longitude and latitude of vectors, in degrees."""
     x, y, z = np.moveaxis(vectors, -1, 0)

@@ -1,6 +1,5 @@
 """The field for map datasets."""
 
-import copy
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -23,9 +22,10 @@ from ..geometry.covering import covering_geom
 from ..geometry.energy import energy_axis, spectral_axis
 from . import on_off
 from .field import Field
+from .folding import fold
 from .known import KnownSources, tied_to
 from .masks import is_boolean, to_mask
-from .model_checks import can_fold, check_finite, check_foldable, check_predictions
+from .model_checks import can_fold, check_finite
 
 
 def check_datasets(datasets: Sequence[Any]) -> None:
@@ -302,12 +302,4 @@ def signal_of(dataset: MapDataset, models: Sequence[Any]) -> NDArray[Any] | None
     sources = [m for m in models if not isinstance(m, FoVBackgroundModel)]
     if not sources:
         return None
-    check_foldable(dataset, sources)
-    # This copy shares the maps, but has its own caches and a mask that Gammapy can use.
-    other = copy.copy(dataset)
-    other.mask_safe = combined(dataset_masks(dataset), dataset.counts.geom)
-    other.mask_fit, other.models = None, sources
-    with np.errstate(invalid="ignore", divide="ignore"):
-        signal = grids.array_of(other.npred_signal())
-    check_predictions(other)
-    return signal
+    return fold(dataset, sources, combined(dataset_masks(dataset), dataset.counts.geom))

@@ -5,10 +5,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from builders import MISFIT
 from click.testing import CliRunner
 from gammapy.datasets import MapDataset, MapDatasetOnOff
 from gammapy.irf import PSFMap
 from gammapy.maps import HpxGeom, HpxNDMap, Map, MapAxis
+from gammapy.modeling.models import (
+    ConstantSpatialModel,
+    GaussianSpatialModel,
+    PointSpatialModel,
+    PowerLawSpectralModel,
+    SkyModel,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from regions import CirclePixelRegion, CircleSkyRegion, PixCoord
 
@@ -180,6 +188,53 @@ def test_the_models_of_a_dataset_are_known_sources():
     maps = search(data)
     assert maps["known_sources"].data.sum() == pytest.approx(150, abs=45)
     assert maps.p_value > 0.01
+
+
+@pytest.mark.parametrize(
+    ("nside", "region", "nest", "latitude", "size"),
+    [
+        (128, PART, True, 40, 0),
+        (128, PART, False, 40, 0.1),  # far below a pixel
+        (128, PART, True, 30.3, 1),  # half of it is off the map
+        (128, PART, True, -40, 0),  # all of it is
+        (64, None, False, 89.8, 0),
+        (64, None, True, -60, 5),
+    ],
+)
+@MISFIT
+def test_a_sky_model_predicts_its_counts_in_each_pixel(
+    nside, region, nest, latitude, size
+):
+    geom = grid(region, nside, nest, axes=[ENERGY])
+    place = SkyCoord(0.3, latitude, unit="deg", frame="galactic")
+    shape = PointSpatialModel.from_position(place)
+    if size:
+        shape = GaussianSpatialModel.from_position(place, sigma=size * u.deg)
+    spectrum = PowerLawSpectralModel(amplitude="1e-13 cm-2 s-1 TeV-1")
+    maps = search(dataset(geom), known_sources=SkyModel(spectrum, shape))
+
+    fine = 8 * nside
+    own = geom.to_image().get_coord()
+    sky = np.transpose(hp.pix2vec(fine, np.arange(12 * fine**2), nest=True))
+    angles = np.degrees(np.arccos(sky @ hp.ang2vec(0.3, latitude, lonlat=True)))
+    profile = np.exp(-0.5 * angles**2 / (size**2 + SIGMA.value**2))
+    shares = profile.reshape(-1, 64).sum(axis=1) / profile.sum()
+    pixels = hp.ang2pix(nside, own.lon.value, own.lat.value, True, lonlat=True)
+    events = 1e11 * 1e-13 * (1 / 0.01 - 1 / 0.1)
+    # The flat map blurs by a fifth of a pixel, and the PSF is only 0.65 of one wide.
+    assert_allclose(
+        maps["known_sources"].data[0],
+        events * shares[pixels],
+        atol=0.08 * events * shares.max(),
+    )
+    total = maps["known_sources"].data.sum()
+    assert total == pytest.approx(events * shares[pixels].sum(), rel=0.01, abs=1e-6)
+
+
+def test_a_model_of_the_whole_sky_that_gammapy_cannot_fold_is_refused():
+    model = SkyModel(PowerLawSpectralModel(), ConstantSpatialModel(), name="glow")
+    with pytest.raises(ValueError, match=r"wide model 'glow'.*predicted counts"):
+        search(dataset(grid(None, 8, axes=[ENERGY])), known_sources=model)
 
 
 def test_datasets_on_different_parts_of_the_sky(tmp_path):
