@@ -44,20 +44,24 @@ def binned(geom, background):
     return counts, expected
 
 
-def sources_in(counts, background, psf):
-    maps = MultiscaleMapEstimator().run(counts, background=background, psf=psf)
-    table = maps.find_sources()
+def search(counts, background, psf):
+    return MultiscaleMapEstimator().run(counts, background=background, psf=psf)
+
+
+def sources_in(maps, p_value):
+    table = maps.find_sources(p_value)
     return table, SkyCoord(table["ra"], table["dec"], unit="deg")
 
 
-def main():
-    warnings.simplefilter("ignore", BackgroundModelWarning)
-    counts, background, psf = fermi_maps()
-    flat, places = sources_in(counts, background, psf)
+def compare(wcs_maps, others, p_value):
+    flat, places = sources_in(wcs_maps, p_value)
     sharp = np.array(flat["position_error"]) < 0.1
-    print(f"WCS maps: {len(flat)} sources, {sharp.sum()} with an error below 0.1 deg")
-    for name, geom in GRIDS.items():
-        table, found = sources_in(*binned(geom, background), psf)
+    print(
+        f"\nWCS maps at p = {p_value:g}: {len(flat)} sources, {sharp.sum()} with an "
+        "error below 0.1 deg"
+    )
+    for name, maps in others.items():
+        table, found = sources_in(maps, p_value)
         distance = places.match_to_catalog_sky(found)[1].deg
         matched = distance < 0.1
         print(
@@ -71,6 +75,17 @@ def main():
                 f"{row['position_error']:.2f}, {row['significance']:.1f} sigma, size "
                 f"{row['size']:.2f} deg; the nearest is {offset:.2f} deg away"
             )
+
+
+def main():
+    warnings.simplefilter("ignore", BackgroundModelWarning)
+    counts, background, psf = fermi_maps()
+    flat = search(counts, background, psf)
+    others = {
+        name: search(*binned(geom, background), psf) for name, geom in GRIDS.items()
+    }
+    for p_value in (0.1, 0.01, 0.001):
+        compare(flat, others, p_value)
 
 
 if __name__ == "__main__":

@@ -92,17 +92,19 @@ def _add_hard_emission(
     emission: NDArray[np.bool_],
     p_value: float,
 ) -> None:
-    """Add components for what is left, and is significant only with energy weights."""
+    """Add components for the peaks that are significant only with energy weights."""
     model, search = mixture.model, scene.search
     for _ in range(_WEIGHTED_ROUNDS):
         sources, added = _by_energy(mixture, search.images[number]), False
-        for scale, pixel, _ in weighted_seeds(search, number, sources, p_value):
+        for scale, pixel, z in weighted_seeds(search, number, sources, p_value):
             center = scene.sky.directions(np.array([pixel]))[0]
             width = _start(mixture, search.plan.sigmas, scale)
             trial = model.component(center, width**2, 1, extended=False)
+            if not emission[pixel] or z**2 < mixture.threshold(model.width(trial)):
+                continue
             # Under a brighter source, it is the PSF's change with energy that shows.
             amplitude, _ = model.test(trial, added=False)
-            if emission[pixel] and model.crowding(trial.scaled(amplitude)) < _MAX_UNDER:
+            if model.crowding(trial.scaled(amplitude)) < _MAX_UNDER:
                 added |= mixture.add(center, width, forced=True)
         if not added:
             break
