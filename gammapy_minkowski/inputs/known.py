@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
+from astropy.table import Row
 from gammapy.maps import Map, WcsGeom
 from gammapy.modeling.models import (
     DatasetModels,
@@ -48,6 +49,8 @@ class KnownSources:
         if isinstance(value, str | os.PathLike):
             path = expand_path(value)
             value = read_map(path) if is_fits(path) else read_models(path)
+        if isinstance(value, Row) and isinstance(value.table, SourceList):
+            value = value.table[[value.index]]
         if isinstance(value, SourceList):
             return cls(lists=(value,))
         if isinstance(value, Map):
@@ -63,8 +66,8 @@ class KnownSources:
             return cls(models, _sum(maps), lists)
         raise TypeError(
             "known_sources must be a WcsNDMap of predicted counts, sky models, the "
-            "result of fit_point_sources (which takes positions), a file, or a list "
-            f"of these; got {type(value).__name__}"
+            "table of find_sources, the result of fit_point_sources (which takes "
+            f"positions), a file, or a list of these; got {type(value).__name__}"
         )
 
     def resolved(self, geom: WcsGeom, *, can_fold: bool) -> "KnownSources":

@@ -183,8 +183,9 @@ def test_a_stored_table_removes_its_sources_from_a_counts_map(suffix, tmp_path):
     again = search(counts, known_sources=table)
     assert_allclose(again["known_sources"].data, expected, atol=0.1 * expected.max())
     assert len(again.find_sources()) == 0
-    (left,) = search(counts, known_sources=table[:1]).find_sources()
-    assert left["size"] == 0
+    for first in (table[:1], table[0]):
+        (left,) = search(counts, known_sources=first).find_sources()
+        assert left["size"] == 0
 
 
 @pytest.mark.parametrize(
