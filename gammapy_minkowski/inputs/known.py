@@ -49,8 +49,9 @@ class KnownSources:
         if isinstance(value, str | os.PathLike):
             path = expand_path(value)
             value = read_map(path) if is_fits(path) else read_models(path)
-        if isinstance(value, Row) and isinstance(value.table, SourceList):
-            value = value.table[[value.index]]
+        if isinstance(value, Row):
+            table = value.table[[value.index]]
+            value = table if isinstance(table, SourceList) else value
         if isinstance(value, SourceList):
             return cls(lists=(value,))
         if isinstance(value, Map):
