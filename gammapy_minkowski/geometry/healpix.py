@@ -161,6 +161,14 @@ def chunks(size: int, step: int = _CHUNK) -> Iterator[NDArray[np.intp]]:
     return (np.arange(i, min(i + step, size)) for i in range(0, size, step))
 
 
+def tiles(geom: HpxGeom, nside: int) -> list[NDArray[np.intp]]:
+    """Return all indices, grouped by the pixels of a coarser grid that hold them."""
+    own, numbers = nside_of(geom), grid_of(geom).numbers(np.arange(size_of(geom)))
+    coarse = reordered(own, numbers, geom.nest, True) // max(own // nside, 1) ** 2
+    order = np.argsort(coarse, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(coarse[order])) + 1)
+
+
 @functools.cache
 def rotation(frame: str) -> Array:
     """Return the matrix that, from the right, turns a frame's vectors to ICRS."""

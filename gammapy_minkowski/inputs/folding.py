@@ -1,32 +1,46 @@
 """The counts that sky models predict for a dataset, on either kind of grid.
 
-Gammapy's own evaluation on HEALPix fails for a model or a PSF that is small beside a
-pixel, and blurs a point over four pixels. So each source is folded on a finer, flat map
-around it, which is then integrated over the HEALPix pixels.
+Gammapy's own evaluation on HEALPix fails for most models, and blurs a point over four
+pixels. So each source is folded on a finer, flat map around it, which is then
+integrated over the HEALPix pixels. A wide model, such as the diffuse emission, gets one
+such map for each tile of the sky.
 """
 
 import copy
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from gammapy.datasets import MapDataset
+from gammapy.datasets.evaluator import MapEvaluator
 from gammapy.maps import Map, WcsGeom
-from gammapy.modeling.models import TemplateNPredModel
+from gammapy.modeling import models
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..geometry import frames, grids, healpix
 from ..geometry.sky import HealpixSky, to_directions, to_positions
 from .exposure import sampled
-from .model_checks import check_foldable, check_predictions
+from .model_checks import check_foldable, check_prediction, check_predictions
 
-_MAX_RADIUS = 30.0  # degrees, of a model that a flat map can hold
+_MAX_RADIUS = 30.0  # degrees, of a model that one flat map can hold
 _FINE = 3  # flat pixels along one of HEALPix's
-_MAX_STEPS = 100  # flat pixels along the radius of a wide model
+_MAX_STEPS = 100  # flat pixels along the radius of a model
+_TILE_PIXELS = 256  # HEALPix pixels along a tile, at most
+_TILE_STEP = 0.1  # degrees; a tile gets finer pixels only if HEALPix's are finer
 _CONTAINMENT = 0.999  # of the PSF, as in Gammapy
+
+
+class _Patch(NamedTuple):
+    """Some HEALPix pixels, and the flat map for them; the angles are in degrees."""
+
+    pixels: NDArray[np.intp]
+    center: SkyCoord
+    reach: float
+    step: float
 
 
 def fold(dataset: MapDataset, sources: Sequence[Any], mask: Map) -> NDArray[Any]:
@@ -37,24 +51,29 @@ def fold(dataset: MapDataset, sources: Sequence[Any], mask: Map) -> NDArray[Any]
         return _by_gammapy(dataset, sources, mask)
     signal, sky = np.zeros(grids.array_shape(geom)), HealpixSky(geom)
     for model in sources:
-        if _radius(model) <= _MAX_RADIUS:
-            pixels, counts = _by_flat_map(dataset, sky, model)
-            signal[:, 0, pixels] += counts
-            continue
-        try:
-            signal += _by_gammapy(dataset, [model], mask)
-        except (NotImplementedError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"Gammapy cannot fold the wide model {model.name!r} on the HEALPix map "
-                f"of dataset {dataset.name!r} ({error}); pass its predicted counts as "
-                "a Map in known_sources, or add them to the background"
-            ) from error
+        _check_on_the_sky(model, dataset)
+    for model in sources:
+        for patch in _patches(dataset.psf, sky, model.spatial_model):
+            signal[:, 0, patch.pixels] += _by_flat_map(dataset, sky, model, patch)
     return signal
 
 
-def _by_gammapy(
-    dataset: MapDataset, sources: Sequence[Any], mask: Map | None
-) -> NDArray[Any]:
+def _check_on_the_sky(model: Any, dataset: MapDataset) -> None:
+    """Refuse a model that gives counts or a flux for each pixel, not a brightness."""
+    shape = model.spatial_model
+    if isinstance(model, models.TemplateNPredModel):
+        advice = "pass its counts as a Map in known_sources"
+    elif shape is None or isinstance(shape, models.ConstantFluxSpatialModel):
+        advice = "give it a brightness on the sky, such as a ConstantSpatialModel"
+    else:
+        return
+    raise ValueError(
+        f"model {model.name!r} cannot be evaluated on the HEALPix map of dataset "
+        f"{dataset.name!r}; {advice}"
+    )
+
+
+def _by_gammapy(dataset: MapDataset, sources: Sequence[Any], mask: Map) -> NDArray[Any]:
     # This copy shares the maps, but has its own caches and a mask that Gammapy can use.
     other = copy.copy(dataset)
     other.mask_safe, other.mask_fit, other.models = mask, None, list(sources)
@@ -64,15 +83,18 @@ def _by_gammapy(
     return signal
 
 
-def _radius(model: Any) -> float:
-    """Return how far a model reaches, in degrees."""
-    if isinstance(model, TemplateNPredModel) or model.spatial_model is None:
+def _radius(shape: Any) -> float:
+    """Return how far a spatial model reaches, in degrees."""
+    if shape.evaluation_radius is None:
         return math.inf
-    radius = model.evaluation_radius
-    return math.inf if radius is None else float(radius.to_value(u.deg))
+    radius = float(shape.evaluation_radius.to_value(u.deg))
+    if isinstance(shape, models.TemplateSpatialModel):
+        # Gammapy's radius leaves out the corners, and half of a whole HEALPix sky.
+        return radius * (2 if shape.map.geom.is_hpx else 1.5)
+    return radius
 
 
-def _psf_radius(psf: Any, position: Any) -> float:
+def _psf_radius(psf: Any, position: SkyCoord) -> float:
     if psf is None:
         return 0.0
     energies = {psf.energy_name: psf.psf_map.geom.axes[psf.energy_name].center}
@@ -80,37 +102,61 @@ def _psf_radius(psf: Any, position: Any) -> float:
     return float(np.nan_to_num(radii.to_value(u.deg)).max())
 
 
+def _patches(psf: Any, sky: HealpixSky, shape: Any) -> Iterator[_Patch]:
+    """Yield one patch for a compact model, and the tiles that a wide one reaches."""
+    radius, size = _radius(shape), sky.pixel_size
+    step = min(size, max(size / _FINE, _TILE_STEP))
+    if radius <= min(_MAX_RADIUS, _MAX_STEPS * step):
+        step = max(size / _FINE, radius / _MAX_STEPS)
+        reach = radius + _psf_radius(psf, shape.position) + 2 * step
+        if len(pixels := sky.disc(to_directions(shape.position), reach + size)):
+            yield _Patch(pixels, shape.position, reach, step)
+        return
+    nside = max(healpix.nside_of(sky.geom) // _TILE_PIXELS, 2)
+    for pixels in healpix.tiles(sky.geom, nside):
+        middle, extent = healpix.bounding_disc(sky.geom, pixels)
+        center = to_positions(middle @ healpix.rotation(sky.geom.frame))
+        reach = extent + size + _psf_radius(psf, center) + 2 * step
+        if radius > 180 or center.separation(shape.position).deg < radius + reach:
+            yield _Patch(pixels, center, reach, step)
+
+
 def _by_flat_map(
-    dataset: MapDataset, sky: HealpixSky, model: Any
-) -> tuple[NDArray[np.intp], NDArray[Any]]:
-    """Return the pixels that a model reaches, and its counts there by energy bin."""
-    step = max(sky.pixel_size / _FINE, _radius(model) / _MAX_STEPS)
-    reach = _radius(model) + _psf_radius(dataset.psf, model.position) + 2 * step
-    pixels = sky.disc(to_directions(model.position), reach + sky.pixel_size)
-    if not len(pixels):
-        return pixels, np.zeros((sky.geom.axes[0].nbin, 0))
-    side = 2 * math.ceil(min(reach, 90) / step) + 1
-    flat = WcsGeom.create(side, step, "ARC", "icrs", skydir=model.position.icrs)
-    exposure, source = dataset.exposure, dataset.exposure.geom
-    rows, columns = np.indices((side, side))
-    images = grids.array_of(exposure).reshape(-1, *grids.image_shape(source))
-    local = MapDataset(
-        counts=Map.from_geom(flat.to_cube(sky.geom.axes)),
-        exposure=Map.from_geom(
-            flat.to_cube(source.axes),
-            data=sampled(images, source, flat, columns, rows),
-            unit=exposure.unit,
-        ),
-        psf=dataset.psf,
-        edisp=dataset.edisp,
-        gti=dataset.gti,
-        name=dataset.name,
-    )
-    density = _by_gammapy(local, [model], None) / flat.solid_angle().to_value("deg2")
-    parts = 2 ** max(math.ceil(math.log2(2 * sky.pixel_size / step)), 0)
-    points = healpix.subpixels(sky.geom, pixels, parts) @ healpix.rotation(
-        sky.geom.frame
-    )
-    places = frames.pixel_coords(flat, to_positions(points))[::-1]
+    dataset: MapDataset, sky: HealpixSky, model: Any, patch: _Patch
+) -> NDArray[Any]:
+    """Return the counts of a model in the pixels of a patch, by energy bin."""
+    # Gammapy's solid angles are wrong beside a pole, so take the frame with none near.
+    near_pole = abs(patch.center.icrs.dec) > abs(patch.center.galactic.b)
+    center = patch.center.galactic if near_pole else patch.center.icrs
+    side = 2 * math.ceil(min(patch.reach, 90) / patch.step) + 1
+    flat = WcsGeom.create(side, patch.step, "ARC", center.name, skydir=center)
+    density = _on_flat_map(dataset, model, flat) / flat.solid_angle().to_value("deg2")
+    parts = 2 ** max(math.ceil(math.log2(2 * sky.pixel_size / patch.step)), 0)
+    points = healpix.subpixels(sky.geom, patch.pixels, parts)
+    positions = to_positions(points @ healpix.rotation(sky.geom.frame))
+    places = frames.pixel_coords(flat, positions)[::-1]
     values = [ndimage.map_coordinates(image, places, order=1) for image in density]
-    return pixels, np.mean(values, axis=-1) * sky.pixel_size**2
+    return np.asarray(np.mean(values, axis=-1) * sky.pixel_size**2)
+
+
+def _on_flat_map(dataset: MapDataset, model: Any, flat: WcsGeom) -> NDArray[Any]:
+    """Fold a model with the PSF and the dispersion at the middle of a flat map."""
+    source = dataset.exposure.geom
+    rows, columns = np.indices(flat.data_shape)
+    images = grids.array_of(dataset.exposure).reshape(-1, *grids.image_shape(source))
+    exposure = Map.from_geom(
+        flat.to_cube(source.axes),
+        data=sampled(images, source, flat, columns, rows),
+        unit=dataset.exposure.unit,
+    )
+    # Gammapy looks the response up at its model's position, so a point stands in.
+    point = models.PointSpatialModel.from_position(flat.center_skydir)
+    stand_in = models.SkyModel(models.PowerLawSpectralModel(), point, name="stand-in")
+    evaluator = MapEvaluator(stand_in, gti=dataset.gti, evaluation_mode="global")
+    geom = flat.to_cube(dataset.counts.geom.axes)
+    evaluator.update(exposure, dataset.psf, dataset.edisp, geom, mask=None)
+    evaluator.model = model
+    with np.errstate(invalid="ignore", divide="ignore"):
+        counts = grids.array_of(evaluator.compute_npred())
+    check_prediction(model, counts)
+    return np.nan_to_num(counts)

@@ -87,14 +87,18 @@ def _matters(
 
 
 def check_predictions(dataset: MapDataset) -> None:
-    """Refuse a model that has just predicted NaN for a whole image, or infinity."""
+    """Apply `check_prediction` to the models that a dataset has just folded."""
     for evaluator in dataset.evaluators.values():
         if evaluator.contributes and not isinstance(
             evaluator.model, TemplateNPredModel
         ):
-            data = grids.array_of(evaluator.compute_npred())
-            if np.isnan(data).all(axis=(-2, -1)).any() or np.isinf(data).any():
-                _refuse(evaluator.model, "its predicted counts are not finite")
+            check_prediction(evaluator.model, grids.array_of(evaluator.compute_npred()))
+
+
+def check_prediction(model: Any, counts: NDArray[Any]) -> None:
+    """Refuse a model that has predicted NaN for a whole image, or infinity."""
+    if np.isnan(counts).all(axis=(-2, -1)).any() or np.isinf(counts).any():
+        _refuse(model, "its predicted counts are not finite")
 
 
 def _refuse(model: Any, cause: str) -> None:

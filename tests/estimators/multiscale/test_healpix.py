@@ -11,7 +11,6 @@ from gammapy.datasets import MapDataset, MapDatasetOnOff
 from gammapy.irf import PSFMap
 from gammapy.maps import HpxGeom, HpxNDMap, Map, MapAxis
 from gammapy.modeling.models import (
-    ConstantSpatialModel,
     GaussianSpatialModel,
     PointSpatialModel,
     PowerLawSpectralModel,
@@ -229,12 +228,6 @@ def test_a_sky_model_predicts_its_counts_in_each_pixel(
     )
     total = maps["known_sources"].data.sum()
     assert total == pytest.approx(events * shares[pixels].sum(), rel=0.01, abs=1e-6)
-
-
-def test_a_model_of_the_whole_sky_that_gammapy_cannot_fold_is_refused():
-    model = SkyModel(PowerLawSpectralModel(), ConstantSpatialModel(), name="glow")
-    with pytest.raises(ValueError, match=r"wide model 'glow'.*predicted counts"):
-        search(dataset(grid(None, 8, axes=[ENERGY])), known_sources=model)
 
 
 def test_datasets_on_different_parts_of_the_sky(tmp_path):
