@@ -159,4 +159,4 @@ def _on_flat_map(dataset: MapDataset, model: Any, flat: WcsGeom) -> NDArray[Any]
     with np.errstate(invalid="ignore", divide="ignore"):
         counts = grids.array_of(evaluator.compute_npred())
     check_prediction(model, counts)
-    return np.nan_to_num(counts)
+    return np.asarray(np.nan_to_num(counts))
