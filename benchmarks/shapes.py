@@ -158,6 +158,7 @@ def holes(n_fields):
         ("Disc 0.4°", disc(0.4), 0.1),
         ("Gaussian 0.2°", gaussian(0.2), 2),
         ("Two points 0.2° apart", pair(0.2), 2),
+        ("Shell 0.3°", shell(0.3), 0.1),
     ]
     for seed, (name, sky, background) in enumerate(cases):
         image = observed(sky, 25, background)

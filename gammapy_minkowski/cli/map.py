@@ -48,7 +48,7 @@ _DEBLENDED_COLUMNS = ("detection", *_FIT, "deviation_strength", "seed_share")
 @click.option(
     "--acceptance-correction",
     type=click.Choice(["local", "global"], case_sensitive=False),
-    help="[default: local]",
+    help="Flatten the background for each window, or once.  [default: local]",
 )
 @click.option(
     "--target-acceptance", type=float, help="For the global correction.  [default: 1]"
@@ -62,15 +62,19 @@ _DEBLENDED_COLUMNS = ("detection", *_FIT, "deviation_strength", "seed_share")
 @click.option(
     "--statistic",
     type=click.Choice(["max", "sum"], case_sensitive=False),
-    help="[default: max]",
+    help="Take the strongest threshold, or the sum of all.  [default: max]",
 )
-@click.option("--n-realizations", type=int, help="[default: 1]")
+@click.option(
+    "--n-realizations",
+    type=int,
+    help="The number of random corrections to average.  [default: 1]",
+)
 @click.option(
     "--random-state",
     "--seed",
     metavar="INTEGER|random-seed",
     callback=parsed(integer_or_word),
-    help="[default: 0]",
+    help="The seed of the correction.  [default: 0]",
 )
 @click.option(
     "--selection-optional",

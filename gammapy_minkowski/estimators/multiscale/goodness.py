@@ -39,8 +39,10 @@ class GoodnessOfFit:
     ----------
     p_value : float
         How often a right model leaves residuals as bad in any of the three parts.
-    excess_p_value, deficit_p_value : float
-        The same for the strongest excess, and for the deepest deficit, alone.
+    excess_p_value : float
+        The same for the strongest excess alone.
+    deficit_p_value : float
+        The same for the deepest deficit.
     structure_p_value : float
         The same for the area, perimeter and Euler characteristic of all residuals.
         Below 0.04 it is extrapolated from the simulations, down to 1e-6.
