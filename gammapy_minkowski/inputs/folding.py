@@ -32,6 +32,7 @@ _MAX_STEPS = 100  # flat pixels along the radius of a model
 _TILE_PIXELS = 256  # HEALPix pixels along a tile, at most
 _TILE_STEP = 0.1  # degrees; a tile gets finer pixels only if HEALPix's are finer
 _CONTAINMENT = 0.999  # of the PSF, as in Gammapy
+_SHARP = models.DiskSpatialModel, models.ShellSpatialModel, models.Shell2SpatialModel
 
 
 class _Patch(NamedTuple):
@@ -41,6 +42,7 @@ class _Patch(NamedTuple):
     center: SkyCoord
     reach: float
     step: float
+    holds_model: bool
 
 
 def fold(dataset: MapDataset, sources: Sequence[Any], mask: Map) -> NDArray[Any]:
@@ -110,7 +112,7 @@ def _patches(psf: Any, sky: HealpixSky, shape: Any) -> Iterator[_Patch]:
         step = max(size / _FINE, radius / _MAX_STEPS)
         reach = radius + _psf_radius(psf, shape.position) + 2 * step
         if len(pixels := sky.disc(to_directions(shape.position), reach + size)):
-            yield _Patch(pixels, shape.position, reach, step)
+            yield _Patch(pixels, shape.position, reach, step, holds_model=True)
         return
     nside = max(healpix.nside_of(sky.geom) // _TILE_PIXELS, 2)
     for pixels in healpix.tiles(sky.geom, nside):
@@ -118,7 +120,7 @@ def _patches(psf: Any, sky: HealpixSky, shape: Any) -> Iterator[_Patch]:
         center = to_positions(middle @ healpix.rotation(sky.geom.frame))
         reach = extent + size + _psf_radius(psf, center) + 2 * step
         if radius > 180 or center.separation(shape.position).deg < radius + reach:
-            yield _Patch(pixels, center, reach, step)
+            yield _Patch(pixels, center, reach, step, holds_model=False)
 
 
 def _by_flat_map(
@@ -131,6 +133,10 @@ def _by_flat_map(
     side = 2 * math.ceil(min(patch.reach, 90) / patch.step) + 1
     flat = WcsGeom.create(side, patch.step, "ARC", center.name, skydir=center)
     density = _on_flat_map(dataset, model, flat) / flat.solid_angle().to_value("deg2")
+    if patch.holds_model and isinstance(model.spatial_model, _SHARP):
+        # Its integral is 1, which Gammapy misses if the rim spans few pixels.
+        shares = model.spatial_model.integrate_geom(flat).quantity
+        density /= shares.sum().to_value("") or 1
     parts = 2 ** max(math.ceil(math.log2(2 * sky.pixel_size / patch.step)), 0)
     points = healpix.subpixels(sky.geom, patch.pixels, parts)
     positions = to_positions(points @ healpix.rotation(sky.geom.frame))

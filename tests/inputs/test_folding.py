@@ -114,6 +114,14 @@ def test_a_point_at_a_pole_keeps_its_counts(frame, latitude):
     assert_allclose(counts.sum(axis=1), EVENTS, rtol=0.005)
 
 
+@pytest.mark.parametrize("radius", [0.01, 0.05, 0.5] * u.deg)
+def test_a_small_shell_or_disc_keeps_its_counts(radius):
+    data, place = dataset(256, "DISK(30,0,5)"), {"lon_0": "30 deg", "frame": "galactic"}
+    shell = models.ShellSpatialModel(radius=0.75 * radius, width=radius / 4, **place)
+    for shape in (shell, models.DiskSpatialModel(r_0=radius, **place)):
+        assert_allclose(folded(data, shape).sum(axis=1), EVENTS, rtol=0.005)
+
+
 def test_a_search_takes_an_isotropic_model_as_known():
     data = dataset(8)
     glow = Map.from_geom(data.counts.geom, data=50.0)
