@@ -4,6 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.utils import minversion
 from gammapy.datasets import MapDataset
 from gammapy.irf import EDispKernelMap, PSFMap
 from gammapy.maps import HpxGeom, Map, MapAxis, WcsGeom
@@ -21,6 +22,9 @@ SPECTRUM = models.PowerLawSpectralModel(amplitude="1e-13 cm-2 s-1 TeV-1")
 EXPOSURE = 1e11
 EVENTS = EXPOSURE * 1e-13 * -np.diff(1 / ENERGY.edges.to_value("TeV"))  # by bin
 RAD = MapAxis.from_edges(np.linspace(0, 8, 161), unit="deg", name="rad")
+HPX_TEMPLATES = pytest.mark.skipif(
+    not minversion("gammapy", "2.1"), reason="Gammapy 2.0 has no HEALPix templates"
+)
 
 
 def dataset(nside, region=None, nest=True, sigma=0.6, **more):
@@ -54,7 +58,7 @@ def template(geom, data):
     [
         (1, models.ConstantSpatialModel()),
         (8, models.ConstantSpatialModel()),
-        (8, template(HpxGeom(4, True, "icrs"), 1.0)),
+        pytest.param(8, template(HpxGeom(4, True, "icrs"), 1.0), marks=HPX_TEMPLATES),
         (8, template(WcsGeom.create(binsz=10, frame="galactic"), 1.0)),
     ],
 )
