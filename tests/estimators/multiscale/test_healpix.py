@@ -290,10 +290,12 @@ def test_the_papers_estimator_points_to_the_multiscale_one(data):
 
 
 def test_the_goodness_of_fit_sees_a_source_unless_it_is_known(data, maps):
-    assert maps.goodness_of_fit().p_value < 0.02
+    seen = maps.goodness_of_fit()
+    assert seen.excess_p_value < 1e-6
+    assert seen.p_value < 0.02
     known = search(data[0], background=data[1], known_sources=source(grid()))
     check = known.goodness_of_fit()
-    assert min(check.p_value, check.structure_p_value) > 0.02
+    assert min(check.p_value, check.structure_p_value) > 0.05
     check.plot()
     plt.close("all")
 
