@@ -1,7 +1,6 @@
 """Where to try another component: the peaks of what the model leaves."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -71,12 +70,9 @@ def weighted_seeds(
         z = search.z(channel, residual)
         sets += search.rare_sets(channel, z)
         fields.append(z.ravel())
-    seeds, taken = [], np.zeros(image.used.size, dtype=bool)
-    for one in sorted(sets, key=lambda one: one.log_number):
-        significant = search.trials.log_p(np.array(one.log_number)) <= math.log(p_value)
-        if significant and not taken[one.pixels].any():
-            taken[one.pixels] = True
-            heights = np.array([z[one.pixels] for z in fields])
-            scale, best = divmod(int(heights.argmax()), len(one.pixels))
-            seeds.append(Seed(scale, int(one.pixels[best]), float(heights.max())))
+    seeds = []
+    for one in search.detections(p_value, among=sets):
+        heights = np.array([z[one.pixels] for z in fields])
+        scale, best = divmod(int(heights.argmax()), len(one.pixels))
+        seeds.append(Seed(scale, int(one.pixels[best]), float(heights.max())))
     return seeds

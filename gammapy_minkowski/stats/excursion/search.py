@@ -120,12 +120,7 @@ class Search:
                     bar.update()
                 trials.append(self._trials(number))
         self.trials = Trials.total(trials)
-        log_p = self.trials.log_p(np.array([one.log_number for one in sets]))
-        sets = [
-            dataclasses.replace(one, log_p=float(value))
-            for one, value in zip(sets, log_p, strict=True)
-        ]
-        self.sets = sorted(sets, key=lambda one: one.log_number)
+        self.sets = self._ranked(sets)
         self.trough = min(troughs)
 
     def _fields(
@@ -164,6 +159,15 @@ class Search:
         correlation = image.weighting_correlation() if second else 1.0
         return Trials.of_image(sigmas, rates, correlation)
 
+    def _ranked(self, sets: Sequence[Excursion]) -> list[Excursion]:
+        """Return sets with their p-values after all trials, strongest first."""
+        log_p = self.trials.log_p(np.array([one.log_number for one in sets]))
+        sets = [
+            dataclasses.replace(one, log_p=float(value))
+            for one, value in zip(sets, log_p, strict=True)
+        ]
+        return sorted(sets, key=lambda one: one.log_number)
+
     def log_numbers(self, channel: Channel, scores: Any, peaks: Any) -> Array:
         """Return ln of the number of sets as strong as these that empty sky holds."""
         rates = self.rates[channel]
@@ -200,11 +204,16 @@ class Search:
         """The natural logarithm of the p-value of the deepest trough."""
         return float(self.trials.log_p(self.trough.log_number, deficit=True))
 
-    def detections(self, p_value: float) -> list[Excursion]:
-        """Return the significant sets that overlap no stronger one, strongest first."""
+    def detections(
+        self, p_value: float, among: Sequence[Excursion] | None = None
+    ) -> list[Excursion]:
+        """Return the significant sets that overlap no stronger one, strongest first.
+
+        ``among`` takes the place of the search's own sets, as those of a residual do.
+        """
         taken: dict[int, NDArray[np.bool_]] = {}
         found = []
-        for one in self.sets:
+        for one in self.sets if among is None else self._ranked(among):
             if one.log_p > math.log(p_value):
                 break
             image = one.channel.image
