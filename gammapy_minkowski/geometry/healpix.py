@@ -161,10 +161,14 @@ def chunks(size: int, step: int = _CHUNK) -> Iterator[NDArray[np.intp]]:
     return (np.arange(i, min(i + step, size)) for i in range(0, size, step))
 
 
+def _nested_numbers(geom: HpxGeom, indices: NDArray[np.intp]) -> Any:
+    return reordered(nside_of(geom), grid_of(geom).numbers(indices), geom.nest, True)
+
+
 def tiles(geom: HpxGeom, nside: int) -> list[NDArray[np.intp]]:
     """Return all indices, grouped by the pixels of a coarser grid that hold them."""
-    own, numbers = nside_of(geom), grid_of(geom).numbers(np.arange(size_of(geom)))
-    coarse = reordered(own, numbers, geom.nest, True) // max(own // nside, 1) ** 2
+    nested = _nested_numbers(geom, np.arange(size_of(geom)))
+    coarse = nested // max(nside_of(geom) // nside, 1) ** 2
     order = np.argsort(coarse, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(coarse[order])) + 1)
 
@@ -188,8 +192,7 @@ def subpixels(geom: HpxGeom, indices: NDArray[np.intp], parts: int) -> Array:
 
     Each side is cut into ``parts``, which is a power of 2.
     """
-    nside = nside_of(geom)
-    nested = reordered(nside, grid_of(geom).numbers(indices), geom.nest, True)
+    nside, nested = nside_of(geom), _nested_numbers(geom, indices)
     pieces = nested.astype(np.int64)[:, None] * parts**2 + np.arange(parts**2)
     return np.stack(import_healpy().pix2vec(nside * parts, pieces, nest=True), axis=-1)
 

@@ -15,7 +15,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from gammapy.datasets import MapDataset
-from gammapy.datasets.evaluator import MapEvaluator
+from gammapy.datasets.evaluator import PSF_CONTAINMENT, MapEvaluator
 from gammapy.maps import Map, WcsGeom
 from gammapy.modeling import models
 from numpy.typing import NDArray
@@ -31,7 +31,6 @@ _FINE = 3  # flat pixels along one of HEALPix's
 _MAX_STEPS = 100  # flat pixels along the radius of a model
 _TILE_PIXELS = 256  # HEALPix pixels along a tile, at most
 _TILE_STEP = 0.1  # degrees; a tile gets finer pixels only if HEALPix's are finer
-_CONTAINMENT = 0.999  # of the PSF, as in Gammapy
 _SHARP = models.DiskSpatialModel, models.ShellSpatialModel, models.Shell2SpatialModel
 
 
@@ -53,26 +52,9 @@ def fold(dataset: MapDataset, sources: Sequence[Any], mask: Map) -> NDArray[Any]
         return _by_gammapy(dataset, sources, mask)
     signal, sky = np.zeros(grids.array_shape(geom)), HealpixSky(geom)
     for model in sources:
-        _check_on_the_sky(model, dataset)
-    for model in sources:
         for patch in _patches(dataset.psf, sky, model.spatial_model):
             signal[:, 0, patch.pixels] += _by_flat_map(dataset, sky, model, patch)
     return signal
-
-
-def _check_on_the_sky(model: Any, dataset: MapDataset) -> None:
-    """Refuse a model that gives counts or a flux for each pixel, not a brightness."""
-    shape = model.spatial_model
-    if isinstance(model, models.TemplateNPredModel):
-        advice = "pass its counts as a Map in known_sources"
-    elif shape is None or isinstance(shape, models.ConstantFluxSpatialModel):
-        advice = "give it a brightness on the sky, such as a ConstantSpatialModel"
-    else:
-        return
-    raise ValueError(
-        f"model {model.name!r} cannot be evaluated on the HEALPix map of dataset "
-        f"{dataset.name!r}; {advice}"
-    )
 
 
 def _by_gammapy(dataset: MapDataset, sources: Sequence[Any], mask: Map) -> NDArray[Any]:
@@ -100,15 +82,15 @@ def _psf_radius(psf: Any, position: SkyCoord) -> float:
     if psf is None:
         return 0.0
     energies = {psf.energy_name: psf.psf_map.geom.axes[psf.energy_name].center}
-    radii = psf.containment_radius(_CONTAINMENT, position=position, **energies)
+    radii = psf.containment_radius(PSF_CONTAINMENT, position=position, **energies)
     return float(np.nan_to_num(radii.to_value(u.deg)).max())
 
 
 def _patches(psf: Any, sky: HealpixSky, shape: Any) -> Iterator[_Patch]:
     """Yield one patch for a compact model, and the tiles that a wide one reaches."""
     radius, size = _radius(shape), sky.pixel_size
-    step = min(size, max(size / _FINE, _TILE_STEP))
-    if radius <= min(_MAX_RADIUS, _MAX_STEPS * step):
+    tile_step = min(size, max(size / _FINE, _TILE_STEP))
+    if radius <= min(_MAX_RADIUS, _MAX_STEPS * tile_step):
         step = max(size / _FINE, radius / _MAX_STEPS)
         reach = radius + _psf_radius(psf, shape.position) + 2 * step
         if len(pixels := sky.disc(to_directions(shape.position), reach + size)):
@@ -118,9 +100,9 @@ def _patches(psf: Any, sky: HealpixSky, shape: Any) -> Iterator[_Patch]:
     for pixels in healpix.tiles(sky.geom, nside):
         middle, extent = healpix.bounding_disc(sky.geom, pixels)
         center = to_positions(middle @ healpix.rotation(sky.geom.frame))
-        reach = extent + size + _psf_radius(psf, center) + 2 * step
+        reach = extent + size + _psf_radius(psf, center) + 2 * tile_step
         if radius > 180 or center.separation(shape.position).deg < radius + reach:
-            yield _Patch(pixels, center, reach, step, holds_model=False)
+            yield _Patch(pixels, center, reach, tile_step, holds_model=False)
 
 
 def _by_flat_map(
@@ -137,7 +119,7 @@ def _by_flat_map(
         # Its integral is 1, which Gammapy misses if the rim spans few pixels.
         shares = model.spatial_model.integrate_geom(flat).quantity
         density /= shares.sum().to_value("") or 1
-    parts = 2 ** max(math.ceil(math.log2(2 * sky.pixel_size / patch.step)), 0)
+    parts = 2 ** math.ceil(math.log2(2 * sky.pixel_size / patch.step))
     points = healpix.subpixels(sky.geom, patch.pixels, parts)
     positions = to_positions(points @ healpix.rotation(sky.geom.frame))
     places = frames.pixel_coords(flat, positions)[::-1]

@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 from gammapy.datasets import MapDataset
 from gammapy.maps import Map, WcsGeom
-from gammapy.modeling.models import FoVBackgroundModel, TemplateNPredModel
+from gammapy.modeling.models import (
+    ConstantFluxSpatialModel,
+    FoVBackgroundModel,
+    TemplateNPredModel,
+)
 from numpy.typing import NDArray
 
 from ..geometry import frames, grids
@@ -42,6 +46,24 @@ def check_foldable(dataset: MapDataset, sources: Sequence[Any]) -> None:
             f"{dataset.name!r}, whose frame is {frames.frame_name(geom)} with the axes "
             f"{', '.join(geom.wcs.wcs.ctype)}; {_USE_A_MAP}"
         )
+    if dataset.counts.geom.is_hpx:
+        for model in sources:
+            _check_on_the_sky(model, dataset)
+
+
+def _check_on_the_sky(model: Any, dataset: MapDataset) -> None:
+    """Refuse a model that gives counts or a flux for each pixel, not a brightness."""
+    shape = model.spatial_model
+    if isinstance(model, TemplateNPredModel):
+        advice = "pass its counts as a Map in known_sources"
+    elif shape is None or isinstance(shape, ConstantFluxSpatialModel):
+        advice = "give it a brightness on the sky, such as a ConstantSpatialModel"
+    else:
+        return
+    raise ValueError(
+        f"model {model.name!r} cannot be evaluated on the HEALPix map of dataset "
+        f"{dataset.name!r}; {advice}"
+    )
 
 
 def check_finite(model: Any, geom: WcsGeom, masks: Sequence[NDArray[np.bool_]]) -> None:
