@@ -9,7 +9,7 @@ from astropy.table import Column, vstack
 from gammapy.maps import WcsGeom
 from numpy.typing import NDArray
 
-from ..geometry import grids
+from ..geometry import frames, grids
 from ..geometry.psf import Psf
 from .columns import Datasets, image_columns, position_columns
 from .components.table import sources_in_regions
@@ -39,7 +39,7 @@ def detection_table(
         extent = np.degrees(np.sqrt(n_pixels * pixel / np.pi))
     return SourceTable(
         [
-            *position_columns(grids.sky_coords(geom, x, y)),
+            *position_columns(frames.sky_coords(geom, x, y)),
             Column(values("strength"), "deviation_strength", format=".2f"),
             Column(values("significance"), "significance", format=".2f"),
             Column(extent, "extent", unit=u.deg, format=".3f"),

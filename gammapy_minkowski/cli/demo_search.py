@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from ..estimators.multiscale.estimator import MultiscaleMapEstimator
 from ..estimators.multiscale.result import MultiscaleMaps
-from ..geometry import grids
+from ..geometry import frames
 from ..plotting.sky import Panel, plot_panels, significance_panel
 from ..simulation.sources import make_source, simulate_counts
 
@@ -31,7 +31,7 @@ def _sources() -> NDArray[np.float64]:
     """Return the expected counts of the three sources, as seen through the PSF."""
     sky = np.zeros(_GEOM.data_shape)
     for shape, (events, pixel, size) in SHAPES.items():
-        position = grids.sky_coords(_GEOM, *pixel)
+        position = frames.sky_coords(_GEOM, *pixel)
         sky += make_source(_GEOM, shape, events, position=position, **size).data
     return np.asarray(ndimage.gaussian_filter(sky, PSF_SIGMA / PIXEL))
 
@@ -48,7 +48,7 @@ def search_field(seed: int, n_jobs: int = 1) -> MultiscaleMaps:
 def name_detections(detections: Any) -> Table:
     """Return what the detections say of shape, beside the nearest simulated source."""
     names, (_, pixels, _) = list(SHAPES), zip(*SHAPES.values(), strict=True)
-    truth = grids.sky_coords(_GEOM, *np.transpose(pixels))
+    truth = frames.sky_coords(_GEOM, *np.transpose(pixels))
     nearest = [
         names[np.hypot(truth.ra.deg - row["ra"], truth.dec.deg - row["dec"]).argmin()]
         for row in detections
@@ -71,7 +71,7 @@ def plot_search(maps: MultiscaleMaps, detections: Any) -> Figure:
     figure, axes = plot_panels(_GEOM, panels, heading)
     rows = name_detections(detections)
     for row, outline in zip(rows, detections.outlines(), strict=True):
-        curves = [np.array(grids.pixel_coords(_GEOM, curve)) for curve in outline]
+        curves = [np.array(frames.pixel_coords(_GEOM, curve)) for curve in outline]
         for x, y in curves:
             axes[-1].plot(x, y, color="k", linewidth=0.8)
         if curves:

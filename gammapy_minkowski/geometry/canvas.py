@@ -12,7 +12,7 @@ from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from gammapy.maps import WcsGeom
 from numpy.typing import NDArray
 
-from . import grids, healpix
+from . import frames, grids, healpix
 from .outlines import SHAPES, Outline, Vectors, outline_of
 
 NO_AREA = (
@@ -74,7 +74,7 @@ class Canvas(abc.ABC):
     @functools.cached_property
     def frame(self) -> BaseCoordinateFrame:
         """The grid's frame, which regions in pixels do without."""
-        return grids.sky_frame(self._geom)
+        return frames.sky_frame(self._geom)
 
     @abc.abstractmethod
     def _near(self, outline: Outline) -> Iterator[tuple[Any, Vectors]]:
@@ -161,7 +161,7 @@ class GridCanvas(Canvas):
         lon = np.arctan2(direction[1], direction[0])
         lat = np.arcsin(np.clip(direction[2], -1, 1))
         position = SkyCoord(lon, lat, unit="rad", frame=self.frame)
-        return self._on_grid(*grids.pixel_coords(self._geom, position))
+        return self._on_grid(*frames.pixel_coords(self._geom, position))
 
     def _on_grid(self, x: Any, y: Any) -> bool:
         return bool(

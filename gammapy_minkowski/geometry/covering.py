@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gammapy.maps import WcsGeom
 
-from . import energy, grids, healpix
+from . import alignment, energy, grids, healpix
 
 
 def covering_geom(geoms: Sequence[WcsGeom], energy_edges: Any) -> WcsGeom:
@@ -30,7 +30,7 @@ def with_energy(grid: WcsGeom, like: WcsGeom, axis: Any) -> WcsGeom:
 def _check_further_axes(geom: WcsGeom, first: WcsGeom) -> None:
     names = set(first.axes.names)
     if set(geom.axes.names) != names or not all(
-        grids.same_bins(geom.axes[name], first.axes[name])
+        alignment.same_bins(geom.axes[name], first.axes[name])
         for name in names - {"energy"}
     ):
         raise ValueError(
@@ -42,7 +42,7 @@ def _check_further_axes(geom: WcsGeom, first: WcsGeom) -> None:
 def _different(first: WcsGeom, geom: WcsGeom) -> ValueError:
     return ValueError(
         f"the datasets are on different grids ({grids.describe(first)}; "
-        f"{grids.describe(geom)}: {grids.difference(geom, first)}); make them "
+        f"{grids.describe(geom)}: {alignment.difference(geom, first)}); make them "
         "on one geometry or its cutouts"
     )
 
@@ -56,7 +56,7 @@ def _covering_grid(geoms: Sequence[WcsGeom]) -> WcsGeom:
         return healpix.covering(geoms)
     corners: list[Any] = []
     for geom in geoms:
-        offset = grids.pixel_offset(geom, first)
+        offset = alignment.pixel_offset(geom, first)
         if offset is None:
             raise _different(first, geom)
         corners.append([offset, np.add(offset, grids.image_shape(geom))])

@@ -9,7 +9,7 @@ from gammapy.maps import Map, MapAxis, WcsGeom
 from gammapy.modeling.models import PowerLawSpectralModel, SpectralModel
 from numpy.typing import NDArray
 
-from .grids import same_bins
+from .alignment import same_bins
 
 _SLACK = 1.1  # an edge may lie outside the axis by this factor, as rounded ones do
 _RTOL = 1e-4

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ..stats.excursion.flat import FlatGrid
 from ..stats.excursion.grid import Grid
-from . import grids, healpix
+from . import frames, grids, healpix
 
 Array = NDArray[np.float64]
 
@@ -118,7 +118,7 @@ class WcsSky(Sky):
         """Return the centres of pixels; NaN off the sky."""
         if np.size(pixels) == 1 and "_directions" not in vars(self):  # for a message
             y, x = np.divmod(pixels, self._shape[1])
-            return to_directions(grids.sky_coords(self.geom, x, y))
+            return to_directions(frames.sky_coords(self.geom, x, y))
         return self._directions.reshape(-1, 3)[pixels]
 
     def solid_angles(self, pixels: NDArray[np.intp]) -> Array:
@@ -143,7 +143,7 @@ class WcsSky(Sky):
 
     def pixels_at(self, directions: Array) -> NDArray[np.intp]:
         """Return the pixels that hold directions, and -1 for those off the map."""
-        x, y = np.rint(grids.pixel_coords(self.geom, to_positions(directions)))
+        x, y = np.rint(frames.pixel_coords(self.geom, to_positions(directions)))
         ny, nx = self._shape
         if grids.wraps(self.geom):
             x = x % nx
@@ -159,7 +159,7 @@ class WcsSky(Sky):
         result = np.empty((*self._shape, 3))
         for chunk in grids.row_chunks(self._whole):
             y, x = np.mgrid[chunk]
-            result[chunk] = to_directions(grids.sky_coords(self.geom, x, y))
+            result[chunk] = to_directions(frames.sky_coords(self.geom, x, y))
         return result
 
     @functools.cached_property

@@ -8,7 +8,7 @@ from gammapy.maps import Map, WcsGeom
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..geometry import energy, frames, grids, healpix
+from ..geometry import alignment, energy, frames, grids, healpix
 from ..geometry.healpix_regrid import interpolated
 from ..stats.scaling import background_norms, totals
 from .field import Field
@@ -19,7 +19,7 @@ _GAMMAPYS_GUESS = u.Unit("cm-2 s-1 MeV-1 sr-1")  # for a cube that has no unit
 def check_exposure(exposure: Any) -> None:
     """Refuse what is no exposure on a WCS or HEALPix grid."""
     grids.check_map("exposure", exposure)
-    unit = grids.plain_unit(exposure.unit)
+    unit = alignment.plain_unit(exposure.unit)
     if unit.is_equivalent((u.m**2 * u.s, u.s, u.one)):
         return
     # A true intensity in that unit is far below 1, and an exposure far above.
@@ -78,7 +78,7 @@ def _in_bins(exposure: Map, field: Field, geom: WcsGeom, model: Any) -> NDArray[
         data = np.moveaxis(data, 0, place)
         stand_in = axis.squash() if bins is None else bins
         axes = [stand_in if own is axis else own for own in axes]
-    return grids.arrange("exposure", data, axes, geom, repeat=True)
+    return alignment.arrange("exposure", data, axes, geom, repeat=True)
 
 
 def on_grid(
@@ -91,7 +91,7 @@ def on_grid(
     ny, nx = grids.image_shape(geom)
     box = box or (slice(0, ny), slice(0, nx))
     result = np.zeros((*data.shape[:-2], ny, nx))
-    if grids.same_grid(source, geom):
+    if alignment.same_grid(source, geom):
         result[..., box[0], box[1]] = data[..., box[0], box[1]]
         return result
     images = Field.images(np.asarray(data, dtype=np.float64))

@@ -9,7 +9,7 @@ from gammapy.maps import LabelMapAxis, Map, WcsGeom
 from numpy.typing import NDArray
 
 from ..exceptions import LostEventsWarning, warn
-from ..geometry import energy, grids
+from ..geometry import alignment, energy, grids
 from ..geometry.covering import covering_geom, with_energy
 from .values import check_background, check_known, check_limit, whole_counts
 
@@ -143,7 +143,7 @@ class Field:
                 self._drop_empty(planes, planes.get("alpha", planes["background"]) == 0)
             if self.alpha is not None:
                 _weigh_alpha(planes)
-            place = grids.place_in(geom, self.geom, box)
+            place = alignment.place_in(geom, self.geom, box)
             self._accumulate((*target, *place), planes, used)
             if self.bins is not None:
                 self.bins._accumulate((*fine[source], *place), planes, used)

@@ -17,7 +17,7 @@ from gammapy.modeling.models import FoVBackgroundModel, TemplateNPredModel
 from numpy.typing import NDArray
 
 from ..exceptions import IgnoredInputWarning, warn
-from ..geometry import grids
+from ..geometry import alignment, grids
 from ..geometry.covering import covering_geom
 from ..geometry.energy import energy_axis, spectral_axis
 from . import on_off
@@ -104,7 +104,7 @@ def _add_datasets(
     user_masks: Sequence[list[NDArray[np.bool_]]],
 ) -> None:
     geoms = [dataset.counts.geom for dataset in datasets]
-    alone = len(geoms) == 1 and grids.same_grid(geoms[0], field.geom)
+    alone = len(geoms) == 1 and alignment.same_grid(geoms[0], field.geom)
     bins, own = energy_axis(field.geom), spectral_axis(known.npred)
     target = field
     if not alone and bins is not None and own is not None and own.nbin > bins.nbin:
@@ -136,8 +136,8 @@ def _add_dataset(
     models = models_of(dataset, added)
     for model in models:
         check_finite(model, geom, masks)
-    counts = grids.in_counts(f"counts{label}", dataset.counts, geom)
-    background = grids.in_counts(
+    counts = alignment.in_counts(f"counts{label}", dataset.counts, geom)
+    background = alignment.in_counts(
         f"background{label}", background_of(dataset, models), geom
     )
     measured, noise = isinstance(dataset, MapDatasetOnOff), None
@@ -206,7 +206,7 @@ def dataset_masks(dataset: MapDataset) -> list[NDArray[np.bool_]]:
     for name in ("mask_safe", "mask_fit"):
         if (mask := getattr(dataset, name)) is not None:
             label = f"{name} of dataset {dataset.name!r}"
-            data = grids.aligned(label, mask, dataset.counts.geom, repeat=True)
+            data = alignment.aligned(label, mask, dataset.counts.geom, repeat=True)
             masks.append(data if data.dtype.kind == "b" else data > 0)
     return masks
 
@@ -224,7 +224,7 @@ def masks_for(
         if whole is None or axes != geom.axes:
             axes = geom.axes
             whole = to_mask("mask", mask, grids.with_axes(grid, list(axes)))
-        masks.append([whole[..., *grids.place_in(geom, grid)]])
+        masks.append([whole[..., *alignment.place_in(geom, grid)]])
     return masks
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from gammapy.maps import Map, WcsGeom
 from numpy.typing import NDArray
 
-from ..geometry import grids
+from ..geometry import alignment, grids
 from ..geometry.energy import energy_axis
 from ..utils.checks import check_number
 from ..utils.limits import MAX_COUNTS
@@ -38,7 +38,7 @@ def field_from_maps(
         )
     geom = counts.geom
     field = Field.covering([geom], energy_edges, keep_bins=keep_bins)
-    observed = grids.in_counts("counts", counts, geom)
+    observed = alignment.in_counts("counts", counts, geom)
     masks = [] if mask is None else [to_mask("mask", mask, geom)]
     before, after = known.split(geom, field.geom)
 
@@ -76,7 +76,7 @@ def _background(value: Any, geom: WcsGeom) -> NDArray[Any]:
     if isinstance(value, Map):
         _check_not_summed(value, geom)
     if isinstance(value, Map) or np.ndim(value):
-        return grids.in_counts("background", value, geom)
+        return alignment.in_counts("background", value, geom)
     if isinstance(value, np.ndarray) and getattr(value, "unit", "") == "":
         value = float(value)
     level = check_number(

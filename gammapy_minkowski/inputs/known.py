@@ -15,7 +15,7 @@ from gammapy.modeling.models import (
 )
 from numpy.typing import NDArray
 
-from ..geometry import grids
+from ..geometry import alignment, grids
 from ..io.map_files import is_fits, read_map
 from ..io.model_files import read_models
 from ..utils.files import expand_path
@@ -105,10 +105,10 @@ class KnownSources:
         if self.npred is None:
             return None, None
         try:
-            before = grids.in_counts("known_sources", self.npred, geom or result)
+            before = alignment.in_counts("known_sources", self.npred, geom or result)
         except ValueError as error:
             try:
-                return None, grids.in_counts("known_sources", self.npred, result)
+                return None, alignment.in_counts("known_sources", self.npred, result)
             except ValueError:
                 raise error from None
         return (None, before) if geom is None else (before, None)
@@ -124,5 +124,5 @@ def _sum(maps: list[Map]) -> Map | None:
     if len(maps) < 2:
         return maps[0] if maps else None
     geom = maps[0].geom
-    parts = [grids.in_counts("known_sources", part, geom) for part in maps]
+    parts = [alignment.in_counts("known_sources", part, geom) for part in maps]
     return Map.from_geom(geom, data=sum(part.astype(float) for part in parts))

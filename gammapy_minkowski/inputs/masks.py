@@ -10,7 +10,7 @@ from gammapy.maps import Map, WcsGeom
 from numpy.typing import NDArray
 
 from ..exceptions import IgnoredInputWarning, warn
-from ..geometry import grids
+from ..geometry import alignment, grids
 from ..geometry.canvas import COMPOUND, NO_AREA, canvas_of, is_included
 from ..io.map_files import is_fits, read_map
 from ..io.regions.read import holds_regions, parse_regions, read_regions
@@ -33,7 +33,7 @@ def to_mask(
     if isinstance(value, str | os.PathLike):
         name, value = _read(name, value)
     if isinstance(value, Map):
-        data = grids.aligned(name, value, geom, repeat=True)
+        data = alignment.aligned(name, value, geom, repeat=True)
         if geom.is_hpx and data.dtype.kind == "f":  # NaN stands for UNSEEN
             data = np.where(np.isnan(data), 0, data)
         if not is_boolean(data):

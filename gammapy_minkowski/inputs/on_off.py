@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..exceptions import LostEventsWarning, NoisyBackgroundWarning, warn
-from ..geometry import grids
+from ..geometry import alignment, grids
 from ..utils.checks import check_number
 from .field import Field, OffNoise
 
@@ -46,7 +46,7 @@ def _acceptance(dataset: MapDatasetOnOff, name: str) -> NDArray[np.float64]:
         return np.broadcast_to(np.asarray(value, dtype=float), grids.array_shape(geom))
     label = f"{name} of dataset {dataset.name!r}"
     unit = getattr(dataset.acceptance, "unit", value.unit)
-    data = grids.aligned(label, value, geom, repeat=True)
+    data = alignment.aligned(label, value, geom, repeat=True)
     return np.asarray(data * np.float64(value.unit.to(unit)), dtype=np.float64)
 
 
@@ -138,10 +138,10 @@ def smooth_background(dataset: MapDatasetOnOff, width: Any = "0.2 deg") -> MapDa
         width = grids.to_pixels("width", angle, geom)
     sigma = check_number("width", width, 0, 10 * max(geom.data_shape), bounds="(]")
     alpha, acceptance = off_noise_of(dataset)
-    off = grids.in_counts("counts_off", dataset.counts_off, geom)
+    off = alignment.in_counts("counts_off", dataset.counts_off, geom)
     used = (alpha > 0) & np.isfinite(off)
     if dataset.mask_safe is not None:
-        used &= grids.aligned("mask_safe", dataset.mask_safe, geom, repeat=True) > 0
+        used &= alignment.aligned("mask_safe", dataset.mask_safe, geom, repeat=True) > 0
     sigmas = (0,) * len(geom.axes) + (sigma, sigma)
     events, exposed = (
         ndimage.gaussian_filter(np.where(used, data, 0.0), sigmas, mode="constant")

@@ -18,7 +18,7 @@ from gammapy.maps import Map, MapAxis, WcsGeom
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..geometry import energy, frames, grids, healpix
+from ..geometry import alignment, energy, frames, grids, healpix
 from ..geometry.sky import sky_of, to_positions
 from .arguments import listed_datasets
 from .exposure import on_grid, sampled
@@ -68,7 +68,7 @@ def has_flux_unit(data: Any, exposure: Map | None = None) -> bool:
 @lru_cache
 def _in_cm2_s(unit: u.UnitBase) -> float | None:
     """Return an exposure's unit in cm2 s, if it is of that kind."""
-    unit = grids.plain_unit(unit)
+    unit = alignment.plain_unit(unit)
     return unit.to(_EXPOSURE_UNIT) if unit.is_equivalent(_EXPOSURE_UNIT) else None
 
 
@@ -97,12 +97,12 @@ class Response:
     @cached_property
     def place(self) -> tuple[Any, Any]:
         """The part of the field's images that this input covers."""
-        return grids.place_in(self.geom, self.field.geom)
+        return alignment.place_in(self.geom, self.field.geom)
 
     def cells(self, source: Any) -> NDArray[np.intp]:
         """Return the nearest flat pixel of a response map to each of the input's."""
         for other, cells in self._cells:
-            if grids.same_grid(source, other):
+            if alignment.same_grid(source, other):
                 return cells
         self._cells.append((source, cells_of(source, self.geom)))
         return self._cells[-1][1]
@@ -130,7 +130,9 @@ class Response:
     def _is_foreign(self) -> bool:
         """Whether the exposure stays on its own grid, since HEALPix maps are large."""
         assert self.exposure is not None
-        return self.geom.is_hpx and not grids.same_grid(self.exposure.geom, self.geom)
+        return self.geom.is_hpx and not alignment.same_grid(
+            self.exposure.geom, self.geom
+        )
 
     @cached_property
     def _raw(self) -> NDArray[Any]:
@@ -138,7 +140,7 @@ class Response:
         assert self.exposure is not None
         source, axis = self.exposure.geom, self.true_axis
         data = grids.array_of(self.exposure)
-        if not (self._is_foreign or grids.same_grid(source, self.geom)):
+        if not (self._is_foreign or alignment.same_grid(source, self.geom)):
             data = on_grid(data, source, self.geom)
         data = data.reshape(*source.axes.shape[::-1], 1, -1)
         if axis is None:
@@ -146,11 +148,11 @@ class Response:
         else:
             data = np.moveaxis(data, source.axes.index_data(axis.name), 0)
         others = [own for own in source.axes if own is not axis]
-        first = grids.arrange("exposure", data[0], others, self.geom, repeat=True)
+        first = alignment.arrange("exposure", data[0], others, self.geom, repeat=True)
         if len(others) > 1:
             data = np.array(
                 [
-                    grids.arrange("exposure", d, others, self.geom, repeat=True)
+                    alignment.arrange("exposure", d, others, self.geom, repeat=True)
                     for d in data
                 ]
             )
@@ -224,7 +226,7 @@ class Response:
             matrices = by_cell(edisp.edisp_map, ("energy_true", "energy"))
             if (matrices != matrices[0]).any():
                 cells = self.cells(edisp.edisp_map.geom)
-        if not matrices.any() or not grids.same_bins(axes["energy"], bins):
+        if not matrices.any() or not alignment.same_bins(axes["energy"], bins):
             return self.shares(axis)[None], None
         true = _edges(axis)
         matrices = mixing(axes["energy_true"], axis) @ matrices
@@ -275,7 +277,9 @@ def responses(
         geom, own = dataset.counts.geom, dataset.exposure
         masks = dataset_masks(dataset) + extra
         if not isinstance(dataset, MapDatasetOnOff):
-            masks.append(grids.in_counts("background", dataset.background, geom) > 0)
+            masks.append(
+                alignment.in_counts("background", dataset.background, geom) > 0
+            )
         if own is not None and not own.data.any():  # as MapDataset.create leaves it
             own = None
         parts.append(Response(field, geom, masks, own, spectral_model, dataset, number))

@@ -6,7 +6,7 @@ from typing import Any
 
 import astropy.units as u
 
-from ..geometry import grids
+from ..geometry import alignment
 
 _WORDS = {
     "ct": r"counts?|cts?|cnts?|events?",
@@ -27,6 +27,6 @@ def read_unit(text: Any, default: str = "") -> u.UnitBase:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", u.UnitsWarning)  # of several slashes
-            return grids.plain_unit(u.Unit(text))
+            return alignment.plain_unit(u.Unit(text))
     except ValueError:
         return u.Unit(default)

@@ -9,7 +9,7 @@ from astropy.coordinates import SkyCoord
 from gammapy.maps import LabelMapAxis, WcsGeom
 from numpy.typing import NDArray
 
-from ..geometry import grids
+from ..geometry import frames, grids
 from ..utils.checks import check_integer
 
 
@@ -35,7 +35,7 @@ def choose_pixel(geom: WcsGeom, position: Any) -> tuple[int, int]:
     """Return the column and row of a sky position, or check those of a pixel."""
     ny, nx = grids.image_shape(geom)
     if isinstance(position, SkyCoord) and position.size == 1:
-        x, y = np.floor(np.ravel(grids.pixel_coords(geom, position)) + 0.5)
+        x, y = np.floor(np.ravel(frames.pixel_coords(geom, position)) + 0.5)
         if not (0 <= x < nx and 0 <= y < ny):
             raise ValueError(f"position is off the map ({grids.describe(geom)})")
         return int(x), int(y)
@@ -89,9 +89,9 @@ def _dataset_label(dataset: Mapping[str, Any]) -> str:
 
 def position_label(geom: WcsGeom, x: float, y: float) -> str:
     """Give a pixel's coordinates in the frame of the map."""
-    lon, lat = grids.lon_lat(geom, x, y)
+    lon, lat = frames.lon_lat(geom, x, y)
     try:
-        frame = grids.sky_frame(geom).name
+        frame = frames.sky_frame(geom).name
     except ValueError:  # not fixed on the sky
         frame = geom.wcs.wcs.lngtyp
     return f"{frame} ({lon:.3f}, {lat:.3f})"

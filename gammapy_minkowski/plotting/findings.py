@@ -7,7 +7,7 @@ from astropy.coordinates import SkyCoord
 from gammapy.maps import WcsGeom
 from matplotlib.patheffects import withStroke
 
-from ..geometry.grids import pixel_coords
+from ..geometry.frames import pixel_coords
 
 _MAX_NUMBERS = 50  # more would hide the map
 

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from gammapy.maps import Map, WcsGeom
 
-from ..geometry import grids
+from ..geometry import alignment, frames, grids
 from ..utils.checks import root_seed
 from ..utils.limits import MAX_COUNTS
 from .profiles import source_profile
@@ -143,10 +143,10 @@ def simulate_counts(
     """
     grids.check_map("background", background)
     geom = background.geom
-    expected = grids.in_counts("background", background, geom).astype(np.float64)
+    expected = alignment.in_counts("background", background, geom).astype(np.float64)
     observed = expected > 0
     for source in sources:
-        expected += np.where(observed, grids.in_counts("sources", source, geom), 0)
+        expected += np.where(observed, alignment.in_counts("sources", source, geom), 0)
     unknown = np.isnan(expected)
     expected[unknown] = 0
     low, high = expected.min(), expected.max()
@@ -180,7 +180,7 @@ def _in_pixels(name: str, value: Any, geom: WcsGeom) -> Any:
 def _pixel(position: Any, geom: WcsGeom) -> tuple[float, float]:
     if not isinstance(position, SkyCoord) or not position.isscalar:
         raise TypeError(f"position must be one SkyCoord, got {position!r}")
-    x, y = grids.pixel_coords(geom, position)
+    x, y = frames.pixel_coords(geom, position)
     if not np.isfinite([x, y]).all():
         raise ValueError(f"position is off the map ({grids.describe(geom)})")
     return float(y), float(x)

@@ -8,7 +8,7 @@ from builders import altered, filled, grid, poisson
 from numpy.testing import assert_allclose
 from regions import CirclePixelRegion, PixCoord
 
-from gammapy_minkowski.geometry import grids
+from gammapy_minkowski.geometry import frames, grids
 from gammapy_minkowski.inputs.arguments import make_field
 
 SWAPPED = {
@@ -34,8 +34,8 @@ FK4 = {"RADESYS": "FK4", "EQUINOX": 1950.0}
 def test_positions_and_solid_angles(cards, frame):
     geom = altered(grid(), **cards)
     center = SkyCoord(83.6, 22, unit="deg", frame=frame).galactic
-    assert grids.sky_coords(geom, 14.5, 11.5).galactic.separation(center).arcsec < 1e-3
-    assert_allclose(grids.pixel_coords(geom, center), (14.5, 11.5), atol=1e-4)
+    assert frames.sky_coords(geom, 14.5, 11.5).galactic.separation(center).arcsec < 1e-3
+    assert_allclose(frames.pixel_coords(geom, center), (14.5, 11.5), atol=1e-4)
     areas = grids.solid_angle(geom, (slice(0, 24), slice(0, 30)))
     assert_allclose(areas, np.radians(0.05) ** 2, rtol=1e-3)
 
@@ -70,7 +70,7 @@ def test_an_exposure_is_taken_from_the_same_sky(cards):
     exposure = filled(sky, sky.get_coord().lon.value - 40)
     field = make_field(poisson(geom, 2), exposure=exposure)
     ratio = field.background / (
-        grids.sky_coords(geom, *np.indices((24, 30))[::-1]).icrs.ra.deg - 40
+        frames.sky_coords(geom, *np.indices((24, 30))[::-1]).icrs.ra.deg - 40
     )
     assert_allclose(ratio, ratio.mean(), rtol=1e-3)
 

@@ -5,7 +5,7 @@ import pytest
 from gammapy.maps import HpxGeom, Map
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gammapy_minkowski.geometry import grids, healpix
+from gammapy_minkowski.geometry import alignment, healpix
 from gammapy_minkowski.geometry.sky import separation, sky_of, to_directions
 
 hp = pytest.importorskip("healpy")
@@ -40,7 +40,7 @@ def test_counts_are_reordered_cut_and_summed(nside, nest, target):
         8, *hp.pix2ang(nside, np.arange(12 * nside**2), nest), target.nest
     )
     expected = np.bincount(holders, counts.data)[target.get_idx()[0]]
-    assert_allclose(grids.in_counts("background", counts, target), [expected])
+    assert_allclose(alignment.in_counts("background", counts, target), [expected])
 
 
 def test_a_mask_of_another_resolution():
@@ -49,14 +49,14 @@ def test_a_mask_of_another_resolution():
         HpxGeom(8, False), data=hp.reorder(coarse.data.repeat(16), n2r=True)
     )
     assert_array_equal(
-        grids.aligned("mask", coarse, fine.geom, repeat=True), [fine.data]
+        alignment.aligned("mask", coarse, fine.geom, repeat=True), [fine.data]
     )
     assert_array_equal(
-        grids.aligned("mask", fine, coarse.geom, repeat=True), [coarse.data]
+        alignment.aligned("mask", fine, coarse.geom, repeat=True), [coarse.data]
     )
     fine.data[0] ^= True
     with pytest.raises(ValueError, match="splits some"):
-        grids.aligned("mask", fine, coarse.geom, repeat=True)
+        alignment.aligned("mask", fine, coarse.geom, repeat=True)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_a_mask_of_another_resolution():
 )
 def test_what_cannot_be_converted_exactly(geom, cause):
     with pytest.raises(ValueError, match=f"background.*{cause}"):
-        grids.in_counts("background", Map.from_geom(geom), HpxGeom(8))
+        alignment.in_counts("background", Map.from_geom(geom), HpxGeom(8))
 
 
 def test_a_missing_healpy_is_named(monkeypatch):

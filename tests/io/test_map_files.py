@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_minkowski.cli.from_files import read_inputs
 from gammapy_minkowski.exceptions import IgnoredInputWarning
-from gammapy_minkowski.geometry import grids
+from gammapy_minkowski.geometry import alignment
 from gammapy_minkowski.inputs.arguments import make_field
 from gammapy_minkowski.io.dataset_files import read_datasets
 from gammapy_minkowski.io.map_files import read_map
@@ -86,7 +86,7 @@ def test_images_in_extensions():
 )
 def test_headers_of_other_tools(data, cards):
     counts = read_map(write("a.fits", image(data, **cards)))
-    assert grids.same_grid(counts.geom, GEOM)
+    assert alignment.same_grid(counts.geom, GEOM)
     assert_allclose(counts.geom.pixel_scales.deg, 0.05)
     assert_array_equal(make_field(counts).counts, IMAGE)
 

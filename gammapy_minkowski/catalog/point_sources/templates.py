@@ -11,7 +11,7 @@ from gammapy.maps import Map, WcsGeom
 from numpy.typing import NDArray
 from scipy import signal, sparse, special
 
-from ...geometry import energy, grids
+from ...geometry import energy, frames, grids
 from ...geometry.psf import Psf
 from ...inputs.field import Field
 from .fitted import unseen
@@ -72,7 +72,7 @@ def from_gaussians(psfs: Sequence[Psf], geom: WcsGeom, position: SkyCoord) -> Te
 
 def _center(geom: WcsGeom, position: SkyCoord) -> NDArray[np.float64]:
     """Return the row and column of a position."""
-    center = np.array(grids.pixel_coords(geom, position)[::-1])
+    center = np.array(frames.pixel_coords(geom, position)[::-1])
     if not np.all(np.abs(center) < 2**30):
         raise unseen(position)
     return center

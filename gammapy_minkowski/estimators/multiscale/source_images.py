@@ -19,7 +19,7 @@ from gammapy.modeling.models import (
 from numpy.typing import NDArray
 from scipy import special
 
-from ...geometry import energy, grids
+from ...geometry import energy, frames, grids
 from ...geometry.psf import Psf
 from ...geometry.sky import Sky
 from ...utils.checks import check_choice
@@ -154,7 +154,7 @@ def _axes(geom: Any, frame: str) -> Array:
         return np.eye(2)
     y, x = (np.array(grids.image_shape(geom)) - 1) / 2
     steps = np.array([[0, 0.1, 0], [0, 0, 0.1]])
-    points = grids.sky_coords(geom, x + steps[0], y + steps[1]).transform_to(frame)
+    points = frames.sky_coords(geom, x + steps[0], y + steps[1]).transform_to(frame)
     angles = points[0].position_angle(points[1:]).rad
     if not np.isfinite(angles).all():
         return np.eye(2)
