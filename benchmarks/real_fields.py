@@ -5,7 +5,8 @@ from pathlib import Path
 
 from gammapy.datasets import MapDataset, MapDatasetOnOff
 from gammapy.maps import Map
-from studies import shared_file
+
+from benchmarks.minkowski.studies import shared_file
 
 
 def gammapy_data(name):

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .estimators.whole_map import WholeMapPValue
     from .inputs.on_off import smooth_background
     from .simulation.sources import make_source, simulate_counts
-    from .stats.windows.arrays import (
+    from .stats.minkowski.arrays import (
         correct_counts,
         deviation_strength,
         minkowski_functionals,
@@ -72,9 +72,9 @@ _MODULES = {
     "make_source": "simulation.sources",
     "simulate_counts": "simulation.sources",
     "WholeMapPValue": "estimators.whole_map",
-    "correct_counts": "stats.windows.arrays",
-    "deviation_strength": "stats.windows.arrays",
-    "minkowski_functionals": "stats.windows.arrays",
+    "correct_counts": "stats.minkowski.arrays",
+    "deviation_strength": "stats.minkowski.arrays",
+    "minkowski_functionals": "stats.minkowski.arrays",
 }
 
 

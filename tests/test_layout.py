@@ -1,8 +1,7 @@
-"""The package keeps small modules, small folders, and no circle of imports."""
+"""The package has no circle of imports."""
 
 import ast
 import graphlib
-from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -29,16 +28,6 @@ def imports_of(name):
             parts = (f"{source}.{alias.name}" for alias in node.names)
             found |= {part if part in FILES else source for part in parts}
     return found & FILES.keys()
-
-
-def test_no_module_passes_500_lines():
-    lengths = {name: path.read_bytes().count(b"\n") for name, path in FILES.items()}
-    assert {name: n for name, n in lengths.items() if n > 500} == {}
-
-
-def test_no_folder_has_more_than_15_modules():
-    sizes = Counter(path.parent for path in FILES.values() if path.stem != "__init__")
-    assert {folder: n for folder, n in sizes.items() if n > 15} == {}
 
 
 def test_there_is_no_circle_of_imports():

@@ -10,20 +10,18 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 
-from ..geometry.sky import Plane, to_directions, to_positions
+from ..geometry.sky import TangentPlane, to_directions, to_positions
 from ..plotting.choice import image_label
 from ..plotting.detection import DetectionView, Marker
-from ..stats.excursion.margin import background_margins
-from ..stats.excursion.search import Excursion
+from ..stats.multiscale.margin import background_margins
+from ..stats.multiscale.search import Excursion
 from ..utils.checks import check_integer
 from .columns import image_columns, position_columns
 from .detection_table import DetectionTable
-from .outlines import to_text
-from .scene import Scene
-from .shapes.brightness import Brightness
-from .shapes.cutout import patches
-from .shapes.holes import hole_significance
-from .shapes.measure import (
+from .morphology.brightness import Brightness
+from .morphology.cutout import patches
+from .morphology.holes import hole_significance
+from .morphology.measure import (
     FUNCTIONALS,
     Estimate,
     Shape,
@@ -31,7 +29,9 @@ from .shapes.measure import (
     measure_shape,
     outline,
 )
-from .shapes.patch import Array
+from .morphology.patch import Array
+from .outlines import to_text
+from .scene import Scene
 from .sky_table import FORMAT_VERSION
 
 _LEVELS = np.linspace(0.1, 0.95, 18)
@@ -137,7 +137,7 @@ def detection_view(
     )
 
 
-def _ra_dec(plane: Plane, ring: Array) -> Array:
+def _ra_dec(plane: TangentPlane, ring: Array) -> Array:
     x, y, z = plane.deproject(*ring.T).T
     return np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))]).T
 

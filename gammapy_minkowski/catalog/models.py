@@ -26,8 +26,8 @@ from numpy.typing import NDArray
 
 from ..geometry import grids
 from ..geometry.footprint import Footprint, reach, resolvable
-from ..geometry.psf import Psf
 from ..geometry.sky import sky_of, to_directions
+from ..stats.psf import Psf
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..geometry.sky import Sky
-from ..stats.excursion.search import Search
+from ..stats.multiscale.search import Search
 
 
 @dataclass(frozen=True)

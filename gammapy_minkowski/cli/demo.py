@@ -33,7 +33,7 @@ def demo_command(
     as in the appendix of Klatt & Mecke, in demo.png and six results as FITS. Nothing is
     downloaded.
     """
-    from ..stats.windows.settings import MAX_REALIZATIONS
+    from ..stats.minkowski.settings import MAX_REALIZATIONS
 
     check_integer("--n-realizations", n_realizations, 2, MAX_REALIZATIONS)
     check_integer("--random-state", random_state, 0, MAX_SEED)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..stats.psf import Psf
 from ..utils.jit import helper, kernel
-from .psf import Psf
-from .sky import Array, Plane, Sky
+from .sky import Array, Sky, TangentPlane
 
 _SHARPEST = 0.12  # pixels; a narrower PSF leaves the likelihood flat in position
 _EXACT_BELOW = 0.8  # pixels; for a wider Gaussian a pixel acts as a Gaussian, to 0.5%
@@ -43,7 +43,7 @@ class Footprint:
     lengths are ``sides``. ``turn`` takes east and north to these directions.
     """
 
-    plane: Plane
+    plane: TangentPlane
     radius: float
     pixels: NDArray[np.intp]
     offsets: Array
@@ -56,7 +56,7 @@ class Footprint:
         cls, sky: Sky, center: Array, radius: float, used: NDArray[Any] | None = None
     ) -> "Footprint":
         """Collect the pixels around a direction, or those of them that are ``used``."""
-        plane = Plane(center)
+        plane = TangentPlane(center)
         pixels = sky.disc(plane.center, radius + 2 * sky.pixel_size)
         offsets = np.array(plane.project(sky.directions(pixels)))
         areas = np.nan_to_num(sky.solid_angles(pixels))

@@ -16,7 +16,7 @@ from astropy.coordinates import SkyCoord
 from gammapy.maps import HpxGeom
 from numpy.typing import NDArray
 
-from ..stats.excursion.sphere.grid import HealpixGrid
+from ..stats.multiscale.sphere.grid import HealpixGrid
 from ..utils.healpy_extra import import_healpy
 
 Array = NDArray[np.float64]

@@ -14,8 +14,8 @@ from astropy.coordinates import SkyCoord
 from gammapy.maps import HpxGeom, WcsGeom
 from numpy.typing import NDArray
 
-from ..stats.excursion.flat import FlatGrid
-from ..stats.excursion.grid import Grid
+from ..stats.multiscale.flat import FlatGrid
+from ..stats.multiscale.grid import Grid
 from . import frames, grids, healpix
 
 Array = NDArray[np.float64]
@@ -42,7 +42,7 @@ def separation(first: Array, second: Array) -> Array:
     return np.asarray(np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1))))
 
 
-class Plane:
+class TangentPlane:
     """Offsets to the ICRS east and north of a centre, which keep distances from it."""
 
     def __init__(self, center: Array) -> None:

@@ -34,7 +34,7 @@ _TILE_STEP = 0.1  # degrees; a tile gets finer pixels only if HEALPix's are fine
 _SHARP = models.DiskSpatialModel, models.ShellSpatialModel, models.Shell2SpatialModel
 
 
-class _Patch(NamedTuple):
+class _FlatMap(NamedTuple):
     """Some HEALPix pixels, and the flat map for them; the angles are in degrees."""
 
     pixels: NDArray[np.intp]
@@ -86,7 +86,7 @@ def _psf_radius(psf: Any, position: SkyCoord) -> float:
     return float(np.nan_to_num(radii.to_value(u.deg)).max())
 
 
-def _patches(psf: Any, sky: HealpixSky, shape: Any) -> Iterator[_Patch]:
+def _patches(psf: Any, sky: HealpixSky, shape: Any) -> Iterator[_FlatMap]:
     """Yield one patch for a compact model, and the tiles that a wide one reaches."""
     radius, size = _radius(shape), sky.pixel_size
     tile_step = min(size, max(size / _FINE, _TILE_STEP))
@@ -94,7 +94,7 @@ def _patches(psf: Any, sky: HealpixSky, shape: Any) -> Iterator[_Patch]:
         step = max(size / _FINE, radius / _MAX_STEPS)
         reach = radius + _psf_radius(psf, shape.position) + 2 * step
         if len(pixels := sky.disc(to_directions(shape.position), reach + size)):
-            yield _Patch(pixels, shape.position, reach, step, holds_model=True)
+            yield _FlatMap(pixels, shape.position, reach, step, holds_model=True)
         return
     nside = max(healpix.nside_of(sky.geom) // _TILE_PIXELS, 2)
     for pixels in healpix.tiles(sky.geom, nside):
@@ -102,11 +102,11 @@ def _patches(psf: Any, sky: HealpixSky, shape: Any) -> Iterator[_Patch]:
         center = to_positions(middle @ healpix.rotation(sky.geom.frame))
         reach = extent + size + _psf_radius(psf, center) + 2 * tile_step
         if radius > 180 or center.separation(shape.position).deg < radius + reach:
-            yield _Patch(pixels, center, reach, tile_step, holds_model=False)
+            yield _FlatMap(pixels, center, reach, tile_step, holds_model=False)
 
 
 def _by_flat_map(
-    dataset: MapDataset, sky: HealpixSky, model: Any, patch: _Patch
+    dataset: MapDataset, sky: HealpixSky, model: Any, patch: _FlatMap
 ) -> NDArray[Any]:
     """Return the counts of a model in the pixels of a patch, by energy bin."""
     # Gammapy's solid angles are wrong beside a pole, so take the frame with none near.

@@ -16,8 +16,8 @@ from gammapy.maps import Map, MapAxis, WcsGeom
 from numpy.typing import NDArray
 
 from ..geometry import energy, grids
-from ..geometry.psf import Psf
 from ..io.map_files import is_fits, read_map
+from ..stats.psf import Psf
 from ..utils.files import expand_path
 from ..utils.fits_files import DAMAGE
 from .arguments import listed_datasets

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.stats import binom
 
 from ..dos.table import DensityOfStates
-from ..stats.windows.explain import Explanation
+from ..stats.minkowski.explain import Explanation
 from .sky import draw_image, layout
 
 _OBSERVED: dict[str, Any] = {"color": "C3", "label": "Observed", "zorder": 3}

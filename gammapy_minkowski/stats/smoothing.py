@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .excursion.grid import Grid
+from .multiscale.grid import Grid
 
 
 def smooth(grid: Grid, image: NDArray[Any], sigma: float) -> NDArray[np.float64]:

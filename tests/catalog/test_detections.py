@@ -9,7 +9,7 @@ from gammapy.maps import Map, WcsGeom
 from numpy.testing import assert_allclose
 
 from gammapy_minkowski import DetectionTable, MultiscaleMapEstimator
-from gammapy_minkowski.catalog.shapes.cutout import EqualAreaPlane, patches
+from gammapy_minkowski.catalog.morphology.cutout import EqualAreaPlane, patches
 from gammapy_minkowski.geometry.sky import to_directions
 
 GEOM = grid(npix=(60, 50))

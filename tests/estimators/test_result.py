@@ -20,7 +20,7 @@ from gammapy_minkowski import DensityOfStates, MinkowskiMapEstimator, MinkowskiM
 from gammapy_minkowski.estimators.minkowski.scan_inputs import scan_inputs
 from gammapy_minkowski.estimators.result import EstimatorMaps
 from gammapy_minkowski.exceptions import FileFormatError
-from gammapy_minkowski.stats.windows.scan import scan
+from gammapy_minkowski.stats.minkowski.scan import scan
 
 DATA = Path(__file__).parents[1] / "data"
 TIME = TimeMapAxis([0, 2] * u.d, [1, 3] * u.d, Time("2020-01-01"))

@@ -7,7 +7,12 @@ from astropy.coordinates import SkyCoord
 from gammapy.maps import WcsGeom
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gammapy_minkowski.geometry.sky import Plane, sky_of, to_directions, to_positions
+from gammapy_minkowski.geometry.sky import (
+    TangentPlane,
+    sky_of,
+    to_directions,
+    to_positions,
+)
 
 GEOMS = {
     "pole": WcsGeom.create(npix=(50, 37), binsz=1, skydir=(10, 85), proj="TAN"),
@@ -43,7 +48,7 @@ def test_a_direction_off_the_map_has_no_pixel():
 def test_a_plane_keeps_distances_and_position_angles(dec):
     center, angles = SkyCoord(359.9, dec, unit="deg"), np.arange(5, 360, 50) * u.deg
     points = center.directional_offset_by(angles, 7 * u.deg)
-    plane = Plane(to_directions(center))
+    plane = TangentPlane(to_directions(center))
     east, north = plane.project(to_directions(points))
     assert_allclose([east, north], [7 * np.sin(angles), 7 * np.cos(angles)], atol=1e-7)
     assert (

@@ -25,7 +25,7 @@ from regions import CirclePixelRegion, CircleSkyRegion, PixCoord
 
 from gammapy_minkowski.exceptions import LostEventsWarning
 from gammapy_minkowski.geometry import grids
-from gammapy_minkowski.stats.windows import scan
+from gammapy_minkowski.stats.minkowski import scan
 
 GEOM = grid()
 SLOPE = np.linspace(1, 3, 30)

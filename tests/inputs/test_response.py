@@ -28,10 +28,10 @@ from gammapy.maps import Map, MapAxis
 from gammapy.modeling.models import PowerLawSpectralModel
 from numpy.testing import assert_allclose
 
-from gammapy_minkowski.geometry.psf import Psf
 from gammapy_minkowski.inputs.arguments import make_field
 from gammapy_minkowski.inputs.psf import psfs_of
 from gammapy_minkowski.inputs.response import has_flux_unit, signal_per_flux
+from gammapy_minkowski.stats.psf import Psf
 
 SHARES = np.array([4, 2, 1]) / 7  # of the flux in ENERGY, at an index of 2
 SIGMAS = [0.12, 0.08, 0.05]

@@ -19,7 +19,7 @@ from gammapy_minkowski import (
 )
 from gammapy_minkowski.estimators.minkowski.null_hypothesis import clear_windows
 from gammapy_minkowski.plotting.window import shapes_at_area
-from gammapy_minkowski.stats.windows.footprint import footprint
+from gammapy_minkowski.stats.minkowski.footprint import footprint
 
 GEOM = WcsGeom.create(npix=(40, 30), binsz=0.02, skydir=(83, 22), proj="TAN")
 ENERGY = MapAxis.from_energy_bounds("1 TeV", "100 TeV", 2)

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gammapy_minkowski.stats.windows import scan as scan_module
-from gammapy_minkowski.stats.windows.settings import ScanSettings
+from gammapy_minkowski.stats.minkowski import scan as scan_module
+from gammapy_minkowski.stats.minkowski.settings import ScanSettings
 from gammapy_minkowski.utils.parallel import check_backend, run_tasks, stop_if_abandoned
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...stats.excursion.image import Array, Image
+from ...stats.multiscale.image import Array, Image
 from ..scene import Scene
 from .mixture import Mixture
 from .model import Model

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ...geometry.psf import Psf
 from ...geometry.sky import Array, separation
+from ...stats.psf import Psf
 from .fit import MIN_COVERAGE, covariance
 from .mixture import Mixture
 from .model import AMPLITUDE, VARIANCE, Component, Model, X, Y

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...geometry.footprint import Footprint, reach, resolvable
-from ...geometry.psf import Psf
 from ...geometry.sky import Array, Sky
+from ...stats.psf import Psf
 from ...utils.jit import kernel
 from .noise import Observed
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...stats.excursion.grid import Grid
-from ...stats.excursion.image import Array, Image
-from ...stats.excursion.search import Plan
+from ...stats.multiscale.grid import Grid
+from ...stats.multiscale.image import Array, Image
+from ...stats.multiscale.search import Plan
 
 _OFF_EVENTS = 100  # under the kernel that gives the variance of a measured background
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...stats.excursion.grid import Grid
-from ...stats.excursion.image import Array, Image
-from ...stats.excursion.search import Channel, Search
+from ...stats.multiscale.grid import Grid
+from ...stats.multiscale.image import Array, Image
+from ...stats.multiscale.search import Channel, Search
 
 # Well below any detection, since a component that has swallowed a neighbour hides most
 # of it. The likelihood decides.

@@ -9,11 +9,11 @@ import numpy as np
 from astropy.table import Column
 from numpy.typing import NDArray
 
-from ...geometry.psf import Psf
 from ...geometry.sky import Array, sky_of, to_positions
-from ...stats.excursion.image import Counts, Image
-from ...stats.excursion.search import Plan, Search
-from ...stats.excursion.trials import significance
+from ...stats.multiscale.image import Counts, Image
+from ...stats.multiscale.search import Plan, Search
+from ...stats.multiscale.trials import significance
+from ...stats.psf import Psf
 from .. import models
 from ..columns import image_columns, position_columns
 from ..scene import Scene

@@ -8,10 +8,10 @@ from gammapy.irf import PSFKernel, PSFMap
 from gammapy.maps import Map, WcsGeom
 
 from ...geometry import energy, grids
-from ...geometry.psf import Psf
 from ...inputs.arguments import listed_datasets, make_field
 from ...inputs.field import Field
 from ...inputs.psf import check_psf, psfs_of
+from ...stats.psf import Psf
 from . import templates
 from .fit_counts import fit_counts
 from .fit_fluxes import fit_fluxes

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy import signal, sparse, special
 
 from ...geometry import energy, frames, grids
-from ...geometry.psf import Psf
 from ...inputs.field import Field
+from ...stats.psf import Psf
 from .fitted import unseen
 
 _CONTAINMENT = 0.9995  # of a PSF's counts that its image holds

@@ -17,9 +17,9 @@ from ...inputs.arguments import listed_datasets
 from ...inputs.field import Field
 from ...inputs.psf import psfs_of
 from ...plotting.choice import image_label, position_label
+from ...stats.minkowski.scan import scan
+from ...stats.minkowski.settings import DEFAULT_WINDOW, FUNCTIONALS, ScanSettings
 from ...stats.shortfall import find_shortfall
-from ...stats.windows.scan import scan
-from ...stats.windows.settings import DEFAULT_WINDOW, FUNCTIONALS, ScanSettings
 from ...utils.checks import check_choices, check_random_state, root_seed
 from ...utils.files import expand_path
 from ..base import MapEstimator

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from ...stats.windows.footprint import window_sums
-from ...stats.windows.scan import make_scanner, scan
+from ...stats.minkowski.footprint import window_sums
+from ...stats.minkowski.scan import make_scanner, scan
 from ...utils.checks import root_seed
 from ...utils.parallel import Execution
 from .. import null_check, whole_map

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...plotting import window as window_plot
 from ...plotting.choice import choose_image, choose_pixel, plain_title, position_label
 from ...plotting.sky import Panel, input_panels, plot_panels, significance_panel
-from ...stats.windows.explain import explain_window
+from ...stats.minkowski.explain import explain_window
 from ...utils.limits import DETECTION_THRESHOLD
 from ..result import EstimatorMaps
 from .scan_inputs import ScanInputs

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from ...dos.table import DensityOfStates, bundled_windows
-from ...stats.windows.settings import ScanSettings
+from ...stats.minkowski.settings import ScanSettings
 from ...utils.files import PathLike
 from ..result import EstimatorMaps
 

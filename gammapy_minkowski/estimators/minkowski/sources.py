@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...catalog import window_detections
+from ...catalog import minkowski_detections
+from ...catalog.minkowski_detections import Detection
+from ...catalog.minkowski_sources import deblended_table, detection_table
 from ...catalog.source_table import FORMAT_VERSION, SourceTable
-from ...catalog.window_detections import Detection
-from ...catalog.window_sources import deblended_table, detection_table
-from ...geometry.psf import Psf
 from ...inputs.field import Field
 from ...inputs.psf import check_psf, psfs_of
-from ...stats.windows import seeds
-from ...stats.windows.scan import make_scanner
-from ...stats.windows.tile import Images
+from ...stats.minkowski import seeds
+from ...stats.minkowski.scan import make_scanner
+from ...stats.minkowski.tile import Images
+from ...stats.psf import Psf
 from ...utils.checks import check_number
 from ..result import EstimatorMaps
 from .scan_inputs import MissingTableError, recorded_settings, scan_inputs
@@ -40,13 +40,13 @@ def find_sources(
         raise ValueError("psf has no effect without deblend=True; add that, or drop it")
     psfs = _psfs(maps, psf) if deblend else None
     settings = recorded_settings(maps)
-    stacks = {name: maps._images(name) for name in window_detections.NEEDED}
-    found = window_detections.find_detections(
+    stacks = {name: maps._images(name) for name in minkowski_detections.NEEDED}
+    found = minkowski_detections.find_detections(
         stacks, settings.footprint, maps.meta["wrap"], threshold, deficits=deficits
     )
     if datasets := maps.meta.get("datasets"):
         per_dataset = len(stacks["counts"]) // len(datasets)
-        found = window_detections.best_of_datasets(found, per_dataset)
+        found = minkowski_detections.best_of_datasets(found, per_dataset)
     shares = _seed_shares(maps, found, threshold, dos)
     table = detection_table(maps.geom, found, shares, datasets)
     if deblend:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from ...simulation.empty_sky import EmptySky
-from ...stats.excursion.repeat import RepeatedSearch
+from ...stats.multiscale.repeat import RepeatedSearch
 
 
 def empty_sky(

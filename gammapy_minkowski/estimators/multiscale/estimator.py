@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from ...exceptions import BackgroundModelWarning, warn
 from ...geometry.grids import check_map
-from ...geometry.psf import Psf
 from ...geometry.sky import Sky, sky_of, to_positions
 from ...inputs.field import Field
 from ...inputs.psf import check_psf, psfs_of
 from ...inputs.response import has_flux_unit, signal_per_flux
-from ...stats.excursion.image import off_counts_are_correlated
-from ...stats.excursion.search import Channel, Field32, Search
+from ...stats.multiscale.image import off_counts_are_correlated
+from ...stats.multiscale.search import Channel, Field32, Search
+from ...stats.psf import Psf
 from ...utils.checks import check_choice, check_number
 from ..base import MapEstimator
 from . import record

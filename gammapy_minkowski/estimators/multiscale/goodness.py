@@ -16,10 +16,10 @@ from ...geometry.sky import sky_of, to_positions
 from ...plotting.choice import choose_image, image_label
 from ...plotting.goodness import Curves, plot_goodness
 from ...simulation.empty_sky import EmptySky
-from ...stats.excursion.search import Channel, Search
 from ...stats.goodness import comparison
 from ...stats.goodness.functionals import LEVELS
 from ...stats.goodness.residuals import Residuals
+from ...stats.multiscale.search import Channel, Search
 from ...utils.checks import check_integer, root_seed
 from ...utils.parallel import Execution
 from . import verdict

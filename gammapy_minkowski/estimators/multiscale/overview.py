@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 
 from ...plotting.sky import Panel
-from ...stats.excursion.search import Search
-from ...stats.excursion.trials import significance
+from ...stats.multiscale.search import Search
+from ...stats.multiscale.trials import significance
 
 
 def describe_p(log_p: float) -> str:

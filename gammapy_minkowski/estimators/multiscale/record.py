@@ -10,11 +10,11 @@ from gammapy.modeling.models import SPECTRAL_MODEL_REGISTRY, TemplateSpectralMod
 from numpy.typing import NDArray
 
 from ...geometry import energy
-from ...geometry.psf import Psf
 from ...geometry.sky import Sky
 from ...inputs.field import Field
-from ...stats.excursion.image import Counts, Image, energy_weights
-from ...stats.excursion.search import Plan
+from ...stats.multiscale.image import Counts, Image, energy_weights
+from ...stats.multiscale.search import Plan
+from ...stats.psf import Psf
 
 Arrays = Mapping[str, NDArray[Any]]
 

@@ -20,9 +20,9 @@ from ...geometry.sky import Sky, sky_of
 from ...plotting.detection import plot_detection
 from ...plotting.findings import number_positions, outline_above
 from ...plotting.sky import Panel, input_panels, plot_panels, significance_panel
-from ...stats.excursion.repeat import RepeatedSearch
-from ...stats.excursion.search import Channel, Search
-from ...stats.excursion.trials import significance
+from ...stats.multiscale.repeat import RepeatedSearch
+from ...stats.multiscale.search import Channel, Search
+from ...stats.multiscale.trials import significance
 from ...utils.checks import check_choice, check_integer, check_number
 from .. import null_check
 from ..base import check_execution

@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 
 from ...geometry.sky import Sky
-from ...stats.excursion.rates import MIN_SIGMA
+from ...stats.multiscale.rates import MIN_SIGMA
 
 MAX_SCALES = 32
 _WITH_PSF = (1, 2, 4, 8)

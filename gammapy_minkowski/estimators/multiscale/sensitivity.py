@@ -13,7 +13,6 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from ...geometry import grids
-from ...geometry.psf import Psf
 from ...geometry.sky import to_directions, to_positions
 from ...inputs.arguments import listed_datasets
 from ...inputs.field import Field
@@ -22,6 +21,7 @@ from ...inputs.psf_variation import psf_sharpness
 from ...inputs.response import has_flux_unit, signal_per_flux
 from ...plotting.choice import choose_image, image_label
 from ...plotting.sensitivity import draw_sensitivity
+from ...stats.psf import Psf
 from ...stats.sensitivity.flux import half_found_flux
 from ...stats.smoothing import smoothed
 from . import record

@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from ...geometry import energy, frames, grids
-from ...geometry.psf import Psf
 from ...geometry.sky import Sky
+from ...stats.psf import Psf
 from ...utils.checks import check_choice
 
 Array = NDArray[np.float64]

@@ -10,8 +10,8 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 
 from ...plotting.goodness import Curves
-from ...stats.excursion.search import Search
 from ...stats.goodness.comparison import LEAST_P_VALUE, after_trials
+from ...stats.multiscale.search import Search
 
 DOUBTFUL, FAILED = 0.05, 0.01
 LEFT_OUT = {

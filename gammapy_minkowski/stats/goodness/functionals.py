@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...utils.jit import kernel
-from ..excursion.grid import Grid
+from ..multiscale.grid import Grid
 
 FUNCTIONALS = ("area", "perimeter", "euler")
 LEVELS = np.linspace(-4, 4, 17)

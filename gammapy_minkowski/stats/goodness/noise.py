@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..excursion.grid import Grid
-from ..excursion.image import Array, Counts
+from ..multiscale.grid import Grid
+from ..multiscale.image import Array, Counts
 from ..smoothing import smooth, smoothed
 
 # A total this close to its expectation, in standard deviations, looks fitted.

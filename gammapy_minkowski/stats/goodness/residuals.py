@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..excursion.field import weighted_sum
-from ..excursion.grid import Tile
-from ..excursion.image import Array, Counts, Image
-from ..excursion.saddlepoint import gaussian_field
-from ..excursion.search import Channel, Field32, Plan, Search
-from ..excursion.sets import Sets
+from ..multiscale.field import weighted_sum
+from ..multiscale.grid import Tile
+from ..multiscale.image import Array, Counts, Image
+from ..multiscale.saddlepoint import gaussian_field
+from ..multiscale.search import Channel, Field32, Plan, Search
+from ..multiscale.sets import Sets
 from .functionals import FUNCTIONALS, LEVELS, Functionals
 from .noise import Noise, OffCountsNoise, PoissonNoise, RingNoise
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import ndimage, optimize
 
-from ..excursion.field import weighted_sum
-from ..excursion.image import Array
-from ..excursion.saddlepoint import gaussian_field
-from ..excursion.search import Channel, Plan, Search
-from ..excursion.sets import LEVEL
+from ..multiscale.field import weighted_sum
+from ..multiscale.image import Array
+from ..multiscale.saddlepoint import gaussian_field
+from ..multiscale.search import Channel, Plan, Search
+from ..multiscale.sets import LEVEL
 
 
 class Source(Protocol):

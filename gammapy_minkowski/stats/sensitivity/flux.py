@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..excursion.grid import Grid
-from ..excursion.image import Array
-from ..excursion.search import Search
+from ..multiscale.grid import Grid
+from ..multiscale.image import Array
+from ..multiscale.search import Search
 from ..smoothing import smoothed
 from .demands import Sky, Source, thresholds
 from .formula import Formula

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, signal
 
-from ..excursion.field import weighted_sum
-from ..excursion.flat import FlatGrid
-from ..excursion.grid import Grid
-from ..excursion.image import Array
-from ..excursion.search import Channel, Plan
+from ..multiscale.field import weighted_sum
+from ..multiscale.flat import FlatGrid
+from ..multiscale.grid import Grid
+from ..multiscale.image import Array
+from ..multiscale.search import Channel, Plan
 from ..smoothing import smooth
 from .demands import Sky, Source, Threshold, noiseless_flux
 

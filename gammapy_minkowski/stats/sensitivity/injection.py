@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from ..excursion.field import Terms, weighted_sum
-from ..excursion.flat import FlatGrid
-from ..excursion.image import Array, Counts, Image
-from ..excursion.saddlepoint import gaussian_field
-from ..excursion.search import Channel, Plan
-from ..excursion.sets import Sets
+from ..multiscale.field import Terms, weighted_sum
+from ..multiscale.flat import FlatGrid
+from ..multiscale.image import Array, Counts, Image
+from ..multiscale.saddlepoint import gaussian_field
+from ..multiscale.search import Channel, Plan
+from ..multiscale.sets import Sets
 from .demands import Sky, Source, Threshold, noiseless_flux, overview
 
 _SEED = 0x5E45

@@ -16,9 +16,9 @@ from gammapy_minkowski.estimators.multiscale.source_images import (
     Brightness,
     SourceImages,
 )
-from gammapy_minkowski.geometry.psf import Psf
 from gammapy_minkowski.geometry.sky import sky_of
-from gammapy_minkowski.stats.excursion.repeat import RepeatedSearch
+from gammapy_minkowski.stats.multiscale.repeat import RepeatedSearch
+from gammapy_minkowski.stats.psf import Psf
 from gammapy_minkowski.stats.sensitivity import flux as flux_module
 
 GEOM = grid(npix=41)

@@ -5,10 +5,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from gammapy_minkowski.stats.excursion.flat import FlatGrid
-from gammapy_minkowski.stats.excursion.image import Counts, Image
-from gammapy_minkowski.stats.excursion.search import Plan, Search
-from gammapy_minkowski.stats.excursion.sphere.grid import HealpixGrid
 from gammapy_minkowski.stats.goodness import comparison
 from gammapy_minkowski.stats.goodness.functionals import LEVELS, Functionals
 from gammapy_minkowski.stats.goodness.noise import (
@@ -17,6 +13,10 @@ from gammapy_minkowski.stats.goodness.noise import (
     RingNoise,
 )
 from gammapy_minkowski.stats.goodness.residuals import Residuals
+from gammapy_minkowski.stats.multiscale.flat import FlatGrid
+from gammapy_minkowski.stats.multiscale.image import Counts, Image
+from gammapy_minkowski.stats.multiscale.search import Plan, Search
+from gammapy_minkowski.stats.multiscale.sphere.grid import HealpixGrid
 
 
 def obvious_functionals(above, used):

@@ -1,0 +1,105 @@
+"""The tables of the windows' detections, and of the sources within them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Column, vstack
+from gammapy.maps import WcsGeom
+from numpy.typing import NDArray
+
+from ..geometry import frames, grids
+from ..stats.psf import Psf
+from .columns import Datasets, image_columns, position_columns
+from .components.table import sources_in_regions
+from .minkowski_detections import Detection
+from .source_table import SourceTable
+
+_CONTAINMENT = 0.68
+_INHERITED = ("deviation_strength", "seed_share", "n_pixels")
+
+
+def detection_table(
+    geom: WcsGeom,
+    found: list[Detection],
+    seed_shares: NDArray[np.float64],
+    datasets: Datasets | None,
+) -> SourceTable:
+    """Return one row for each detection."""
+
+    def values(name: str) -> NDArray[np.float64]:
+        return np.array([getattr(one, name) for one in found], dtype=float)
+
+    x, y = values("x"), values("y")
+    n_pixels = np.array([len(one.pixels[0]) for one in found], dtype=int)
+    extent = np.zeros(len(found))
+    if found:
+        pixel = np.linalg.norm(np.cross(*grids.pixel_sides(geom, x, y)), axis=-1)
+        extent = np.degrees(np.sqrt(n_pixels * pixel / np.pi))
+    return SourceTable(
+        [
+            *position_columns(frames.sky_coords(geom, x, y)),
+            Column(values("strength"), "deviation_strength", format=".2f"),
+            Column(values("significance"), "significance", format=".2f"),
+            Column(extent, "extent", unit=u.deg, format=".3f"),
+            Column(n_pixels, "n_pixels"),
+            Column(values("excess"), "excess", format=".1f"),
+            Column(seed_shares, "seed_share", format=".2f"),
+            *image_columns(geom.axes, [one.image for one in found], datasets),
+        ]
+    )
+
+
+def deblended_table(
+    geom: WcsGeom,
+    stacks: Mapping[str, NDArray[Any]],
+    found: list[Detection],
+    detections: SourceTable,
+    psfs: list[Psf] | None,
+    *,
+    background_uncertainty: float,
+) -> SourceTable:
+    """Return the sources that a fit finds in the excesses, and then the deficits.
+
+    ``detections`` is the `detection_table` of ``found``.
+    """
+    signs = np.array([one.sign for one in found], dtype=int)
+    excesses, deficits = np.flatnonzero(signs > 0), np.flatnonzero(signs < 0)
+    table = sources_in_regions(
+        geom,
+        stacks["counts"],
+        stacks["background"],
+        stacks["known_sources"],
+        [(found[row].image, found[row].covered) for row in excesses],
+        psfs,
+        background_uncertainty=background_uncertainty,
+    )
+    parents = excesses[np.asarray(table["detection"])]
+    table["detection"] = parents
+    radii = [
+        _radius(None if psfs is None else psfs[found[row].image], size)
+        for row, size in zip(parents, table["size"], strict=True)
+    ]
+    place = table.colnames.index("significance") + 1
+    table.add_columns([detections[n][parents] for n in _INHERITED], [place] * 3)
+    extent = Column(radii, "extent", dtype=float, unit=u.deg, format=".3f")
+    table.add_column(extent, index=table.colnames.index("size"))
+    for name in detections.colnames:
+        if name not in table.colnames:  # the dates of the datasets
+            table[name] = detections[name][parents]
+    if not deficits.size:
+        return table
+    rest = detections[deficits]
+    rest["detection"] = deficits
+    table = vstack([table, rest])
+    for column in table.columns.values():
+        if hasattr(column, "mask"):
+            column.fill_value = np.nan if column.dtype.kind == "f" else 0
+    return SourceTable(table.filled())
+
+
+def _radius(psf: Psf | None, size: float) -> float:
+    """Return the radius that holds most of a source's image, in degrees."""
+    image = Psf.gaussian(max(size, 1e-6)) if psf is None else psf.folded(size)
+    return float(image.containment_radius(_CONTAINMENT))

@@ -1,0 +1,1 @@
+"""One model of the data: sources, the background and their likelihood."""

@@ -1,0 +1,111 @@
+"""How many strong sets, high peaks and deep troughs an empty map holds.
+
+Area is counted in resels of 4 pi sigma^2 pixels. The rates in a resel come from a table
+that ``benchmarks/multiscale/make_set_rates.py`` simulates, against the scale and the
+effective counts m. Past its end, they fall as slowly as the Gaussian limit allows.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from .image import Array
+from .sets import LEVEL
+
+MIN_SIGMA = 0.5  # pixels; a narrower kernel holds little more than its own pixel
+
+# Where only the share f of a kernel lies on data, a pixel adds 1 / f - 1 to the rim.
+# Times this factor, that is the edge term of the expected Euler characteristic (Adler &
+# Taylor 2007), in a form that also holds for thin strips and for small islands.
+_RIM = 1.4
+# The power of f in the rate of sets: at a score of 0, its slope, and its limit.
+_CUT = (0.7, 0.8, 4.0)
+_LOG_FILLS = np.append(-np.geomspace(20, 0.02, 32), 0)
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+
+
+@functools.cache
+def _table() -> dict[str, Array]:
+    with (resources.files(__package__) / "data" / "rates.npz").open("rb") as stream:
+        return {k: v.astype(np.float64) for k, v in np.load(stream).items()}
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The expected numbers in one field of empty sky, as natural logarithms."""
+
+    resels: float
+    rim: float  # in resels
+    log_sets: Array
+    log_peaks: Array
+
+    @classmethod
+    def of(cls, sigma: float, n_pixels: int, m: Any, fill: Any) -> "Rates":
+        """Sum the rates over a field, from an even sample of its ``n_pixels``.
+
+        ``m`` holds the sample's effective counts, and ``fill`` the share of each one's
+        kernel that lies on data.
+        """
+        table, resels = _table(), n_pixels / (4 * math.pi * sigma**2)
+        sigmas = _node_weights(-1 / table["sigmas"] ** 2, np.array([-1 / sigma**2]))
+        counts = _node_weights(np.log(table["counts"]), np.log(np.maximum(m, 1e-30)))
+        sets, peaks = (
+            resels * counts @ np.exp(np.einsum("i,ijk", sigmas, table[name]))
+            for name in ("log_set_rates", "log_peak_rates")
+        )
+        log_fill = np.log(np.clip(fill, 1e-12, 1))
+        rims = resels * _node_weights(_LOG_FILLS, log_fill, np.expm1(-log_fill))
+        fills, scores = np.exp(_LOG_FILLS)[:, None], table["scores"]
+        # An edge cuts into a set, the more so the larger it is, but not into a peak.
+        powers = np.minimum(_CUT[0] + _CUT[1] * scores, _CUT[2])
+        sets *= _node_weights(_LOG_FILLS, log_fill) @ fills**powers
+        # In a thin region, a set scores at most f (z^2 - LEVEL^2) / 3.
+        squares = np.minimum(LEVEL**2 + 3 * scores / fills, 600)
+        sets += _RIM * rims @ ((1 - fills) ** 2 * np.exp(-squares / 2)) / _ROOT_TWO_PI
+        return cls(resels, float(rims.sum()), np.log(sets), np.log(peaks))
+
+    def sets(self, score: Any) -> Array:
+        """Return the number of sets with at least this score."""
+        scores = _table()["scores"]
+        beyond = np.maximum(score - scores[-1], 0)
+        return np.asarray(np.interp(score, scores, self.log_sets) - beyond)
+
+    def peaks(self, z: Any) -> Array:
+        """Return the number of sets that reach this z."""
+        levels = _table()["peaks"]
+        ratio = self.log_peaks - _log_euler(levels, self.resels, 0)
+        return np.asarray(np.interp(z, levels, ratio) + self.troughs(z))
+
+    def troughs(self, depth: Any) -> Array:
+        """Return the number of troughs below -``depth``, in the Gaussian limit.
+
+        Pixels and few counts only make them rarer.
+        """
+        return _log_euler(np.maximum(depth, 1.0), self.resels, self.rim)
+
+    def level(self, log_number: Any) -> Array:
+        """Return about the z that so many peaks pass."""
+        share = np.minimum(log_number - math.log(10 * self.resels + 1), -2.0)
+        return np.asarray(-special.ndtri_exp(share))
+
+
+def _log_euler(z: Any, resels: float, rim: float) -> Array:
+    density = (resels * z + _RIM * rim) / _ROOT_TWO_PI
+    return np.asarray(np.log(density) - z**2 / 2)
+
+
+def _node_weights(
+    nodes: Array, values: Array, weights: NDArray[Any] | None = None
+) -> Any:
+    """Return the mean weight of each node in a linear interpolation to ``values``."""
+    place = np.interp(values, nodes, np.arange(len(nodes)))
+    low = np.minimum(place.astype(np.intp), len(nodes) - 2)
+    upper, scale = place - low, 1.0 if weights is None else weights
+    total = np.bincount(low, (1 - upper) * scale, len(nodes))
+    return (total + np.bincount(low + 1, upper * scale, len(nodes))) / len(values)

@@ -1,0 +1,93 @@
+"""Smoothing and labels on a rectangular grid, against slow and obvious versions."""
+
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from gammapy_minkowski.stats.multiscale.flat import FlatGrid
+from gammapy_minkowski.stats.multiscale.sets import Sets
+
+WHOLE = slice(None), slice(None)
+
+
+def slow_sum(image, sigma, power, wrap, aspect):
+    y, x = np.indices(image.shape)
+    result = np.empty(image.shape)
+    for row, column in np.ndindex(image.shape):
+        across = np.abs(x - column)
+        if wrap:
+            across = np.minimum(across, image.shape[1] - across)
+        squared = across**2 * aspect + (y - row) ** 2 / aspect
+        result[row, column] = np.sum(image * np.exp(-squared / 2 / sigma**2) ** power)
+    return result
+
+
+def slow_sets(z, wrap):
+    """Return the sets of z > 1.5, by flooding from each pixel that is left."""
+    left, sets = set(map(tuple, np.argwhere(z > 1.5))), []
+    while left:
+        found = [left.pop()]
+        for y, x in found:
+            for dy, dx in itertools.product((-1, 0, 1), repeat=2):
+                other = y + dy, (x + dx) % z.shape[1] if wrap else x + dx
+                if other in left:
+                    left.remove(other)
+                    found.append(other)
+        sets.append(frozenset(found))
+    return sets
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("sigma", [0.5, 1.3, 2.0, 3.7, 30])
+@pytest.mark.parametrize(("wrap", "aspect"), [(False, 1), (True, 1), (False, 2.5)])
+def test_smoothing_is_the_weighted_sum(sigma, wrap, aspect):
+    image = np.random.default_rng(0).random((9, 53))
+    sums = FlatGrid(image.shape, wrap, aspect).smooth([image] * 2, [1, 3], sigma, WHOLE)
+    for power, result in zip((1, 3), sums, strict=True):
+        # The two steps of a wide kernel ripple by 2e-6 along each axis.
+        assert_allclose(result, slow_sum(image, sigma, power, wrap, aspect), rtol=1e-5)
+
+
+@pytest.mark.parametrize("sigma", [1.0, 5.0])
+def test_a_bright_pixel_leaves_no_trace_far_away(sigma):
+    image = np.full((20, 120), 1e-6)
+    grid = FlatGrid(image.shape)
+    (plain,) = grid.smooth([image], [1], sigma, WHOLE)
+    image[10, 10] = 1e9
+    (result,) = grid.smooth([image], [1], sigma, WHOLE)
+    assert_array_equal(result[:, 55:], plain[:, 55:])
+    assert (result >= plain).all()
+
+
+@pytest.mark.parametrize("wrap", [False, True])
+@pytest.mark.parametrize("sigma", [1.0, 3.0])
+def test_tiles_cover_the_used_pixels_once_and_change_no_bit(sigma, wrap):
+    rng = np.random.default_rng(1)
+    image, used = rng.random((50, 70)), rng.random((50, 70)) < 0.02
+    grid, covered = FlatGrid(image.shape, wrap, tile_side=16), np.zeros(image.shape)
+    (whole,) = grid.smooth([image], [2], sigma, WHOLE)
+    for tile in grid.tiles(used, sigma):
+        covered[tile] += 1
+        assert_array_equal(grid.smooth([image], [2], sigma, tile)[0], whole[tile])
+    assert covered.max() == 1
+    assert covered[used].all()
+
+
+@pytest.mark.parametrize("wrap", [False, True])
+@pytest.mark.parametrize("seed", range(5))
+def test_sets_are_those_of_a_flood_fill(seed, wrap):
+    z = np.random.default_rng(seed).normal(0.7, 1.3, (17, 12)).astype(np.float32)
+    sets = Sets.of(z, 2.0, FlatGrid(z.shape, wrap))
+    numbers = np.unique(sets.members)
+    found = {
+        frozenset(divmod(int(pixel), 12) for pixel in pixels): number
+        for pixels, number in zip(sets.pixels_of(numbers), numbers, strict=True)
+    }
+    assert set(found) == set(slow_sets(z, wrap))
+    for pixels, number in found.items():
+        values = [float(z[pixel]) for pixel in pixels]
+        score = sum(value**2 - 2.25 for value in values) / (32 * np.pi)
+        assert sets.scores[number] == pytest.approx(score)
+        assert sets.peaks[number] == max(values)

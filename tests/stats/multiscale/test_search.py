@@ -1,0 +1,166 @@
+"""The search on plain arrays: tiles, trials, false alarms and margins."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
+
+from gammapy_minkowski.stats.multiscale.flat import FlatGrid
+from gammapy_minkowski.stats.multiscale.image import (
+    Counts,
+    Image,
+    off_counts_are_correlated,
+)
+from gammapy_minkowski.stats.multiscale.margin import background_margins
+from gammapy_minkowski.stats.multiscale.rates import Rates
+from gammapy_minkowski.stats.multiscale.repeat import RepeatedSearch
+from gammapy_minkowski.stats.multiscale.search import Plan, Search
+from gammapy_minkowski.utils.parallel import Execution
+
+Y, X = np.indices((60, 90))
+SIGMAS = (1, 2, 4, 8)
+
+
+def image_of(counts, background, alpha=None):
+    background = background + np.zeros(counts.shape)
+    alpha = None if alpha is None else np.full(counts.shape, alpha)
+    return Image(
+        Counts(1.0 * counts, background, 0 * background, alpha), background > 0
+    )
+
+
+def search_of(counts, background, sigmas=SIGMAS, alpha=None, **options):
+    plan = Plan(FlatGrid(counts.shape), sigmas, **options)
+    return Search([image_of(counts, background, alpha)], plan)
+
+
+def two_sources(level=2.0):
+    bar = (np.abs(Y - 15 - X / 9) < 2) & (np.abs(X - 45) < 35)
+    blob = np.exp(-((X - 70) ** 2 + (Y - 48) ** 2) / 8)
+    return np.random.default_rng(0).poisson(level + 3 * bar + 9 * blob)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_no_result_depends_on_the_tiles(n_jobs):
+    whole = search_of(two_sources(), 2.0)
+    plan = Plan(FlatGrid(X.shape, tile_side=13), SIGMAS)
+    tiled = Search(whole.images, plan, execution=Execution(n_jobs))
+    assert (tiled.log_p, tiled.deficit_log_p) == (whole.log_p, whole.deficit_log_p)
+    for one, other in zip(whole.sets, tiled.sets, strict=True):
+        assert_array_equal(one.pixels, other.pixels)
+        assert one.log_p == other.log_p
+    bar, blob = tiled.detections(1e-3)
+    assert np.ptp(bar.pixels % 90) > 65  # one set through six tiles
+    assert 48 * 90 + 70 in blob.pixels
+
+
+def test_further_images_are_further_trials():
+    one = search_of(two_sources(), 2.0)
+    empty = image_of(np.full(X.shape, 2), 2.0)
+    masked = image_of(0 * X, 0.0)
+    ten = Search([*one.images, *[empty] * 9, masked], one.plan)
+    assert ten.log_p - one.log_p == pytest.approx(math.log(10))
+
+
+def test_a_repeated_search_gives_the_p_value_of_a_new_one():
+    rng, weights = np.random.default_rng(2), np.array([0.3, 1])
+    background = np.multiply.outer([1, 0.1], 1.0 + (X > 30)) * (Y > 4)
+    known = np.multiply.outer([1, 1], np.hypot(X - 20, Y - 20) < 3)
+    counts = rng.poisson(background * (1 + (np.hypot(X - 60, Y - 30) < 6)) + known)
+    bins = Counts(1.0 * counts, background, 1.0 * known)
+    total = Counts(*(data.sum(axis=0) for data in bins[:3]))
+    search = Search(
+        [Image(total, Y > 4, bins, weights)], Plan(FlatGrid(X.shape), SIGMAS)
+    )
+    assert search.log_p < -10
+    for part in (None, (X > 58)[None]):
+        repeated = RepeatedSearch(search, within=part)
+        expected = search.within(part).log_p
+        assert repeated.log_p(counts, background) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("background", "least"),
+    [
+        (np.full((48, 48), 0.05), 0.6),
+        (np.full((48, 48), 100.0), 0.6),
+        (np.where(X < 45, 0.1, 1.4)[:48, 20:68] * (Y > 9)[:48, :48], 0.5),
+        (np.full((48, 48), 1e-4), 0),
+        (5.0 * (np.hypot(X - 9, Y - 9) < 2)[:20, :20], 0),
+    ],
+    ids=["few", "many", "step", "next to none", "island"],
+)
+def test_false_alarms_are_as_stated(background, least):
+    rng, n_skies = np.random.default_rng(3), 1000
+    repeated = RepeatedSearch(search_of(background, background))
+    log_p = [
+        repeated.log_p(rng.poisson(repeated.background), background)
+        for _ in range(n_skies)
+    ]
+    # The promise is 0.6 to 1.2 of 100 alarms, whose count scatters by 10.
+    alarms = np.sum(np.array(log_p) <= math.log(0.1))
+    assert 100 * least - 15 <= alarms <= 120 + 15
+
+
+def test_an_empty_small_region_is_no_rarer_than_poisson_says():
+    background = 0.2 * (np.hypot(X - 40, Y - 30) < 2.5)
+    search = search_of(0 * X, background, (1, 4, 16))
+    assert search.deficit_log_p >= -background.sum()
+
+
+def test_rates_have_the_known_gaussian_limits():
+    ones = np.ones(10)
+    rates = Rates.of(20.0, round(4 * np.pi * 400), 1e9 * ones, ones)  # one resel
+    z = np.array([3.0, 4, 5, 6])
+    euler = z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    # Pixels miss a peak's very top: about 10% at the table's widest kernel.
+    assert_allclose(np.exp(rates.peaks(z)), 0.9 * euler, rtol=0.15)
+    slopes = np.diff(rates.sets(np.arange(4.0, 100)))
+    assert slopes.min() > -1.35
+    assert slopes.max() < -0.95
+    assert slopes[-1] == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("alpha", [None, 0.3])
+def test_a_detection_drops_out_at_its_margin(alpha):
+    counts, rng = two_sources(), np.random.default_rng(1)
+    background = (
+        2.0 if alpha is None else alpha * rng.poisson(2 / alpha, X.shape) + 1e-9
+    )
+    search = search_of(counts, background, alpha=alpha)
+    detections = search.detections(0.01)
+    margins = background_margins(search, detections, 0.01)
+    assert len(margins) == 2
+    for one, margin in zip(detections, margins, strict=True):
+        for factor, survives in ((0.97, True), (1.03, False)):
+            plan = dataclasses.replace(
+                search.plan, background_uncertainty=factor * margin
+            )
+            left = Search(search.images, plan).detections(0.01)
+            assert any(np.isin(s.pixels, one.pixels).any() for s in left) == survives
+
+
+@pytest.mark.parametrize("level", [0.02, 1, 1e4])
+def test_a_ring_is_told_from_independent_off_counts(level):
+    rng = np.random.default_rng(4)
+    counts = rng.poisson(level * (1 + X / 30))
+    ring = np.abs(np.hypot(*np.indices((25, 25)) - 12) - 10) < 2
+    alpha = np.full(X.shape, 1 / ring.sum())
+    assert not off_counts_are_correlated(alpha * counts, alpha)
+    off = signal.convolve2d(counts, ring, "same", "symm")
+    assert off_counts_are_correlated(alpha * off, alpha)
+
+
+@pytest.mark.parametrize(("level", "alpha"), [(0.01, 0.2), (0.3, 1.0)])
+def test_sparse_off_counts_give_no_false_alarms(level, alpha):
+    rng, alarms = np.random.default_rng(5), np.zeros(2)
+    for _ in range(100):
+        counts, off = rng.poisson(level, (40, 40)), rng.poisson(level / alpha, (40, 40))
+        image = image_of(counts, alpha * off, alpha)
+        image = dataclasses.replace(image, used=counts >= 0)
+        search = Search([image], Plan(FlatGrid(counts.shape), SIGMAS))
+        alarms += np.array([search.log_p, search.deficit_log_p]) < math.log(0.02)
+    assert alarms.max() <= 5  # 2 are expected, and 6 happen in 1.5% of cases
