@@ -1,38 +1,29 @@
 """Text as editors save it."""
 
-import codecs
 import re
 from pathlib import Path
 
+from charset_normalizer import from_path
+
 _MAX_BYTES = 2**26
 # What word processors and web pages put in place of plain characters.
-_SPACES = str.maketrans(
-    dict.fromkeys("\u00a0\u2009\u202f", " ") | dict.fromkeys("\ufeff\u200b\x1a", "")
-)
+_SPACES = str.maketrans("\u00a0\u2009\u202f", "   ", "\ufeff\u200b\x1a")
 _SIGNS = str.maketrans(
-    dict.fromkeys("\u2212\u2013", "-")
-    | dict.fromkeys("\u2018\u2019\u2032", "'")
-    | dict.fromkeys("\u201c\u201d\u2033", '"')
+    "\u2212\u2013\u2018\u2019\u2032\u201c\u201d\u2033", "--'''\"\"\""
 )
 
 
-def read_text(path: Path, *, keep_signs: bool = False) -> str:
-    """Read UTF-8, UTF-16 or Windows text, with any line ends."""
-    with path.open("rb") as stream:
-        data = stream.read(_MAX_BYTES + 1)
-    if len(data) > _MAX_BYTES:
+def read_text(path: Path) -> str:
+    """Read UTF-8, UTF-16 or Windows text, with a newline for any line end."""
+    if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is over {_MAX_BYTES >> 20} MB, too large for text")
-    utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if utf16 else "utf-8")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
+    encodings = ["utf_8", "utf_16", "cp1252"]
+    found = from_path(path, cp_isolation=encodings, preemptive_behaviour=False).best()
+    if found is None or "\0" in str(found):
         raise ValueError(f"{path} is not a text file; save it as UTF-8")
-    return plain_text(text, keep_signs=keep_signs)
+    return re.sub(r"\r+\n?", "\n", str(found).translate(_SPACES))
 
 
-def plain_text(text: str, *, keep_signs: bool = False) -> str:
-    """Replace typographic signs by plain ones, and any line end by a newline."""
-    text = text.translate(_SPACES if keep_signs else _SPACES | _SIGNS)
-    return re.sub(r"\r+\n?", "\n", text)
+def plain_text(text: str) -> str:
+    """Replace typographic minus signs and quotes by plain ones."""
+    return text.translate(_SIGNS | _SPACES)

@@ -19,7 +19,7 @@ def read_list(path: Path, key: str, writer: str) -> dict[str, Any]:
 
     The error for any other file names the cause, but not the file.
     """
-    text = _BULLET.sub(r"\1-", read_text(path, keep_signs=True))
+    text = _BULLET.sub(r"\1-", read_text(path))
     text = "\n".join(line.rstrip(" \t") for line in text.split("\n"))
     try:
         documents = [data for data in _load_all(text) if data is not None]
