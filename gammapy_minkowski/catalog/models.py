@@ -1,4 +1,4 @@
-"""From a table of sources to Gammapy's sky models, and to predicted counts."""
+"""From a table of sources to Gammapy's sky models."""
 
 import json
 import logging
@@ -11,62 +11,57 @@ import numpy as np
 from astropy.coordinates import Angle, SkyCoord
 from astropy.table import Table
 from gammapy.maps import LabelMapAxis, Map, MapAxis
-from gammapy.modeling.models import (
-    SPECTRAL_MODEL_REGISTRY,
-    GaussianSpatialModel,
-    Models,
-    PiecewiseNormSpectralModel,
-    PointSpatialModel,
-    PowerLawNormSpectralModel,
-    PowerLawSpectralModel,
-    SkyModel,
-    SpectralModel,
-)
-from numpy.typing import NDArray
+from gammapy.modeling import models as gm
 
 from ..geometry import grids
 from ..geometry.footprint import Footprint, reach, resolvable
 from ..geometry.sky import sky_of, to_directions
+from ..inputs.sky_planes import SkyPlanes
 from ..stats.psf import Psf
+from . import rows
+from .rows import FLUX_UNIT, RowShape
 
 log = logging.getLogger(__name__)
 
-FLUX_UNIT = u.Unit("cm-2 s-1")
-
-_NEEDED = ("ra", "dec", "size", "excess")
 _NORM_RANGE = 1e3  # a norm may grow by this factor
 _SIZE_RANGE = 4.0
 _INDEX_RANGE = (0.0, 6.0)
 _TS_FOR_INDEX = 25.0
 _CROWD = 5  # extended rows of one detection
+_NODES_PER_DECADE = 50  # of a spectrum that is stored as a table
+
+
+def table_meta(planes: SkyPlanes) -> dict[str, Any]:
+    """Return what a table's ``meta`` holds of the search: axes, PSFs and spectrum."""
+    psfs = [image.psf for image in planes.images]
+    known = [psf for psf in psfs if psf is not None]
+    return describe(
+        planes.geom.axes,
+        [psf or known[0] for psf in psfs] if known else None,
+        planes.spectral_model,
+        False,
+    )
 
 
 def describe(
     axes: Any, psfs: Sequence[Psf] | None, spectral_model: Any, has_spectrum: bool
 ) -> dict[str, Any]:
-    """Return what a table's ``meta`` must hold for the functions of this module.
-
-    ``has_spectrum`` says that the data have several energy bins to fit an index to.
-    """
-    meta: dict[str, Any] = {
-        "AXES": [_describe_axis(axis) for axis in axes],
-        "FITINDEX": bool(has_spectrum),
-    }
+    """Return what a table's ``meta`` must hold for the functions of this module."""
+    meta: dict[str, Any] = {"AXES": [describe_axis(axis) for axis in axes]}
+    if has_spectrum:
+        meta["FITINDEX"] = True
     if psfs is not None:
         meta["PSFS"] = [
             psf.to_dict() for psf in (psfs if len({*psfs}) > 1 else psfs[:1])
         ]
     if spectral_model is not None:
-        text = json.dumps(spectral_model.to_dict(full_output=True), default=_plain)
-        meta["SPECTRUM"] = text
+        edges = axes["energy"].edges if "energy" in axes.names else [1e-5, 1e4] * u.TeV
+        meta["SPECTRUM"] = _spectrum_to_text(spectral_model, edges.to_value(u.TeV))
     return meta
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
-
-
-def _describe_axis(axis: Any) -> dict[str, Any]:
+def describe_axis(axis: Any) -> dict[str, Any]:
+    """Return an axis's name and length, and its energies or labels."""
     described = {"name": axis.name, "nbin": int(axis.nbin)}
     if axis.name == "energy":
         described["edges"] = axis.edges.to_value(u.TeV).tolist()
@@ -75,24 +70,221 @@ def _describe_axis(axis: Any) -> dict[str, Any]:
     return described
 
 
-def to_models(table: Table) -> Models:
+def _spectrum_to_text(model: Any, edges: rows.Array) -> str:
+    """Return a spectrum as JSON, from which the same spectrum is rebuilt.
+
+    Gammapy's own description forgets how a template is interpolated, and knows no
+    class of the user's. Such a spectrum is stored as a fine template instead.
+    """
+
+    def to_text(spectrum: Any) -> str:
+        return json.dumps(spectrum.to_dict(full_output=True), default=_plain)
+
+    low, high = edges[0] / 10, edges[-1] * 10
+    nodes = round(_NODES_PER_DECADE * math.log10(high / low)) + 1
+    energy = np.geomspace(low, high, nodes) * u.TeV
+    with np.errstate(all="ignore"):
+        density = np.nan_to_num(model(energy), posinf=0)
+        try:
+            again = np.nan_to_num(_spectrum_from_text(to_text(model))(energy), posinf=0)
+            if u.allclose(again, density, rtol=1e-4):
+                return to_text(model)
+        except (AttributeError, KeyError, OSError, TypeError, ValueError):
+            pass
+    return to_text(gm.TemplateSpectralModel(energy, density))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+
+
+def _spectrum_from_text(text: str) -> Any:
+    data = json.loads(text)
+    try:
+        kind = gm.SPECTRAL_MODEL_REGISTRY.get_cls(data["spectral"]["type"])
+    except KeyError as error:
+        raise ValueError(
+            f"the search's spectral_model ({data['spectral']['type']}) is not in "
+            "Gammapy's SPECTRAL_MODEL_REGISTRY; add its class there"
+        ) from error
+    return kind.from_dict(data)
+
+
+def given_spectrum(table: Table) -> Any:
+    """Return a copy of the ``spectral_model`` of the table's search, if it had one."""
+    text = table.meta.get("SPECTRUM")
+    return None if text is None else _spectrum_from_text(text)
+
+
+def integral(spectrum: Any, low: Any, high: Any) -> rows.Array:
+    """Return a spectrum's flux in `FLUX_UNIT` between energies in TeV."""
+    with np.errstate(divide="ignore", invalid="ignore"):  # Gammapy's, at the index 1
+        flux = spectrum.integral(low * u.TeV, high * u.TeV)
+    return np.asarray(flux.to_value(FLUX_UNIT), dtype=float)
+
+
+def source_names(positions: SkyCoord) -> list[str]:
+    """Return names such as J0534.5+2201, with a number where two would be the same."""
+    names = []
+    for hours, dec in zip(Angle(positions.ra).hour, positions.dec.deg, strict=True):
+        hour, tenths = divmod(int(hours * 600), 600)
+        degree, minute = divmod(int(abs(dec) * 60), 60)
+        sign = "-" if dec < 0 else "+"
+        names.append(f"J{hour:02d}{tenths / 10:04.1f}{sign}{degree:02d}{minute:02d}")
+    return _distinct(names)
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Add a number to each name that was used before."""
+    taken: dict[str, None] = {}
+    for name in names:
+        own, number = name, 1
+        while own in taken:
+            number += 1
+            own = f"{name}-{number}"
+        taken[own] = None
+    return list(taken)
+
+
+def to_models(table: Table) -> gm.Models:
     """Return a sky model for each row; see `SourceTable.to_models`."""
-    _check(table, "to_models()")
-    if len(table) and not _has_flux(table):
+    rows.check_fitted(table, "to_models()")
+    positions, ranges = rows.positions(table), rows.flux_ranges(table)
+    if not np.isfinite(rows.values(table, "flux") + ranges.sum(axis=1)).all():
         log.warning(
             "The sources have no flux, since the search had no exposure with a unit or "
             "no energy axis. The models' norms are only values to start a fit from."
         )
-    return _models(table)
+    given = zip(rows.texts(table, "name"), source_names(positions), strict=True)
+    names = _distinct([own or made for own, made in given])
+    measures = ("position", "size", "radius", "axis_ratio", "position_angle")
+    errors = {
+        name: rows.values(table, f"{name}_error", 0)
+        for name in (*measures, "inner_ratio")
+    }
+    width = max((psf.width for psf in rows.psfs(table)), default=0.02)
+    models, crowded, spectra = [], _in_a_crowd(table), _spectra(table)
+    for row, shape in enumerate(rows.shapes(table)):
+        own = {name: float(column[row]) for name, column in errors.items()}
+        spatial = _spatial_model(shape, own)
+        room = max(5 * own["position"], math.hypot(shape.radius, width))
+        _place(spatial, positions[row], own["position"], room)
+        if crowded[row]:
+            spatial.freeze()
+        models.append(gm.SkyModel(spectra[row], spatial, name=names[row]))
+    return gm.Models(models)
 
 
-def as_known_sources(table: Table, geom: Any, can_fold: bool) -> Models | Map:
+def _in_a_crowd(table: Table) -> Any:
+    """Return the blended rows of detections that are split into many extended ones.
+
+    Their shapes can stand in for each other, which costs Minuit minutes and gains
+    little: they are fitted already.
+    """
+    blended = np.isin(rows.texts(table, "blended"), ("True", "1"))
+    pieces = blended & (rows.values(table, "size") > 0)
+    _, groups = np.unique(rows.values(table, "detection", 0), return_inverse=True)
+    return blended & (np.bincount(groups, pieces)[groups] >= _CROWD)
+
+
+def _spectra(table: Table) -> list[Any]:
+    """Return each row's spectral model, scaled to its flux if it has one."""
+    flux, flux_error = rows.values(table, "flux"), rows.values(table, "flux_error", 0)
+    index, index_error = rows.values(table, "index"), rows.values(table, "index_error")
+    fitted = np.isfinite(index_error)
+    free = fitted | bool(table.meta.get("FITINDEX"))
+    free &= rows.values(table, "ts") >= _TS_FOR_INDEX
+    spectra = []
+    for row, ends in enumerate(rows.flux_ranges(table)):
+        if fitted[row] or (model := given_spectrum(table)) is None:
+            model = _power_law(float(np.nan_to_num(index[row], nan=2)), ends)
+            model.index.frozen = not free[row]
+            model.index.error = index_error[row] if fitted[row] else 0
+        if model.parameters.names.count("amplitude") != 1 or hasattr(model, "operator"):
+            model.parameters.freeze_all()
+            model = model * gm.PowerLawNormSpectralModel()
+            norm = model.model2.norm
+        else:
+            norm = model.parameters["amplitude"]
+        norm.frozen, norm.min, norm.max, norm.error = False, 0, np.nan, 0
+        if np.isfinite([flux[row], *ends]).all():
+            per_flux = norm.value / integral(model, *ends).item()
+            norm.value, norm.error = per_flux * flux[row], per_flux * flux_error[row]
+            norm.max = _NORM_RANGE * max(norm.value, norm.error) or np.nan
+        spectra.append(model)
+    return spectra
+
+
+def _power_law(index: float, ends: rows.Array) -> Any:
+    """Return a power law whose reference is the flux's mean logarithmic energy.
+
+    There the flux does not depend on the index to first order, so the amplitude has
+    the same relative error as the flux.
+    """
+    reference = 1.0
+    if np.isfinite(ends).all():
+        steps = (np.arange(200) + 0.5) / 200 * math.log(ends[1] / ends[0])
+        mean = np.average(steps, weights=np.exp((1 - index) * steps))
+        reference = float(f"{ends[0] * math.exp(mean):.3g}")
+    model = gm.PowerLawSpectralModel(index=index, reference=reference * u.TeV)
+    model.index.min = min(_INDEX_RANGE[0], index - 1)
+    model.index.max = max(_INDEX_RANGE[1], index + 1)
+    return model
+
+
+def _spatial_model(shape: RowShape, errors: dict[str, float]) -> Any:
+    """Return Gammapy's model of a shape, with errors, and bounds around its values."""
+    name, radius, ratio, angle, inner = shape
+    radius_error = errors["radius"] or errors["size"]
+
+    def free(parameter: Any, value: float, error: float, *bounds: float) -> None:
+        parameter.value, parameter.error, parameter.frozen = value, error, False
+        parameter.min, parameter.max = bounds
+
+    if name == "point":
+        return gm.PointSpatialModel()
+    largest = radius * _SIZE_RANGE
+    if name == "shell":
+        model = gm.ShellSpatialModel()
+        for part, share in ((model.radius, inner), (model.width, 1 - inner)):
+            error = math.hypot(share * radius_error, radius * errors["inner_ratio"])
+            least = 0 if part is model.radius else share * radius / _SIZE_RANGE
+            free(part, share * radius, error, least, largest)
+        return model
+    model = gm.DiskSpatialModel() if name == "disk" else gm.GaussianSpatialModel()
+    extent = model.r_0 if name == "disk" else model.sigma
+    free(extent, radius, radius_error, radius / _SIZE_RANGE, largest)
+    if name == "ellipse":
+        e = math.sqrt(1 - ratio**2)
+        error = math.sqrt(1 - max(ratio - errors["axis_ratio"], 0) ** 2) - e
+        free(model.e, e, error, 0, math.sqrt(1 - (ratio / _SIZE_RANGE) ** 2))
+        free(model.phi, angle, errors["position_angle"], angle - 90, angle + 90)
+    return model
+
+
+def _place(model: Any, position: SkyCoord, error: float, room: float) -> None:
+    """Put a model at a position, which a fit may change by ``room`` degrees."""
+    ra, dec = float(position.ra.deg), float(position.dec.deg)
+    stretch = 1 / max(math.cos(math.radians(dec)), room / 180)
+    lon, lat, error = model.lon_0, model.lat_0, error / rows.RADIUS_68
+    lon.value, lon.min, lon.max = ra, ra - room * stretch, ra + room * stretch
+    lat.value, lat.min, lat.max = dec, max(dec - room, -90), min(dec + room, 90)
+    lon.error, lat.error = stretch * error, error
+
+
+def as_known_sources(table: Table, geom: Any, can_fold: bool) -> gm.Models | Map:
     """Return sky models where they can be folded, and otherwise predicted counts."""
-    _check(table, "known_sources")
+    rows.check_fitted(table, "known_sources")
     axes = table.meta.get("AXES", [])
     varies = any(axis["nbin"] > 1 and axis["name"] != "energy" for axis in axes)
-    if can_fold and _has_flux(table) and not varies:
-        models = _models(table)
+    if (
+        can_fold
+        and np.isfinite(
+            rows.values(table, "flux") + rows.flux_ranges(table).sum(axis=1)
+        ).all()
+        and not varies
+    ):
+        models = to_models(table)
         if "flux_by_bin" in table.colnames:
             _follow_bins(models, table)
         return models
@@ -104,13 +296,13 @@ def predicted_counts(table: Table, geom: Any) -> Map:
     sky, axes = sky_of(geom), _axes(table, geom)
     geom = grids.with_axes(geom, axes)
     n_images = math.prod(axis.nbin for axis in axes)
-    psfs = [resolvable(psf, sky) for psf in _psfs(table)]
+    psfs = [resolvable(psf, sky) for psf in rows.psfs(table) or [None]]
     suffix = "_by_bin" if n_images > 1 else ""
-    excess = _values(table, f"excess{suffix}").reshape(-1, n_images)
-    coverage = _values(table, f"coverage{suffix}", 1).reshape(-1, n_images)
+    excess = rows.values(table, f"excess{suffix}").reshape(-1, n_images)
+    coverage = rows.values(table, f"coverage{suffix}", 1).reshape(-1, n_images)
     totals = excess / np.where(coverage > 0, coverage, np.inf)
     data = np.zeros((n_images, math.prod(sky.grid.shape)))
-    directions, sizes = to_directions(_positions(table)), _values(table, "size")
+    directions, sizes = to_directions(rows.positions(table)), rows.values(table, "size")
     for direction, size, counts in zip(directions, sizes, totals, strict=True):
         lost = 1e-3 / max(counts.max() / 500, 1)
         radius = max(reach(psf, size**2, lost) for psf in psfs)
@@ -118,57 +310,6 @@ def predicted_counts(table: Table, geom: Any) -> Map:
         images = np.array([footprint.image(psf, size**2)[:, 0] for psf in psfs])
         data[:, footprint.pixels] += counts[:, None] * images
     return Map.from_geom(geom, data=data.reshape(geom.data_shape))
-
-
-def _check(table: Table, purpose: str) -> None:
-    if missing := [name for name in _NEEDED if name not in table.colnames]:
-        raise ValueError(
-            f"{purpose} needs fitted sources, but the table lacks the columns "
-            f"{missing}. Use the find_sources() of a MultiscaleMapEstimator, or "
-            "find_sources(deblend=True); fit_point_sources takes bare positions"
-        )
-    for name in _NEEDED:
-        values = _values(table, name)
-        bad = ~np.isfinite(values) | ((values < 0) & (name in ("size", "excess")))
-        if bad.any():
-            raise ValueError(
-                f"{purpose}: row {bad.argmax()} of the table has a blank, NaN or "
-                f"negative {name}; correct or remove it"
-            )
-
-
-def _values(table: Table, name: str, default: float = np.nan) -> NDArray[np.float64]:
-    """Return a column in degrees or `FLUX_UNIT`, with NaN in blank cells."""
-    if name not in table.colnames:
-        if name.endswith("_by_bin"):
-            raise ValueError(f"the table of a cube's sources lacks its column {name!r}")
-        return np.full(len(table), default)
-    column = table[name]
-    values: NDArray[Any] = np.ma.filled(np.ma.array(column, dtype=float), np.nan)
-    if column.unit is not None:
-        unit = next(
-            (x for x in (u.deg, FLUX_UNIT) if column.unit.is_equivalent(x)), None
-        )
-        values = values * (1 if unit is None else column.unit.to(unit))
-    return np.asarray(values)
-
-
-def _positions(table: Table) -> SkyCoord:
-    return SkyCoord(_values(table, "ra"), _values(table, "dec"), unit=u.deg)
-
-
-def _psfs(table: Table) -> list[Psf | None]:
-    return [Psf.from_dict(psf) for psf in table.meta.get("PSFS", [])] or [None]
-
-
-def _energy_edges(table: Table) -> u.Quantity | None:
-    axes = table.meta.get("AXES", [])
-    return next((a["edges"] * u.TeV for a in axes if a["name"] == "energy"), None)
-
-
-def _has_flux(table: Table) -> bool:
-    known = np.isfinite(_values(table, "flux")).all()
-    return bool(known) and _energy_edges(table) is not None
 
 
 def _axes(table: Table, geom: Any) -> list[Any]:
@@ -190,116 +331,15 @@ def _axes(table: Table, geom: Any) -> list[Any]:
     return axes
 
 
-def _models(table: Table) -> Models:
-    edges, positions = _energy_edges(table), _positions(table)
-    fluxes, sizes = _values(table, "flux"), _values(table, "size")
-    errors = np.nan_to_num(_values(table, "position_error"))
-    size_errors = np.nan_to_num(_values(table, "size_error"))
-    excess, ts = _values(table, "excess"), _values(table, "ts")
-    relative = _values(table, "excess_error") / np.maximum(excess, 1e-30)
-    width = max(psf.width if psf else 0.02 for psf in _psfs(table))
-    models, crowded = [], _in_a_crowd(table)
-    for row, name in enumerate(_names(positions)):
-        spectrum, norm = _spectrum(table, edges)
-        if edges is not None and fluxes[row] > 0:
-            own = spectrum.integral(edges[0], edges[-1]).to_value(FLUX_UNIT)
-            norm.value *= fluxes[row] / float(own)
-        norm.frozen, norm.min, norm.max = False, 0, np.nan
-        if _has_flux(table):
-            norm.max = _NORM_RANGE * norm.value
-        norm.error = norm.value * float(np.fmin(relative[row], 1))
-        if "SPECTRUM" not in table.meta:
-            index = spectrum.index
-            index.min, index.max = _INDEX_RANGE
-            index.frozen = not (table.meta.get("FITINDEX") and ts[row] >= _TS_FOR_INDEX)
-        shape = _shape(positions[row], errors[row], sizes[row], size_errors[row], width)
-        if crowded[row]:
-            shape.freeze()
-        models.append(SkyModel(spectrum, shape, name=name))
-    return Models(models)
-
-
-def _in_a_crowd(table: Table) -> NDArray[np.bool_]:
-    """Return the blended rows of detections that are split into many extended ones.
-
-    Their shapes can stand in for each other, which costs Minuit minutes and gains
-    little: they are fitted already.
-    """
-    blended = _values(table, "blended", 0) > 0
-    pieces = blended & (_values(table, "size") > 0)
-    _, groups = np.unique(_values(table, "detection", 0), return_inverse=True)
-    return np.asarray(blended & (np.bincount(groups, pieces)[groups] >= _CROWD))
-
-
-def _spectrum(table: Table, edges: u.Quantity | None) -> tuple[SpectralModel, Any]:
-    """Return a new spectral model of the search's shape, and its norm."""
-    if "SPECTRUM" not in table.meta:
-        # Near the energy of most events, the norm hardly depends on the index.
-        pivot = 1 * u.TeV if edges is None else min(3 * edges[0], edges[[0, -1]].mean())
-        model = PowerLawSpectralModel(
-            index=2, reference=float(f"{pivot.value:.3g}") * u.TeV
-        )
-        return model, model.amplitude
-    data = json.loads(table.meta["SPECTRUM"])
-    try:
-        model = SPECTRAL_MODEL_REGISTRY.get_cls(data["spectral"]["type"]).from_dict(
-            data
-        )
-    except KeyError as error:
-        raise ValueError(
-            f"the search's spectral_model ({data['spectral']['type']}) is not in "
-            "Gammapy's SPECTRAL_MODEL_REGISTRY; add its class there"
-        ) from error
-    names = model.parameters.names
-    if names.count("amplitude") == 1 and not hasattr(model, "operator"):
-        return model, model.parameters["amplitude"]
-    model.parameters.freeze_all()
-    factor = PowerLawNormSpectralModel()
-    return model * factor, factor.norm
-
-
-def _shape(
-    position: SkyCoord, error: float, size: float, size_error: float, width: float
-) -> Any:
-    """Return a spatial model whose bounds keep it on its own source."""
-    options = {"lon_0": position.ra, "lat_0": position.dec, "frame": "icrs"}
-    if size > 0:
-        model = GaussianSpatialModel(sigma=size * u.deg, **options)
-        model.sigma.min, model.sigma.max = size / _SIZE_RANGE, size * _SIZE_RANGE
-        model.sigma.error = size_error
-    else:
-        model = PointSpatialModel(**options)
-    ra, dec = float(position.ra.deg), float(position.dec.deg)
-    room = max(5 * error, math.hypot(size, width))
-    stretch = 1 / max(math.cos(math.radians(dec)), room / 180)
-    model.lon_0.min, model.lon_0.max = ra - room * stretch, ra + room * stretch
-    model.lat_0.min, model.lat_0.max = max(dec - room, -90), min(dec + room, 90)
-    model.lon_0.error, model.lat_0.error = stretch * error / 1.5, error / 1.5
-    return model
-
-
-def _names(positions: SkyCoord) -> list[str]:
-    """Return names such as J0534.5+2201, with a number where two would be the same."""
-    names, seen = [], dict[str, int]()
-    for hours, dec in zip(Angle(positions.ra).hour, positions.dec.deg, strict=True):
-        hour, tenths = divmod(int(hours * 600), 600)
-        degree, minute = divmod(int(abs(dec) * 60), 60)
-        sign = "-" if dec < 0 else "+"
-        name = f"J{hour:02d}{tenths / 10:04.1f}{sign}{degree:02d}{minute:02d}"
-        seen[name] = seen.get(name, 0) + 1
-        names.append(name if seen[name] == 1 else f"{name}-{seen[name]}")
-    return names
-
-
-def _follow_bins(models: Models, table: Table) -> None:
+def _follow_bins(models: gm.Models, table: Table) -> None:
     """Bend each spectrum to the source's own flux in each energy bin."""
-    edges = u.Quantity(_energy_edges(table))
+    edges = rows.energy_edges(table) * u.TeV
     steps = (
         np.transpose([edges[:-1].value * 1.001, edges[1:].value / 1.001]) * edges.unit
     )
-    ratios = _values(table, "flux_by_bin") / _values(table, "flux")[:, None]
+    ratios = rows.values(table, "flux_by_bin") / rows.values(table, "flux")[:, None]
     for model, own in zip(models, ratios, strict=True):
         if (seen := np.isfinite(own)).sum() > 1:
             norms = np.maximum(own[seen], 0.01)
-            bend = PiecewiseNormSpectralModel(steps[seen].ravel(), norms.repeat(2))
+            bend = gm.PiecewiseNormSpectralModel(steps[seen].ravel(), norms.repeat(2))
             model.spectral_model = model.spectral_model * bend

@@ -1,6 +1,7 @@
 """The table of sources."""
 
 import re
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -8,9 +9,9 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 from gammapy.maps import Geom, Map
 from gammapy.modeling.models import Models
-from regions import CircleSkyRegion, Regions
+from regions import CircleAnnulusSkyRegion, CircleSkyRegion, EllipseSkyRegion, Regions
 
-from . import models
+from . import models, rows
 from .columns import position_columns
 from .sky_table import FORMAT_VERSION, SkyTable
 
@@ -22,6 +23,12 @@ _LABELS = {
     "deviation_strength": ("D={:.1f}", r"D=(-?[\d.]+)"),
     "significance": ("{:.1f} sigma", r"(-?[\d.]+) sigma"),
 }
+_EXTENTS: dict[type, Any] = {
+    CircleSkyRegion: lambda region: region.radius,
+    CircleAnnulusSkyRegion: lambda region: region.outer_radius,
+    EllipseSkyRegion: lambda region: max(region.width, region.height) / 2,
+}
+_THINNEST = 2e-6  # degrees; a DS9 file has six decimals, and no lengths of 0
 
 
 class SourceTable(SkyTable):
@@ -44,28 +51,24 @@ class SourceTable(SkyTable):
     kind = "sources"
 
     def to_regions(self) -> Regions:
-        """Return a circle around each source.
+        """Return a region of each source's shape.
 
-        The radius is the column ``extent``. In a table without it, it is the larger
-        of ``size`` and ``position_error``.
+        A disc is a circle of its radius, a shell an annulus, and an elliptical
+        Gaussian its ellipse at 1 sigma. Any other row is a circle, whose radius is the
+        column ``extent``, or without it the larger of ``size`` and ``position_error``.
 
         Returns
         -------
         regions.Regions
-            The circles, labelled with their deviation strength or significance.
+            The regions, labelled with their deviation strength or significance.
         """
         self._require("ra", "dec")
-        centers = SkyCoord(self._degrees("ra"), self._degrees("dec"), unit=u.deg)
-        radii = np.zeros(len(self))
-        names = ["extent"] if "extent" in self.colnames else ["size", "position_error"]
-        for name in set(names) & set(self.colnames):
-            radii = np.fmax(radii, self._degrees(name))
+        radii = rows.values(self, "extent")
+        if "extent" not in self.colnames:
+            radii = np.fmax(*(rows.values(self, n) for n in ("size", "position_error")))
         radii[~(np.isfinite(radii) & (radii > 0))] = _MARKER_RADIUS
-        regions = [
-            # A DS9 file has six decimals, and no circles of radius 0.
-            CircleSkyRegion(center, max(radius, 1e-6) * u.deg)
-            for center, radius in zip(centers, radii, strict=True)
-        ]
+        parts = zip(rows.positions(self), rows.shapes(self), radii, strict=True)
+        regions = [_region(*part) for part in parts]
         if label := next((name for name in _LABELS if name in self.colnames), None):
             for region, value in zip(regions, self[label], strict=True):
                 region.meta["text"] = _LABELS[label][0].format(value)
@@ -74,16 +77,17 @@ class SourceTable(SkyTable):
     def to_models(self) -> Models:
         """Return a Gammapy sky model for each row, ready to be fitted.
 
-        A row with a ``size`` becomes a round Gaussian, and any other a point. The
-        spectrum is the search's ``spectral_model``, or a power law of index 2, scaled
-        to the row's ``flux``. Without a flux, its norm is only a value to start from.
-        Position, size and norm are free, within bounds around their values. Where
-        five or more extended rows blend in one detection, their shapes are frozen.
+        Each has the row's shape. Its spectrum is a power law of the row's ``index``,
+        or the search's ``spectral_model``, scaled to the row's ``flux``. Without a
+        flux, the norm is only a value to start from, and has no error. The parameters
+        carry the row's errors, and are free within bounds around their values; the
+        index only from a ``ts`` of 25. Where five or more extended rows blend in one
+        detection, their shapes are frozen.
 
         Returns
         -------
         gammapy.modeling.models.Models
-            The models, named after their positions.
+            The models, with the rows' names.
 
         Examples
         --------
@@ -117,8 +121,11 @@ class SourceTable(SkyTable):
 
     @classmethod
     def _from_regions(cls, regions: Regions) -> Table:
-        if not all(isinstance(region, CircleSkyRegion) for region in regions):
-            raise ValueError("each region must be a circle in sky coordinates")
+        if not all(type(region) in _EXTENTS for region in regions):
+            raise ValueError(
+                "each region must be a circle, an ellipse or an annulus in sky "
+                "coordinates"
+            )
         centers = [region.center.icrs for region in regions]
         ra, dec = [c.ra.deg for c in centers], [c.dec.deg for c in centers]
         table = Table(position_columns(SkyCoord(ra, dec, unit=u.deg)))
@@ -127,6 +134,18 @@ class SourceTable(SkyTable):
             found = [match for text in texts if (match := re.fullmatch(pattern, text))]
             if texts and len(found) == len(texts):
                 table[name] = Column([float(match[1]) for match in found], format=".2f")
-        radii = [region.radius.to_value(u.deg) for region in regions]
+        radii = [_EXTENTS[type(one)](one).to_value(u.deg) for one in regions]
         table["extent"] = Column(radii, unit=u.deg, format=".3f")
         return table
+
+
+def _region(center: SkyCoord, shape: rows.RowShape, marker: float) -> Any:
+    """Return the region of a shape; a round Gaussian or a point gets ``marker``."""
+    name, radius, ratio, angle, inner = shape
+    radius = max(marker if name in ("point", "gaussian") else radius, _THINNEST)
+    if name == "ellipse":
+        width, height = max(2 * radius * ratio, _THINNEST), 2 * radius
+        return EllipseSkyRegion(center, width * u.deg, height * u.deg, angle * u.deg)
+    if (hole := min(inner * radius, radius - _THINNEST)) >= _THINNEST:
+        return CircleAnnulusSkyRegion(center, hole * u.deg, radius * u.deg)
+    return CircleSkyRegion(center, radius * u.deg)
