@@ -12,6 +12,7 @@ from gammapy.modeling.models import Models
 from regions import CircleAnnulusSkyRegion, CircleSkyRegion, EllipseSkyRegion, Regions
 
 from . import models, rows
+from .association import association_columns
 from .columns import position_columns
 from .sky_table import FORMAT_VERSION, SkyTable
 
@@ -100,6 +101,41 @@ class SourceTable(SkyTable):
         1
         """
         return models.to_models(self)
+
+    def associate(self, catalog: Any) -> "SourceTable":
+        """Return a copy of the table that names each row's counterpart in a catalogue.
+
+        A counterpart lies within 3 sigma of the row. That sigma holds both position
+        errors, a third of both sizes, and a quarter of the PSF's width. Of several
+        candidates, the likeliest by offset and size is taken. Several rows may have
+        the same counterpart.
+
+        Parameters
+        ----------
+        catalog : gammapy.catalog.SourceCatalog or astropy.table.Table or path
+            One of Gammapy's catalogues, a table, or the file of either. A table needs
+            positions, such as ``ra`` and ``dec``, and may have the columns ``name``,
+            ``size`` and ``position_error``.
+
+        Returns
+        -------
+        SourceTable
+            With the columns ``association``, the counterpart's name, and
+            ``separation``. Without a counterpart they are empty and NaN.
+
+        Examples
+        --------
+        >>> from astropy.table import Table
+        >>> from gammapy_minkowski import SourceTable
+        >>> sources = SourceTable({"ra": [83.63, 90.0], "dec": [22.02, 22.0]})
+        >>> catalog = Table({"name": ["Crab"], "ra": [83.633], "dec": [22.014]})
+        >>> sources.associate(catalog)["association"].tolist()
+        ['Crab', '']
+        """
+        table: SourceTable = self.copy()
+        for column in association_columns(self, catalog):
+            table[column.name] = column
+        return table
 
     def as_known_sources(self, geom: Geom, can_fold: bool) -> Models | Map:
         """Return what an estimator removes when it is given this as ``known_sources``.
