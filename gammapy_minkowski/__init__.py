@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .catalog.source_table import SourceTable
     from .dos.parts import merge_dos_parts, sample_dos_part
     from .dos.table import DensityOfStates
+    from .estimators.make_datasets import make_datasets
     from .estimators.minkowski.estimator import MinkowskiMapEstimator
     from .estimators.minkowski.result import MinkowskiMaps
     from .estimators.multiscale.estimator import MultiscaleMapEstimator
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from .estimators.multiscale.result import MultiscaleMaps
     from .estimators.multiscale.sensitivity import SensitivityCurve
     from .estimators.whole_map import WholeMapPValue
-    from .inputs.on_off import smooth_background
+    from .inputs.smooth_background import smooth_background
     from .simulation.sources import make_source, simulate_counts
     from .stats.minkowski.arrays import (
         correct_counts,
@@ -45,6 +46,7 @@ __all__ = [
     "correct_counts",
     "deviation_strength",
     "fit_point_sources",
+    "make_datasets",
     "make_source",
     "merge_dos_parts",
     "minkowski_functionals",
@@ -68,7 +70,8 @@ _MODULES = {
     "DetectionTable": "catalog.detection_table",
     "SourceTable": "catalog.source_table",
     "fit_point_sources": "catalog.point_sources.fit",
-    "smooth_background": "inputs.on_off",
+    "smooth_background": "inputs.smooth_background",
+    "make_datasets": "estimators.make_datasets",
     "make_source": "simulation.sources",
     "simulate_counts": "simulation.sources",
     "WholeMapPValue": "estimators.whole_map",

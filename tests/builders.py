@@ -1,5 +1,7 @@
 """Small maps and datasets for the tests."""
 
+from types import SimpleNamespace
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -13,6 +15,8 @@ from numpy.testing import assert_array_equal
 from scipy.special import log_ndtr
 
 from gammapy_minkowski import MinkowskiMapEstimator, MultiscaleMapEstimator
+from gammapy_minkowski.geometry.grids import array_shape
+from gammapy_minkowski.inputs.arguments import read_planes
 
 CENTER = SkyCoord(83.6, 22.0, unit="deg")
 ENERGY = MapAxis.from_energy_edges([1, 2, 4, 8] * u.TeV)
@@ -127,3 +131,18 @@ def used(maps):
 
 def peak(maps):
     return np.nanmax(strength(maps))
+
+
+def summed(data, **arguments):
+    """Read planes, and return the sums of each image in the result's shape."""
+    planes = read_planes(data, **arguments)
+    shape = array_shape(planes.geom)
+    return SimpleNamespace(
+        planes=planes,
+        geom=planes.geom,
+        used=np.reshape([image.used for image in planes.images], shape),
+        **{
+            n: planes.summed(n).reshape(shape)
+            for n in ("counts", "background", "known")
+        },
+    )

@@ -15,14 +15,11 @@ import numpy as np
 from scipy import signal
 
 from gammapy_minkowski.stats.multiscale.flat import FlatGrid
-from gammapy_minkowski.stats.multiscale.image import (
-    Counts,
-    Image,
-    off_counts_are_correlated,
-)
 from gammapy_minkowski.stats.multiscale.repeat import RepeatedSearch
 from gammapy_minkowski.stats.multiscale.search import Plan, Search
 from gammapy_minkowski.stats.multiscale.sets import Sets
+from gammapy_minkowski.stats.off_counts import are_shared
+from gammapy_minkowski.stats.planes import Planes
 from gammapy_minkowski.utils.files import atomic_write
 
 SIDE = 128
@@ -33,7 +30,7 @@ Y, X = np.indices((SIDE, SIDE)) - SIDE / 2
 
 def plain(background, sigmas=DEFAULT, shape=(SIDE, SIDE), n_images=1):
     background = background + np.zeros(shape)
-    image = Image(Counts(background, background, 0 * background), background > 0)
+    image = Planes.of(background, background)
     return Search([image] * n_images, Plan(FlatGrid(shape), tuple(sigmas)))
 
 
@@ -147,8 +144,8 @@ def on_off(level, kind, n_skies, rng, side=64):
             off = np.abs(np.rint(signal.fftconvolve(source, ring, "same")))
         else:
             off = rng.poisson(level / alpha)
-        image = Image(Counts(counts, alpha * off, 0 * alpha, alpha), alpha > 0)
-        correlated = off_counts_are_correlated(alpha * off, alpha)
+        image = Planes.of(counts, alpha * off, alpha=alpha)
+        correlated = are_shared(off)
         search = Search([image], dataclasses.replace(plan, correlated_off=correlated))
         yield search.log_p, search.deficit_log_p
 

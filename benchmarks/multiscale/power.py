@@ -15,9 +15,9 @@ from scipy import fft, ndimage, special
 
 from gammapy_minkowski import MinkowskiMapEstimator
 from gammapy_minkowski.stats.multiscale.flat import FlatGrid
-from gammapy_minkowski.stats.multiscale.image import Counts, Image
 from gammapy_minkowski.stats.multiscale.repeat import RepeatedSearch
 from gammapy_minkowski.stats.multiscale.search import Plan, Search
+from gammapy_minkowski.stats.planes import Planes
 
 SIDE, PSF, RADII, P_VALUE = 150, 2.0, (5, 10, 20), 0.01
 Y, X = np.indices((SIDE, SIDE)) - SIDE // 2
@@ -90,7 +90,7 @@ def exceeds_null(statistic, level, n_skies, rng):
 
 def multiscale(level):
     background = np.full((SIDE, SIDE), float(level))
-    image = Image(Counts(background, background, 0 * background), background > 0)
+    image = Planes.of(background, background)
     plan = Plan(FlatGrid((SIDE, SIDE)), tuple(PSF * 2**k for k in range(4)))
     search = RepeatedSearch(Search([image], plan))
     return lambda counts: search.log_p(counts[None], background) <= math.log(P_VALUE)

@@ -1,8 +1,5 @@
 """The tables of the windows' detections, and of the sources within them."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, vstack
@@ -10,6 +7,7 @@ from gammapy.maps import WcsGeom
 from numpy.typing import NDArray
 
 from ..geometry import frames, grids
+from ..inputs.sky_planes import SkyPlanes
 from ..stats.psf import Psf
 from .columns import Datasets, image_columns, position_columns
 from .components.table import sources_in_regions
@@ -52,11 +50,9 @@ def detection_table(
 
 
 def deblended_table(
-    geom: WcsGeom,
-    stacks: Mapping[str, NDArray[Any]],
+    planes: SkyPlanes,
     found: list[Detection],
     detections: SourceTable,
-    psfs: list[Psf] | None,
     *,
     background_uncertainty: float,
 ) -> SourceTable:
@@ -67,18 +63,14 @@ def deblended_table(
     signs = np.array([one.sign for one in found], dtype=int)
     excesses, deficits = np.flatnonzero(signs > 0), np.flatnonzero(signs < 0)
     table = sources_in_regions(
-        geom,
-        stacks["counts"],
-        stacks["background"],
-        stacks["known_sources"],
+        planes,
         [(found[row].image, found[row].covered) for row in excesses],
-        psfs,
         background_uncertainty=background_uncertainty,
     )
     parents = excesses[np.asarray(table["detection"])]
     table["detection"] = parents
     radii = [
-        _radius(None if psfs is None else psfs[found[row].image], size)
+        _radius(planes.images[found[row].image].psf, size)
         for row, size in zip(parents, table["size"], strict=True)
     ]
     place = table.colnames.index("significance") + 1

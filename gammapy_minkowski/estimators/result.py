@@ -1,5 +1,6 @@
 """What the results of all estimators share: storage, display and the empty sky."""
 
+import functools
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from ..exceptions import FileFormatError
 from ..geometry import grids
 from ..inputs.masks import to_mask
+from ..inputs.sky_planes import SkyPlanes
 from ..io import result_file
 from ..plotting.choice import choose_image, image_label
 from ..plotting.notebook import summary_html
@@ -17,6 +19,7 @@ from ..plotting.sky import Panel
 from ..simulation.empty_sky import EmptySky
 from ..stats.scaling import is_scaled, totals
 from ..utils.files import PathLike
+from . import stored_planes
 
 
 class EstimatorMaps(Maps):
@@ -35,8 +38,7 @@ class EstimatorMaps(Maps):
     Attributes
     ----------
     attachments : dict of numpy.ndarray
-        Arrays of any shape that are stored and copied with the maps. ``"reference"``
-        marks the pixels on which the estimator scaled the background to the counts.
+        Further arrays of any shape, which are stored and copied with the maps.
     """
 
     estimator: ClassVar[str]
@@ -46,9 +48,10 @@ class EstimatorMaps(Maps):
         self.meta: dict[str, Any] = dict(meta or {}) | {"estimator": self.estimator}
         self.attachments: dict[str, NDArray[Any]] = {}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle, also of a result that has no attachments yet."""
-        self.__dict__.update({"attachments": {}} | state)
+    @functools.cached_property
+    def planes(self) -> SkyPlanes:
+        """The input as it was searched: by energy bin, and with its response."""
+        return stored_planes.from_arrays(self, self.meta, self.attachments)
 
     def to_hdulist(self, hdu_bands: str | None = None) -> fits.HDUList:
         """Return the maps, ``meta`` and the attachments as FITS extensions.
@@ -64,7 +67,10 @@ class EstimatorMaps(Maps):
             What `write` stores.
         """
         meta = self.meta | {"estimator": self.estimator}
-        stored = result_file.Stored(self, meta, self.attachments)
+        arrays = dict(self.attachments)
+        if "planes" in vars(self):
+            arrays |= stored_planes.to_arrays(self.planes)
+        stored = result_file.Stored(self, meta, arrays)
         return result_file.to_hdulist(stored, hdu_bands)
 
     @classmethod
@@ -130,8 +136,19 @@ class EstimatorMaps(Maps):
                 f"with {maker.removesuffix('MapEstimator')}Maps"
             )
         result = cls(stored.meta, **stored.maps)
-        result.attachments = stored.attachments
+        if "settings" in result.meta:  # formats 1 and 2 knew no other background
+            result.meta["settings"].setdefault("background_model", "fixed")
+        arrays, prefix = stored.attachments, stored_planes.PREFIX
+        result.attachments = {
+            k: a for k, a in arrays.items() if not k.startswith(prefix)
+        }
+        if len(result.attachments) < len(arrays):
+            result.planes = stored_planes.from_arrays(result, result.meta, arrays)
+        result._restored()
         return result
+
+    def _restored(self) -> None:
+        """Complete a result that has just been read."""
 
     def _summary(self) -> tuple[dict[str, str], Panel]:
         """Return the rows that a notebook shows for this estimator, and a picture."""
@@ -165,7 +182,19 @@ class EstimatorMaps(Maps):
 
     def _used(self) -> NDArray[np.bool_]:
         """Return the pixels that hold data, as a stack."""
-        return self._images("background") > 0
+        return np.array([image.used for image in self.planes.images])
+
+    @property
+    def _scaled(self) -> bool:
+        """Whether the run scaled an exposure to the counts."""
+        return self.planes.images[0].scaled
+
+    def _outside_of_run(self) -> NDArray[np.bool_]:
+        """Return the pixels that the run's ``exclusion_mask`` left, as a stack."""
+        images = self.planes.images
+        return np.array(
+            [i.used if i.outside is None else i.used & i.outside for i in images]
+        )
 
     def _input_images(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any] | None]:
         """Return the counts, the background, and the known sources if there are any."""
@@ -222,8 +251,8 @@ class EstimatorMaps(Maps):
                     "Map, True marks the pixels to use, while regions mark those to "
                     "leave out"
                 )
-        elif "reference" in self.attachments:
-            reference = self._as_images(self.attachments["reference"])
+        elif self._scaled:
+            reference = self._outside_of_run()
         elif is_scaled(counts, background, known):
             reference = self._used()
         return EmptySky(background, known, reference)
@@ -236,10 +265,8 @@ class EstimatorMaps(Maps):
         sky = self._empty_sky()
         real = self._used()
         if exclusion_mask is None:
-            return real & ~(real if sky.reference is None else sky.reference), sky
+            return real & ~self._outside_of_run(), sky
         outside = self._outside(exclusion_mask)
-        if "reference" not in self.attachments and is_scaled(
-            *self._input_images(), outside
-        ):
+        if not self._scaled and is_scaled(*self._input_images(), outside):
             sky = EmptySky(sky.background, sky.known, outside)
         return real & ~outside, sky

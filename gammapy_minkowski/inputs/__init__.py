@@ -1,1 +1,1 @@
-"""From datasets, maps, masks and known sources to one field."""
+"""From datasets, maps, masks and known sources to planes."""

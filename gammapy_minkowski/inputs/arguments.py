@@ -1,19 +1,28 @@
-"""From the arguments of a run to the field, whatever their kind."""
+"""From the arguments of a run to planes, whatever their kind."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from gammapy.datasets import Datasets
-from gammapy.maps import Map
+from gammapy.datasets import Datasets, MapDatasetOnOff
+from gammapy.maps import LabelMapAxis, Map
 
-from ..geometry.energy import spectral_axis
+from ..exceptions import LostEventsWarning, warn
+from ..geometry import alignment, grids
+from ..geometry.covering import covering_geom
 from ..geometry.grids import check_map, refuse_healpix
-from .exposure import check_exposure
-from .field import Field
-from .from_datasets import check_datasets, field_from_datasets
-from .from_maps import field_from_maps
-from .known import KnownSources
+from ..stats.planes import Planes
+from . import from_datasets, values
+from .from_maps import open_maps
+from .known import KnownSources, with_known_map
+from .model_checks import can_fold
+from .opened import Input
 from .plausibility import check_plausible
+from .psf import check_psf
+from .scaling import scaled_to_counts
+from .sky_planes import SkyPlanes
+from .summing import Summation
 
 
 def listed_datasets(data: Any, *, healpix: bool = False) -> list[Any] | None:
@@ -27,35 +36,183 @@ def listed_datasets(data: Any, *, healpix: bool = False) -> list[Any] | None:
         check_map("counts", data)
         return None
     datasets = list(data) if isinstance(data, Datasets | list | tuple) else [data]
-    check_datasets(datasets)
+    from_datasets.check_datasets(datasets)
     for dataset in () if healpix else datasets:
         refuse_healpix(f"counts of dataset {dataset.name!r}", dataset.counts.geom)
     return datasets
 
 
-def make_field(
+def read_planes(
     data: Any,
     *,
     background: Any = None,
     exposure: Any = None,
+    psf: Any = None,
     known_sources: Any = None,
     mask: Any = None,
     exclusion_mask: Any = None,
     energy_edges: Any = None,
     spectral_model: Any = None,
-    off_noise: bool = False,
-    keep_bins: bool = False,
     stack: bool = True,
-    healpix: bool = False,
-) -> Field:
-    """Check the arguments of an estimator's ``run``, and reduce them.
+    off_counts: str = "auto",
+    background_model: str = "fit",
+    healpix: bool = True,
+) -> SkyPlanes:
+    """Check the arguments of an estimator's ``run``, and reduce them to planes.
 
-    ``off_noise`` says that the caller allows for the noise of Off counts, by
-    `Field.alpha`. ``keep_bins`` asks for `Field.bins`. Without ``stack``, each dataset
-    has its own images, on a last axis named "dataset". HEALPix is refused, unless
-    the caller takes ``healpix``.
+    Without ``stack``, each dataset has its own images, on a last axis named
+    "dataset". The background is not fitted here, but a ``background_model`` of
+    "fixed" refuses one of the wrong scale. Without ``healpix``, that is refused too.
     """
     datasets = listed_datasets(data, healpix=healpix)
+    _check_choices(
+        datasets, stack, off_counts, background=background, exposure=exposure
+    )
+    psf, known = check_psf(psf), KnownSources.of(known_sources)
+    geoms = [data.geom] if datasets is None else [d.counts.geom for d in datasets]
+    geom = grid = covering_geom(geoms, energy_edges)
+    if datasets is not None and not stack:
+        axis = LabelMapAxis(from_datasets.labels_of(datasets), name="dataset")
+        geom = grids.with_axes(grid, [*grid.axes, axis])
+    grids.check_size("the result", grids.array_shape(geom))
+    foldable = bool(datasets) and all(
+        can_fold(d) and d.psf is not None for d in datasets or ()
+    )
+    known = known.resolved(
+        geoms[0] if len(geoms) == 1 and stack else geom, can_fold=foldable
+    )
+    masks = {"mask": mask, "exclusion_mask": exclusion_mask}
+    if datasets is None:
+        groups = _open_maps(
+            data, known, background=background, exposure=exposure, **masks
+        )
+    else:
+        groups = _open_datasets(datasets, grid, known, stack, off_counts, **masks)
+    times = None if stack else [from_datasets.name_and_times(d) for d in datasets or ()]
+    images = _summed(groups, grid, psf, spectral_model)
+    planes = SkyPlanes(geom, [], spectral_model, times).with_images(images)
+    planes = known.added_to(planes)
+    planes = planes.with_images(
+        _finished(one, n) for n, one in enumerate(planes.images)
+    )
+    if not any(one.used.any() for one in planes.images):
+        raise ValueError(
+            "the map has no counts to scale the exposure to; give background="
+        )
+    if psf is not None and planes.images[0].response.psfs is None:
+        raise ValueError(
+            "psf is empty or NaN wherever the map is unmasked; give one that "
+            "covers its energies and its sky, or a Gaussian's sigma"
+        )
+    check_plausible(planes, fixed=background_model == "fixed")
+    return planes
+
+
+_Groups = Iterator[tuple[list[Input], Map | None]]
+
+
+def _open_maps(counts: Map, known: KnownSources, **maps: Any) -> _Groups:
+    """Yield the counts map, and any predicted counts that are not in its own bins."""
+    if known.models:
+        raise TypeError(
+            "known_sources holds sky models, which need the exposure and PSF of a "
+            "dataset; with a counts map, pass a Map of predicted counts, or the "
+            "result of fit_point_sources"
+        )
+    npred, rest = known.split(counts.geom)
+    yield [open_maps(counts, npred=npred, **maps)], rest
+
+
+def _open_datasets(
+    datasets: list[Any],
+    grid: Any,
+    known: KnownSources,
+    stack: bool,
+    off_counts: str,
+    mask: Any,
+    exclusion_mask: Any,
+) -> _Groups:
+    """Yield the datasets that are summed, and the predicted counts of their sum."""
+    from_datasets.check_added_models(datasets, known.models)
+    masks = from_datasets.masks_for(datasets, "mask", mask, grid)
+    outside = from_datasets.masks_for(
+        datasets, "exclusion_mask", exclusion_mask, grid, False
+    )
+    numbers, names = range(len(datasets)), [dataset.name for dataset in datasets]
+    for group in [numbers] if stack else [[number] for number in numbers]:
+        own = known if stack else known.for_dataset(names[group[0]], names)
+        geom = datasets[group[0]].counts.geom
+        alone = len(group) == 1 and alignment.same_grid(geom, grid)
+        npred, rest = own.split(geom if alone else None)
+        yield (
+            [
+                from_datasets.open_dataset(
+                    datasets[i],
+                    grid,
+                    known.models,
+                    npred,
+                    [one for one in masks[i : i + 1] if one is not None],
+                    outside[i],
+                    off_counts,
+                )
+                for i in group
+            ],
+            rest,
+        )
+
+
+def _summed(groups: _Groups, grid: Any, psf: Any, spectrum: Any) -> Iterator[Planes]:
+    """Yield the planes of each image, and at the end refuse or report what is lost."""
+    lost, unmasked, used, exposure = 0, False, False, None
+    for inputs, npred in groups:
+        summation = Summation(inputs, grid, psf, spectrum, one_class=npred is not None)
+        for planes in with_known_map(summation, npred, inputs, grid):
+            used |= bool(planes.used.any())
+            yield planes
+        lost, unmasked = lost + summation.lost_events, unmasked or summation.unmasked
+        exposure = inputs[0].exposure if inputs[0].background is None else None
+    if not unmasked:
+        raise ValueError(
+            "every pixel is masked or NaN; check mask, the dataset's mask_safe "
+            "and mask_fit (True is used), and energy_edges. A dataset fresh from "
+            "MapDataset.create is wholly masked until a maker has filled it"
+        )
+    if not used and exposure is not None:
+        raise ValueError(
+            f"exposure ({grids.describe(exposure.geom)}) is zero or missing all over "
+            f"the counts ({grids.describe(grid)}); give one that covers them"
+        )
+    if not used:
+        raise ValueError(
+            "the background is zero in every unmasked pixel; give the expected "
+            "counts as background=, or an exposure that covers the map"
+        )
+    if lost:
+        warn(
+            f"{lost} events are lost: they lie in pixels whose background is zero, "
+            "and these are masked",
+            LostEventsWarning,
+        )
+
+
+def _finished(planes: Planes, number: int) -> Planes:
+    """Scale an exposure to the counts, and refuse sums that cannot be searched."""
+    if planes.scaled:
+        planes = scaled_to_counts(planes, number)
+    total = planes.total
+    values.check_limit("counts", total.counts.max())
+    values.check_limit("background", total.background.max())
+    if planes.known.any():
+        values.check_known(total.background, total.known)
+    if planes.known.min() < 0:
+        return replace(planes, known=np.maximum(planes.known, -planes.background))
+    return planes
+
+
+def _check_choices(
+    datasets: list[Any] | None, stack: Any, off_counts: str, **maps: Any
+) -> None:
+    """Refuse arguments that have no effect on these data."""
     if not isinstance(stack, bool | np.bool_):
         raise TypeError(f"stack must be True or False, got {stack!r}")
     if datasets is None and not stack:
@@ -63,54 +220,16 @@ def make_field(
             "stack=False has no effect on a counts map; pass Datasets, or a map with "
             "a time axis, which gives one image for each bin"
         )
-    scaling = {"exposure": exposure, "exclusion_mask": exclusion_mask}
-    if datasets is not None:
-        _refuse(
-            {"background": background, **scaling},
-            "on a dataset, which has its own background; drop it, or pass "
-            "dataset.counts in place of the dataset",
+    if off_counts != "auto" and not any(
+        isinstance(d, MapDatasetOnOff) for d in datasets or ()
+    ):
+        raise ValueError(
+            f"off_counts={off_counts!r} has no effect, since the data are not a "
+            "MapDatasetOnOff; drop it"
         )
-    elif background is not None:
-        _refuse(
-            scaling,
-            "together with background, which is used as it is; drop one of them "
-            "(mask= leaves pixels out of the map)",
-        )
-    if exposure is not None:
-        check_exposure(exposure)
-    if spectral_axis(exposure) is None and not keep_bins:
-        _refuse(
-            {"spectral_model": spectral_model},
-            "here: it only weights an exposure= that has an energy axis; drop it",
-        )
-    known = KnownSources.of(known_sources)
-    if datasets is not None:
-        field = field_from_datasets(
-            datasets,
-            known=known,
-            mask=mask,
-            energy_edges=energy_edges,
-            off_noise=off_noise,
-            keep_bins=keep_bins,
-            stack=stack,
-        )
-    else:
-        field = field_from_maps(
-            data,
-            background=background,
-            known=known,
-            mask=mask,
-            energy_edges=energy_edges,
-            spectral_model=spectral_model,
-            keep_bins=keep_bins,
-            **scaling,
-        )
-    field.finish()
-    check_plausible(field)
-    return field
-
-
-def _refuse(arguments: dict[str, Any], reason: str) -> None:
-    for name, value in arguments.items():
-        if value is not None:
-            raise ValueError(f"{name} has no effect {reason}")
+    for name, value in maps.items():
+        if datasets is not None and value is not None:
+            raise ValueError(
+                f"{name} has no effect on a dataset, which has its own background; "
+                "drop it, or pass dataset.counts in place of the dataset"
+            )

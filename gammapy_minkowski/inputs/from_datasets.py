@@ -1,4 +1,4 @@
-"""The field for map datasets."""
+"""Open map datasets."""
 
 import warnings
 from collections.abc import Sequence
@@ -18,14 +18,12 @@ from numpy.typing import NDArray
 
 from ..exceptions import IgnoredInputWarning, warn
 from ..geometry import alignment, grids
-from ..geometry.covering import covering_geom
-from ..geometry.energy import energy_axis, spectral_axis
 from . import on_off
-from .field import Field
 from .folding import fold
-from .known import KnownSources, tied_to
+from .known import tied_to
 from .masks import is_boolean, to_mask
-from .model_checks import can_fold, check_finite
+from .model_checks import check_finite
+from .opened import Input
 
 
 def check_datasets(datasets: Sequence[Any]) -> None:
@@ -54,82 +52,16 @@ def check_datasets(datasets: Sequence[Any]) -> None:
         raise ValueError("a dataset is listed twice, so its events would count twice")
 
 
-def field_from_datasets(
-    datasets: Sequence[MapDataset],
-    *,
-    known: KnownSources,
-    mask: Any,
-    energy_edges: Any,
-    off_noise: bool = False,
-    keep_bins: bool = False,
-    stack: bool = True,
-) -> Field:
-    """Mask each dataset, then sum counts, background and sky models.
-
-    Without ``stack``, each dataset keeps images of its own.
-    """
-    geoms = [dataset.counts.geom for dataset in datasets]
-    field = Field.covering(
-        geoms,
-        energy_edges,
-        off_noise=off_noise and any(isinstance(d, MapDatasetOnOff) for d in datasets),
-        keep_bins=keep_bins,
-        labels=None if stack else _labels(datasets),
-    )
-    known = known.resolved(
-        geoms[0] if len(geoms) == 1 and stack else field.geom,
-        can_fold=all(can_fold(d) and d.psf is not None for d in datasets),
-    )
-    check_added_models(datasets, known.models)
-    grid = field if stack else field.part(0)
-    masks = masks_for(datasets, mask, grid)
-    if stack:
-        _add_datasets(field, datasets, known, masks)
-        return field
-    names = [dataset.name for dataset in datasets]
-    for index, dataset in enumerate(datasets):
-        part, own = field.part(index), known.for_dataset(dataset.name, names)
-        _add_datasets(part, [dataset], own, [masks[index]])
-        field.lost_events += part.lost_events
-        if part.bins is None:
-            field.bins = None
-    field.datasets = [_name_and_times(dataset) for dataset in datasets]
-    return field
-
-
-def _add_datasets(
-    field: Field,
-    datasets: Sequence[MapDataset],
-    known: KnownSources,
-    user_masks: Sequence[list[NDArray[np.bool_]]],
-) -> None:
-    geoms = [dataset.counts.geom for dataset in datasets]
-    alone = len(geoms) == 1 and alignment.same_grid(geoms[0], field.geom)
-    bins, own = energy_axis(field.geom), spectral_axis(known.npred)
-    target = field
-    if not alone and bins is not None and own is not None and own.nbin > bins.nbin:
-        # Predicted counts in finer bins hold wherever any of the datasets is unmasked.
-        axes = covering_geom(geoms, "all").axes
-        geom = grids.with_axes(field.geom, list(axes))
-        target = Field(geom, off_noise=field.alpha is not None)
-    before, after = known.split(geoms[0] if alone else None, target.geom)
-    for dataset, extra in zip(datasets, user_masks, strict=True):
-        _add_dataset(target, dataset, known.models, before, extra)
-    if after is not None:
-        target.add_known(after)
-    if target is not field:
-        field.add_field(target)
-    if field.alpha is None and any(isinstance(d, MapDatasetOnOff) for d in datasets):
-        on_off.check_off_counts(field)
-
-
-def _add_dataset(
-    field: Field,
+def open_dataset(
     dataset: MapDataset,
+    grid: Any,
     added: Sequence[Any],
     npred: NDArray[Any] | None,
     user_masks: list[NDArray[np.bool_]],
-) -> None:
+    outside: NDArray[np.bool_] | None,
+    off_counts: str,
+) -> Input:
+    """Return a dataset's arrays, with its sky models and those ``added`` folded."""
     geom, label = dataset.counts.geom, f" of dataset {dataset.name!r}"
     masks = dataset_masks(dataset) + user_masks
     _warn_of_weights(dataset)
@@ -140,27 +72,28 @@ def _add_dataset(
     background = alignment.in_counts(
         f"background{label}", background_of(dataset, models), geom
     )
-    measured, noise = isinstance(dataset, MapDatasetOnOff), None
-    if measured:
-        noise = on_off.off_noise_of(dataset)
-        background = on_off.without_rounding(dataset, background, noise)
-        masks += on_off.ring_masks(dataset, noise, masks, strict=field.alpha is None)
-        if field.alpha is None:
-            on_off.check_alpha(dataset, background, masks)
-            noise = None
-    signal = signal_of(dataset, models)
+    known = signal_of(dataset, models)
     if npred is not None:
-        signal = npred if signal is None else signal + npred
-    field.add(
+        known = npred if known is None else known + npred
+    exposure = dataset.exposure
+    if exposure is not None and not exposure.data.any():  # as MapDataset.create has it
+        exposure = None
+    opened = Input(
+        dataset.name,
         geom,
+        grid,
         counts,
         background,
-        signal,
+        known,
         masks,
-        measured=measured,
-        noise=noise,
-        label=label,
+        outside,
+        exposure=exposure,
+        edisp=dataset.edisp,
+        psf=dataset.psf,
     )
+    if isinstance(dataset, MapDatasetOnOff):
+        return on_off.with_off_counts(opened, dataset, off_counts)
+    return opened
 
 
 def _warn_of_weights(dataset: MapDataset) -> None:
@@ -174,7 +107,8 @@ def _warn_of_weights(dataset: MapDataset) -> None:
             )
 
 
-def _labels(datasets: Sequence[MapDataset]) -> list[str]:
+def labels_of(datasets: Sequence[MapDataset]) -> list[str]:
+    """Return the names under which each dataset can have its own images."""
     names = [dataset.name for dataset in datasets]
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise ValueError(
@@ -189,7 +123,8 @@ def _labels(datasets: Sequence[MapDataset]) -> list[str]:
     return names
 
 
-def _name_and_times(dataset: MapDataset) -> dict[str, Any]:
+def name_and_times(dataset: MapDataset) -> dict[str, Any]:
+    """Return a dataset's ``name``, and its ``start`` and ``stop`` in UTC."""
     gti, start, stop = dataset.gti, None, None
     if gti is not None and len(gti.table):
         # Leap seconds are not worth a download, nor a warning about distant years.
@@ -212,19 +147,21 @@ def dataset_masks(dataset: MapDataset) -> list[NDArray[np.bool_]]:
 
 
 def masks_for(
-    datasets: Sequence[MapDataset], mask: Any, field: Field
-) -> list[list[NDArray[np.bool_]]]:
-    """Cut the argument ``mask``, which is on the field's grid, to each dataset."""
+    datasets: Sequence[MapDataset], name: str, mask: Any, grid: Any, inside: bool = True
+) -> list[NDArray[np.bool_] | None]:
+    """Cut a mask among the arguments, which is on ``grid``, to each dataset."""
     if mask is None:
-        return [[] for _ in datasets]
-    masks, grid = [], field.geom
+        return [None] * len(datasets)
+    masks: list[NDArray[np.bool_] | None] = []
     whole, axes = None, None
     for dataset in datasets:
         geom = dataset.counts.geom
         if whole is None or axes != geom.axes:
             axes = geom.axes
-            whole = to_mask("mask", mask, grids.with_axes(grid, list(axes)))
-        masks.append([whole[..., *alignment.place_in(geom, grid)]])
+            whole = to_mask(
+                name, mask, grids.with_axes(grid, list(axes)), inside=inside
+            )
+        masks.append(whole[..., *alignment.place_in(geom, grid)])
     return masks
 
 

@@ -1,4 +1,4 @@
-"""The field for a counts map with a background, an exposure or neither."""
+"""Open a counts map with a background, an exposure, both or neither."""
 
 from typing import Any
 
@@ -10,66 +10,62 @@ from ..geometry import alignment, grids
 from ..geometry.energy import energy_axis
 from ..utils.checks import check_number
 from ..utils.limits import MAX_COUNTS
-from .exposure import acceptance, scale_to_counts
-from .field import Field
-from .known import KnownSources
+from .exposure import check_exposure, on_grid
 from .masks import to_mask
+from .opened import Input
 
 
-def field_from_maps(
+def open_maps(
     counts: Map,
     *,
     background: Any,
     exposure: Any,
-    known: KnownSources,
+    npred: NDArray[Any] | None,
     mask: Any,
     exclusion_mask: Any,
-    energy_edges: Any,
-    spectral_model: Any,
-    keep_bins: bool = False,
-) -> Field:
-    """Mask and sum the maps, and scale an exposure to the counts."""
-    known = known.resolved(counts.geom, can_fold=False)
-    if known.models:
-        raise TypeError(
-            "known_sources holds sky models, which need the exposure and PSF of a "
-            "dataset; with a counts map, pass a Map of predicted counts, or the "
-            "result of fit_point_sources"
-        )
-    geom = counts.geom
-    field = Field.covering([geom], energy_edges, keep_bins=keep_bins)
-    observed = alignment.in_counts("counts", counts, geom)
+) -> Input:
+    """Return the arrays of a counts map, and of the maps that come with it."""
+    geom, outside = counts.geom, None
     masks = [] if mask is None else [to_mask("mask", mask, geom)]
-    before, after = known.split(geom, field.geom)
-
-    def fill(target: Field, expected: Any, *others: NDArray[np.bool_]) -> Field:
-        target.add(geom, observed, expected, before, [*masks, *others])
-        if after is not None:
-            target.add_known(after)
-        return target
-
-    if background is not None:
-        return fill(field, _background(background, geom))
-    box = _box(geom, masks)
-    shape = acceptance(exposure, field, geom, box, spectral_model)
-    if ((shape < -1e-6) & (masks[0] if masks else True)).any():
-        raise ValueError("exposure must not be negative; mask such pixels")
-    np.maximum(shape, 0, out=shape)
-    if "energy" in geom.axes.names and masks:
-        shape = _with_spectrum(shape, observed, masks[0], geom)
-    reference = fill(field, shape)
     if exclusion_mask is not None:
         outside = to_mask("exclusion_mask", exclusion_mask, geom, inside=False)
-        reference = Field.covering([geom], energy_edges, keep_bins=keep_bins)
-        fill(reference, shape, outside)
-    scale_to_counts(field, reference)
-    return field
+    if exposure is not None:
+        check_exposure(exposure)
+        masks += _valid_exposure(exposure, geom, masks)
+    return Input(
+        "",
+        geom,
+        geom,
+        alignment.in_counts("counts", counts, geom),
+        None if background is None else _background(background, geom),
+        npred,
+        masks,
+        outside,
+        exposure=exposure,
+    )
 
 
-def _box(geom: WcsGeom, masks: list[NDArray[np.bool_]]) -> grids.Box:
+def _valid_exposure(
+    exposure: Map, geom: WcsGeom, masks: list[NDArray[np.bool_]]
+) -> list[NDArray[np.bool_]]:
+    """Refuse a negative exposure, and return a mask where it is NaN, if it is."""
+    data = grids.array_of(exposure)
+    if data.min() >= 0:
+        return []
+    images = data.reshape(-1, *data.shape[-2:])
+    lowest = np.where(np.isnan(images).all(axis=0), np.nan, np.fmin.reduce(images))
+    if not alignment.same_grid(exposure.geom, geom):
+        lowest = on_grid(lowest, exposure.geom, geom)
+    negative = lowest < -1e-6 * np.fmax.reduce(images, axis=None).clip(0)
+    if (negative & (masks[0] if masks else True)).any():
+        raise ValueError("exposure must not be negative; mask such pixels")
+    return [~np.isnan(lowest)[(None,) * len(geom.axes)]]
+
+
+def solid_angles(geom: WcsGeom) -> NDArray[np.float64]:
+    """Return the solid angle of each pixel of an image; NaN off the sky."""
     ny, nx = grids.image_shape(geom)
-    box = grids.bounding_box(masks[0]) if masks else None
-    return box or (slice(0, ny), slice(0, nx))
+    return grids.solid_angle(geom, (slice(0, ny), slice(0, nx)))
 
 
 def _background(value: Any, geom: WcsGeom) -> NDArray[Any]:
@@ -83,10 +79,8 @@ def _background(value: Any, geom: WcsGeom) -> NDArray[Any]:
         "background, unless a WcsNDMap,", value, 0, MAX_COUNTS, bounds="(]"
     )
     image = np.full((1, 1), level)
-    if (
-        geom.projection not in ("TAN", "CAR") and not geom.is_hpx
-    ):  # it can leave the sky
-        image = image + 0 * grids.solid_angle(geom, _box(geom, []))
+    if not geom.is_hpx and geom.projection not in ("TAN", "CAR"):
+        image = image + 0 * solid_angles(geom)  # it can leave the sky
     return image[(None,) * len(geom.axes)]
 
 
@@ -99,19 +93,3 @@ def _check_not_summed(background: Map, geom: WcsGeom) -> None:
             "gtmodel writes it, pass counts.sum_over_axes(['energy']), or --sum-energy "
             "on the command line; otherwise give one with the counts' energy bins"
         )
-
-
-def _with_spectrum(
-    shape: NDArray[Any], counts: NDArray[Any], mask: NDArray[np.bool_], geom: WcsGeom
-) -> NDArray[Any]:
-    """Give an exposure image the counts' spectrum, if the mask varies with energy."""
-    place = geom.axes.index_data("energy")
-    if shape.shape[place] > 1 or mask.shape[place] == 1:
-        return shape
-    used = mask & np.isfinite(counts) & (shape > 0)
-    events, exposed = (
-        np.where(used, data, 0).sum(axis=(-2, -1), keepdims=True, dtype=float)
-        for data in (counts, shape)
-    )
-    rate = np.maximum(events, 0.5) / np.where(exposed > 0, exposed, np.inf)
-    return np.asarray(shape * rate)

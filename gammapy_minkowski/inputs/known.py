@@ -1,24 +1,32 @@
 """What ``known_sources`` may be."""
 
 import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
 from astropy.table import Row
 from gammapy.maps import Map, WcsGeom
 from gammapy.modeling.models import (
     DatasetModels,
     FoVBackgroundModel,
-    Models,
     SkyModel,
     TemplateNPredModel,
 )
 from numpy.typing import NDArray
 
-from ..geometry import alignment, grids
+from ..geometry import alignment, energy, grids
+from ..geometry.covering import covering_geom
 from ..io.map_files import is_fits, read_map
 from ..io.model_files import read_models
+from ..stats.planes import Planes
 from ..utils.files import expand_path
+from .opened import Input, targets
+from .scaling import scaled_to_counts
+from .sky_planes import SkyPlanes
+from .summing import Summation
 
 _MODEL_TYPES = (SkyModel, TemplateNPredModel, FoVBackgroundModel)
 
@@ -27,8 +35,8 @@ _MODEL_TYPES = (SkyModel, TemplateNPredModel, FoVBackgroundModel)
 class SourceList(Protocol):
     """A fit or a table of sources, which can stand in ``known_sources``."""
 
-    def as_known_sources(self, geom: WcsGeom, can_fold: bool) -> Map | Models:
-        """Return predicted counts on ``geom``, or, only if ``can_fold``, sky models."""
+    def counts_on(self, planes: SkyPlanes) -> Iterable[NDArray[np.float64]]:
+        """Return the predicted counts of each image, by plane and pixel."""
 
 
 @dataclass(frozen=True)
@@ -51,8 +59,8 @@ class KnownSources:
             value = read_map(path) if is_fits(path) else read_models(path)
         if isinstance(value, Row):
             table = value.table[[value.index]]
-            value = table if isinstance(table, SourceList) else value
-        if isinstance(value, SourceList):
+            value = table if _is_list(table) else value
+        if _is_list(value):
             return cls(lists=(value,))
         if isinstance(value, Map):
             grids.check_map("known_sources", value)
@@ -75,8 +83,10 @@ class KnownSources:
         """Turn the fits and tables into sky models or predicted counts on ``geom``."""
         if not self.lists:
             return self
-        given = [item.as_known_sources(geom, can_fold) for item in self.lists]
-        return self.of([replace(self, lists=()), *given])
+        old: Any = [item for item in self.lists if not hasattr(item, "counts_on")]
+        given = [item.as_known_sources(geom, can_fold) for item in old]
+        new = tuple(item for item in self.lists if hasattr(item, "counts_on"))
+        return self.of([replace(self, lists=new), *given])
 
     def for_dataset(self, name: str, names: list[str]) -> "KnownSources":
         """Return the share of one of the datasets ``names``, which are not stacked."""
@@ -95,23 +105,57 @@ class KnownSources:
             f"LabelMapAxis named 'dataset' that has the labels {names}"
         )
 
-    def split(
-        self, geom: WcsGeom | None, result: WcsGeom
-    ) -> tuple[NDArray[Any] | None, NDArray[Any] | None]:
-        """Return the predicted counts in the bins of ``geom``, or else of ``result``.
+    def split(self, geom: WcsGeom | None) -> tuple[NDArray[Any] | None, Map | None]:
+        """Return the predicted counts in the bins of ``geom``, or else as they are.
 
         The first are masked and summed with the counts, the second added to the sum.
         """
-        if self.npred is None:
-            return None, None
-        try:
-            before = alignment.in_counts("known_sources", self.npred, geom or result)
-        except ValueError as error:
-            try:
-                return None, alignment.in_counts("known_sources", self.npred, result)
-            except ValueError:
-                raise error from None
-        return (None, before) if geom is None else (before, None)
+        if self.npred is not None and geom is not None:
+            with suppress(ValueError):
+                return alignment.in_counts("known_sources", self.npred, geom), None
+        return None, self.npred
+
+    def added_to(self, planes: SkyPlanes) -> SkyPlanes:
+        """Return the planes with the sources of the fits and tables drawn on them."""
+        for item in self.lists:
+            pairs = zip(planes.images, item.counts_on(planes), strict=True)
+            planes = planes.with_images(one.with_known(own) for one, own in pairs)
+        return planes
+
+
+def with_known_map(
+    summation: Summation, npred: Map | None, inputs: Sequence[Input], grid: Any
+) -> Iterator[Planes]:
+    """Yield the summed images, with predicted counts that are summed already.
+
+    These hold wherever any input is unmasked, and NaN masks a pixel. If they are only
+    given in the result's energy bins, the planes of each image become one.
+    """
+    if npred is None:
+        yield from (planes for _, planes in summation.images())
+        return
+    geom, bins, own = grid, energy.energy_axis(grid), energy.spectral_axis(npred)
+    if bins is not None and own is not None and not alignment.same_bins(own, bins):
+        axes = covering_geom([one.geom for one in inputs], "all").axes
+        geom = grids.with_axes(grid, list(axes))
+    data = alignment.in_counts("known_sources", npred, geom)
+    places = targets(geom, grid, bins if geom is grid else summation.bins)
+    for number, (energy_bins, planes) in enumerate(summation.images()):
+        if geom is grid and len(planes) > 1:
+            # An exposure gets the counts' spectrum first, as the masks may vary.
+            planes = (
+                scaled_to_counts(planes, number) if planes.scaled else planes
+            ).total
+        known = np.zeros(planes.known.shape)
+        for index, _, image, fine in places:
+            if image == number and (geom is grid or fine in energy_bins):
+                known[0 if geom is grid else energy_bins.index(fine)] += data[index]
+        unknown = np.isnan(known) & planes.mask
+        yield (planes.within(~unknown) if unknown.any() else planes).with_known(known)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, SourceList) or hasattr(value, "as_known_sources")
 
 
 def tied_to(model: Any) -> list[str] | None:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..exceptions import ImplausibleInputWarning, warn
 from ..geometry import grids
-from .field import Field
+from .sky_planes import SkyPlanes
 
 _FACTOR = 2.0  # by which counts and background may differ all over the field
 _FACTOR_OF_A_BIN = 5.0  # a model may well be poor in its highest energy bin
@@ -17,24 +17,33 @@ _MIN_PIXELS = 400  # a smaller field may be all source
 _MIN_COUNTS = 30
 
 
-def check_plausible(field: Field) -> None:
-    """Warn, once, of a background or an exclusion mask that was hardly meant."""
-    box: Any = (..., *(grids.bounding_box(field.in_use) or ()))
-    counts, background, known, in_use = (
-        Field.images(data[box])
-        for data in (field.counts, field.background, field.known, field.in_use)
-    )
-    doubt = _copy_of_counts(counts, background, in_use)
-    if field.reference is not None:
-        reference = Field.images(field.reference[box])
-        doubt = doubt or _small_reference(counts, background, known, reference)
-    else:
-        arrays = counts, background, known
-        doubt = doubt or _wrong_scale(*arrays, _FACTOR, "")
-        for index in range(len(counts)) if len(counts) > 1 else ():
-            images = counts[index, None], background[index, None], known[index, None]
-            where = f" in image {index}"
-            doubt = doubt or _wrong_scale(*images, _FACTOR_OF_A_BIN, where)
+def check_plausible(planes: SkyPlanes, *, fixed: bool) -> None:
+    """Refuse or question a background or an exclusion mask that was hardly meant.
+
+    A background of the wrong scale is refused if it is ``fixed``, since all that
+    follows would be wrong. Otherwise the fit puts it right.
+    """
+    doubt, several = None, len(planes.images) > 1
+    sums = np.zeros((3, 1, *planes.images[0].used.shape)) if several else None
+    for number, image in enumerate(planes.images):
+        if (box := grids.bounding_box(image.used)) is None:
+            continue
+        total, there = image.total, (slice(None), *box)
+        arrays = total.counts[there], total.background[there], total.known[there]
+        if cause := _copy_of_counts(*arrays[:2], total.mask[there]):
+            raise ValueError(cause)
+        if image.scaled:
+            if image.outside is not None:
+                reference = (image.outside & image.used)[box][None]
+                doubt = doubt or _small_reference(*arrays, reference)
+        elif sums is None:
+            doubt = _wrong_scale(*arrays, _FACTOR, "", fixed)
+        else:
+            sums[:, *there] += arrays
+            where = f" in image {number}"
+            doubt = doubt or _wrong_scale(*arrays, _FACTOR_OF_A_BIN, where, False)
+    if sums is not None and sums.any():
+        doubt = _wrong_scale(sums[0], sums[1], sums[2], _FACTOR, "", fixed) or doubt
     if doubt:
         warn(doubt, ImplausibleInputWarning)
 
@@ -66,8 +75,12 @@ def _wrong_scale(
     known: NDArray[Any],
     factor: float,
     where: str,
+    fixed: bool,
 ) -> str | None:
-    """Describe a background that is off by ``factor`` all over a stack of images."""
+    """Describe a background that is off by ``factor`` all over a stack of images.
+
+    If it is ``fixed`` and off by the same factor everywhere, refuse it.
+    """
     total, expected, sources = counts.sum(), background.sum(), known.sum()
     least, most = (expected + min(sources, 0)) / factor, (expected + sources) * factor
     too_few = least - total > _SIGMAS * np.sqrt(max(least, 0))
@@ -77,6 +90,7 @@ def _wrong_scale(
     used = np.asarray(background.any(axis=0))
     if np.count_nonzero(used) < _MIN_PIXELS:
         return None
+    even = total > 0
     if too_many:
         seen, due = (
             np.bincount(_parts(used), data.sum(axis=0)[used])
@@ -84,11 +98,17 @@ def _wrong_scale(
         )
         if np.mean(seen > factor * due) < 0.85:
             return None
-    return (
+        # The wings of a very bright source may raise all parts, but not alike.
+        low, high = np.quantile(seen / due, [0.2, 0.8])
+        even = high < _FACTOR * low
+    doubt = (
         f"the background sums to {expected:.6g}{where}, but the counts to {total:.0f}; "
         "it must be the expected counts in each pixel and energy bin, not a rate or a "
         "flux. To scale a template to the counts, pass it as exposure"
     )
+    if fixed and even:
+        raise ValueError(f"{doubt}, or use background_model='fit'")
+    return doubt
 
 
 def _parts(used: NDArray[np.bool_]) -> NDArray[np.intp]:

@@ -5,99 +5,93 @@ evaluating them take longer than a whole search.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from gammapy.datasets import MapDatasetOnOff
 from gammapy.irf import EDispKernel, EDispKernelMap
-from gammapy.maps import Map, MapAxis, WcsGeom
+from gammapy.maps import MapAxis
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from ..geometry import alignment, energy, frames, grids, healpix
-from ..geometry.sky import sky_of, to_positions
-from .arguments import listed_datasets
-from .exposure import on_grid, sampled
-from .field import Field, plane_of
-from .from_datasets import dataset_masks, masks_for
-from .masks import to_mask
+from ..exceptions import IgnoredInputWarning, warn
+from ..geometry import alignment, energy, grids
+from ..stats.planes import Array
+from .cells import by_cell, cells_of, members
+from .exposure import in_cm2_s, on_grid, sampled
+from .opened import Input, image_of
+from .psf import PsfTable
 
-_EXPOSURE_UNIT = u.cm**2 * u.s
-_CHUNK = 2**18  # pixels whose exposure is folded at once
-_SAMPLES_PER_CELL = 8  # along each side, to find the pixels of a coarse cell
+_PARTS_OF_A_BIN = 4  # over which a PSF is averaged, if the exposure has no energy axis
 
 
-def signal_per_flux(
-    data: Any,
-    field: Field,
-    *,
-    exposure: Map | None = None,
-    mask: Any = None,
-    spectral_model: Any = None,
-) -> NDArray[np.float64] | None:
-    """Return the counts of a source at each of the field's pixels, per unit of flux.
-
-    The flux is in cm-2 s-1, and integrated over the field's whole energy range. Unless
-    `has_flux_unit`, the scale is arbitrary. Masked pixels hold 0. The result is `None`
-    if some input has no exposure.
-    """
-    parts = responses(data, field, exposure, mask, spectral_model)
-    if any(part.exposure is None for part in parts):
+def true_edges_of(inputs: Sequence[Input], psf: PsfTable | None) -> Array | None:
+    """Return edges in TeV that cut every true and measured bin of the inputs."""
+    axes = []
+    for one in inputs:
+        true, bins = energy.spectral_axis(one.exposure), energy.energy_axis(one.geom)
+        if true is None and bins is not None:
+            true = bins.upsample(_PARTS_OF_A_BIN)
+        axes += [true, bins if one.edisp is None or true is None else None]
+    own = [_edges(axis) for axis in axes if axis is not None]
+    if not own and psf is not None and psf.axis is not None:
+        own = [_edges(psf.axis)]
+    if not own:
         return None
-    total = np.zeros(field.counts.shape)
-    for part in parts:
-        signal = part.signal()
-        for plane in part.planes():
-            image = plane_of(signal, plane.index).reshape(plane.used.shape)
-            total[plane.target][part.place] += np.where(plane.used, image, 0)
-    total *= field.used
-    return total if total.any() else None
+    edges = np.unique(np.hstack(own))
+    return np.asarray(edges[np.append(True, np.diff(edges) > 1e-6 * edges[1:])])
 
 
-def has_flux_unit(data: Any, exposure: Map | None = None) -> bool:
-    """Return whether every exposure is an area times a time, and so gives fluxes."""
-    datasets = listed_datasets(data, healpix=True)
-    maps = [exposure] if datasets is None else [d.exposure for d in datasets]
-    return all(m is not None and _in_cm2_s(m.unit) is not None for m in maps)
+def true_fluxes(model: Any, edges: Array | None, bins: MapAxis | None) -> Array:
+    """Return a spectrum's flux between ``edges``, over its flux in all ``bins``.
+
+    Without a ``model`` it is a power law of index 2.
+    """
+    if edges is None:
+        return np.ones(1)
+    whole = edges if bins is None else _edges(bins)
+    lows, highs = np.append(edges[:-1], whole[0]), np.append(edges[1:], whole[-1])
+    flux = 1 / lows - 1 / highs
+    if model is not None:
+        with np.errstate(all="ignore"):  # Gammapy divides by 0 at an index of 1
+            flux = model.integral(lows * u.TeV, highs * u.TeV).value.ravel()
+    if not (np.isfinite(flux).all() and flux.min() >= 0 and flux[-1] > 0):
+        raise ValueError(
+            "spectral_model must have a finite, positive flux from "
+            f"{lows.min():.4g} to {highs.max():.4g} TeV"
+        )
+    return np.asarray(flux[:-1] / flux[-1])
 
 
-@lru_cache
-def _in_cm2_s(unit: u.UnitBase) -> float | None:
-    """Return an exposure's unit in cm2 s, if it is of that kind."""
-    unit = alignment.plain_unit(unit)
-    return unit.to(_EXPOSURE_UNIT) if unit.is_equivalent(_EXPOSURE_UNIT) else None
+class Instrument:
+    """The exposure, energy dispersion and PSF of one input.
 
+    ``edges`` are those of `true_edges_of`, and ``fluxes`` holds the spectrum between
+    them. A ``psf`` takes the place of the input's own.
+    """
 
-@dataclass(frozen=True)
-class Plane:
-    """An image of one input, its unmasked pixels, and its image in the field."""
+    def __init__(
+        self, one: Input, edges: Array | None, fluxes: Array, psf: PsfTable | None
+    ) -> None:
+        self._input, self.geom, self.exposure = one, one.geom, one.exposure
+        self.true_axis = energy.spectral_axis(one.exposure)
+        self._cells: list[tuple[Any, NDArray[np.intp]]] = []
+        self._centers = np.ones(1) if edges is None else _centers(edges)
+        self.fluxes, self.is_on_off = fluxes, one.alpha is not None
+        # By common bin and bin of the exposure: whether the first lies in the second.
+        self._within = _inside(self._centers, self.true_axis)
+        self.psf = psf or self._own_psf()
 
-    index: tuple[int, ...]
-    energy_bin: int
-    used: NDArray[np.bool_]
-    target: tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Response:
-    """The exposure, energy dispersion and masks of one dataset or counts map."""
-
-    field: Field
-    geom: Any
-    masks: list[NDArray[np.bool_]]
-    exposure: Map | None
-    spectral_model: Any
-    dataset: Any = None
-    number: int = 0
-
-    @cached_property
-    def place(self) -> tuple[Any, Any]:
-        """The part of the field's images that this input covers."""
-        return alignment.place_in(self.geom, self.field.geom)
+    def _own_psf(self) -> PsfTable | None:
+        if self._input.psf is None:
+            return None
+        try:
+            return PsfTable.of(self._input.psf)
+        except (KeyError, ValueError) as error:
+            message = f"the PSF{self._input.label} is not used ({error}); give psf="
+            warn(message, IgnoredInputWarning)
+            return None
 
     def cells(self, source: Any) -> NDArray[np.intp]:
         """Return the nearest flat pixel of a response map to each of the input's."""
@@ -106,25 +100,6 @@ class Response:
                 return cells
         self._cells.append((source, cells_of(source, self.geom)))
         return self._cells[-1][1]
-
-    @cached_property
-    def _cells(self) -> list[tuple[Any, NDArray[np.intp]]]:
-        return []
-
-    def planes(self) -> Iterator[Plane]:
-        """Yield the images that add to the field."""
-        names = self.geom.axes.names[::-1]
-        for index, target in self.field.pairs(self.geom, self.number):
-            used = np.ones(grids.image_shape(self.geom), dtype=bool)
-            for mask in self.masks:
-                used &= plane_of(mask, index)
-            own = index[names.index("energy")] if "energy" in names else 0
-            yield Plane(index, own, used, target)
-
-    @cached_property
-    def true_axis(self) -> MapAxis | None:
-        """The exposure's energy axis."""
-        return energy.spectral_axis(self.exposure)
 
     @cached_property
     def _is_foreign(self) -> bool:
@@ -170,52 +145,28 @@ class Response:
             values = data[..., pixels]
         else:
             values = data.take(pixels, axis=-1)
-        values = np.multiply(values, _in_cm2_s(self.exposure.unit) or 1, dtype=float)
+        values = np.multiply(values, in_cm2_s(self.exposure.unit) or 1, dtype=float)
         return np.asarray(np.fmax(values, 0, out=values))
 
-    def shares(self, true_axis: MapAxis | None) -> NDArray[np.float64]:
-        """Return the flux by true and reconstructed bin, without any dispersion."""
-        bins, whole = energy.energy_axis(self.geom), energy.energy_axis(self.field.geom)
-        if bins is None and true_axis is None:
-            return np.ones((1, 1))
-        true = _edges(true_axis or bins)
-        if true_axis is None:
-            true = true[[0, -1]]
-        measured = true[[0, -1]] if bins is None else _edges(bins)
-        low = np.maximum(true[:-1, None], measured[:-1])
-        high = np.maximum(np.minimum(true[1:, None], measured[1:]), low)
-        return self._flux(low, high, measured if whole is None else _edges(whole))
-
-    def _flux(self, low: Any, high: Any, whole: NDArray[Any]) -> NDArray[np.float64]:
-        """Return the flux between energies in TeV, over that in the range ``whole``."""
-        lows, highs = np.append(low, whole[0]), np.append(high, whole[-1])
-        if self.spectral_model is None:
-            flux = 1 / lows - 1 / highs
-        else:
-            flux, wide = np.zeros(len(lows)), highs > lows
-            limits = lows[wide] * u.TeV, highs[wide] * u.TeV
-            with np.errstate(all="ignore"):  # Gammapy divides by 0 at an index of 1
-                flux[wide] = self.spectral_model.integral(*limits).value
-        if not (np.isfinite(flux).all() and flux.min() >= 0 and flux[-1] > 0):
-            raise ValueError(
-                "spectral_model must have a finite, positive flux from "
-                f"{lows.min():.4g} to {highs.max():.4g} TeV"
-            )
-        return np.asarray(flux[:-1] / flux[-1]).reshape(np.shape(low))
-
     @cached_property
-    def dispersion(self) -> tuple[NDArray[np.float64], NDArray[np.intp] | None]:
-        """The flux by cell, true and reconstructed bin; and the cell of each pixel.
+    def _dispersion(self) -> tuple[Array, NDArray[np.intp] | None]:
+        """The share of the events by cell, common true bin and measured bin.
 
-        The second is `None` if there is one cell.
+        The cell of each pixel comes with it, or `None` if there is one cell.
         """
-        edisp, bins = (
-            getattr(self.dataset, "edisp", None),
-            energy.energy_axis(self.geom),
-        )
-        axis = self.true_axis
-        if edisp is None or bins is None or axis is None or axis.name == "energy":
-            return self.shares(axis)[None], None
+        edisp, axis = self._input.edisp, self.true_axis
+        bins = energy.energy_axis(self.geom)
+        if (
+            bins is None
+            or axis is None
+            or axis.name == "energy"
+            or not self._input.name
+        ):
+            return _inside(self._centers, bins)[None], None
+        # Without a dispersion, Gammapy shares a true bin out by its width in energy.
+        diagonal = (self._within @ _overlap(_edges(axis), _edges(bins)))[None]
+        if edisp is None:
+            return diagonal, None
         cells = None
         if isinstance(edisp, EDispKernel):
             axes, matrices = edisp.axes, edisp.pdf_matrix[None]
@@ -226,135 +177,91 @@ class Response:
             matrices = by_cell(edisp.edisp_map, ("energy_true", "energy"))
             if (matrices != matrices[0]).any():
                 cells = self.cells(edisp.edisp_map.geom)
-        if not matrices.any() or not alignment.same_bins(axes["energy"], bins):
-            return self.shares(axis)[None], None
-        true = _edges(axis)
-        matrices = mixing(axes["energy_true"], axis) @ matrices
-        flux = self._flux(true[:-1], true[1:], _edges(self.field.geom.axes["energy"]))
-        return matrices * flux[:, None], cells
+        if not matrices.any():
+            return diagonal, None
+        if not alignment.same_bins(axes["energy"], bins):
+            own, wanted = np.log(_edges(axes["energy"])), np.log(_edges(bins))
+            matrices = matrices @ _overlap(own, wanted)
+        mixing = _mixing(axes["energy_true"], _centers(_edges(axis)))
+        return self._within @ mixing @ matrices, cells
 
-    def signal(self) -> NDArray[np.float64]:
-        """Return the counts per flux by the input's axes and flat pixel, unmasked."""
-        (matrices, cells), exposure = self.dispersion, self._raw
-        size = math.prod(grids.image_shape(self.geom))
+    def signal(self) -> Array:
+        """Return the counts per flux, unmasked, with the axes of the input."""
+        (shares, cells), exposure = self._dispersion, self._raw
+        matrices = (self._within.T * self.fluxes) @ shares
+        shape = grids.image_shape(self.geom)
+        size = math.prod(shape)
         if self._is_foreign and cells is None:  # fewer images are then interpolated
             exposure = np.tensordot(matrices[0], np.fmax(exposure, 0), (0, 0))
             matrices = np.eye(len(exposure))[None]
         signal = np.empty((matrices.shape[-1], *exposure.shape[1:-1], size))
-        for cell, pixels in _members(cells, size):
+        for cell, pixels in members(cells, size):
             part = self._at(exposure, pixels)
             folded = matrices[cell].T @ part.reshape(len(part), -1)
             rows = signal.reshape(-1, size)
             for row, values in zip(rows, folded.reshape(len(rows), -1), strict=True):
                 row[pixels] = values
+        signal = signal.reshape(*signal.shape[:-1], *shape)
         if "energy" not in self.geom.axes.names:
             return np.asarray(signal[0])
         place = self.geom.axes.index_data("energy")
         return np.moveaxis(signal.squeeze(place + 1), 0, place)
 
-    def signal_by_true_energy(
-        self, plane: Plane, pixels: NDArray[np.intp]
-    ) -> NDArray[np.float64]:
-        """Return the counts per flux in ``plane`` by pixel and true energy."""
-        matrices, cells = self.dispersion
-        raw = plane_of(np.moveaxis(self._raw, 0, -2), plane.index)
-        exposure = self._at(raw, pixels).T
-        own = 0 if cells is None else cells[pixels]
-        return np.asarray(exposure * matrices[own, :, plane.energy_bin])
+    def yields(self, index: Any, energy_bin: int, pixels: NDArray[np.intp]) -> Array:
+        """Return the counts per flux in one image, by pixel and common true bin.
+
+        Without an exposure, that is taken as flat.
+        """
+        shares, cells = self._dispersion
+        own = shares[np.zeros_like(pixels) if cells is None else cells[pixels]]
+        if self.exposure is None:
+            return np.asarray(own[..., energy_bin])
+        raw = image_of(np.moveaxis(self._raw, 0, -2), index)
+        return np.asarray(
+            (self._within @ self._at(raw, pixels)).T * own[..., energy_bin]
+        )
+
+    def profiles(self, counts: Array, energy_bin: int, pixels: Any) -> Array:
+        """Return the PSF's table at some pixels, times a source's counts there.
+
+        ``counts`` goes by pixel and common true bin. If the PSF is the same
+        everywhere, the result has one row, for all pixels together.
+        """
+        table, bins = self.psf, energy.energy_axis(self.geom)
+        assert table is not None
+        centers = self._centers
+        if table.axis is not None and table.axis.name == "energy" and bins is not None:
+            centers = np.full_like(centers, _centers(_edges(bins))[energy_bin])
+        elif self.true_axis is not None:  # as Gammapy does, at the exposure's energies
+            centers = np.maximum(self._within @ _centers(_edges(self.true_axis)), 1e-30)
+        weights = counts @ _mixing(table.axis, centers)
+        if table.cells is None:
+            return np.asarray(weights.sum(axis=0, keepdims=True) @ table.values[0])
+        values = table.values[self.cells(table.cells)[pixels]]
+        return np.asarray((weights[:, None] @ values)[:, 0])
 
 
-def responses(
-    data: Any, field: Field, exposure: Map | None, mask: Any, spectral_model: Any
-) -> list[Response]:
-    """Return the response of each dataset in ``data``, or that of a counts map."""
-    datasets = listed_datasets(data, healpix=True)
-    if datasets is None:
-        masks = [] if mask is None else [to_mask("mask", mask, data.geom)]
-        return [Response(field, data.geom, masks, exposure, spectral_model)]
-    parts = []
-    for number, extra in enumerate(masks_for(datasets, mask, field)):
-        dataset = datasets[number]
-        geom, own = dataset.counts.geom, dataset.exposure
-        masks = dataset_masks(dataset) + extra
-        if not isinstance(dataset, MapDatasetOnOff):
-            masks.append(
-                alignment.in_counts("background", dataset.background, geom) > 0
-            )
-        if own is not None and not own.data.any():  # as MapDataset.create leaves it
-            own = None
-        parts.append(Response(field, geom, masks, own, spectral_model, dataset, number))
-    return parts
+def _inside(energies: Array, axis: MapAxis | None) -> Array:
+    """Return 1 where an energy lies in a bin; without an axis, one bin holds all."""
+    edges = np.array([0, np.inf]) if axis is None else _edges(axis)
+    return np.asarray(np.diff(1.0 * (energies[:, None] < edges)))
 
 
-def _members(cells: NDArray[np.intp] | None, size: int) -> Iterator[tuple[int, Any]]:
-    """Yield each cell that has pixels, with an index of some of them."""
-    if cells is None:
-        for start in range(0, size, _CHUNK):
-            yield 0, slice(start, min(start + _CHUNK, size))
-        return
-    sizes = np.bincount(cells)
-    order = np.argsort(cells.astype(np.min_scalar_type(len(sizes))), kind="stable")
-    ends = sizes.cumsum()
-    for cell in np.flatnonzero(sizes):
-        for start in range(ends[cell] - sizes[cell], ends[cell], _CHUNK):
-            yield int(cell), order[start : min(start + _CHUNK, ends[cell])]
+def _overlap(edges: Array, wanted: Array) -> Array:
+    """Return the share of each bin between ``edges`` that lies in each wanted bin."""
+    shares = (wanted - edges[:-1, None]) / np.diff(edges)[:, None]
+    return np.asarray(np.diff(shares.clip(0, 1)))
 
 
-def by_cell(irf: Map, names: tuple[str, ...]) -> NDArray[np.float64]:
-    """Return a response map by flat pixel, then by the axes ``names``.
-
-    Other axes are averaged. An empty pixel takes the values of the nearest that is not.
-    """
-    axes = irf.geom.axes
-    data = irf.data.astype(float).reshape(*axes.shape[::-1], -1)
-    data[~(np.isfinite(data) & (data > 0))] = 0
-    places = [-1, *(axes.index_data(name) for name in names)]
-    data = np.moveaxis(data, places, range(len(places)))
-    data = data.reshape(*data.shape[: len(places)], -1).mean(axis=-1)
-    empty = ~data.reshape(len(data), -1).any(axis=1)
-    if empty.any() and not empty.all():
-        image = empty.reshape(irf.data.shape[len(axes) :])
-        nearest = ndimage.distance_transform_edt(image, None, False, True)
-        data = data[np.ravel_multi_index(tuple(nearest), image.shape).ravel()]
-    return np.asarray(data)
+def _mixing(axis: MapAxis | None, energies: Array) -> Array:
+    """Return the matrix that interpolates from the bins of ``axis`` to energies."""
+    own = np.zeros(1) if axis is None else np.log(_centers(_edges(axis)))
+    return np.transpose([np.interp(np.log(energies), own, r) for r in np.eye(len(own))])
 
 
-def mixing(axis: MapAxis, wanted: MapAxis) -> NDArray[np.float64]:
-    """Return the matrix that interpolates from the bins of ``axis`` to ``wanted``."""
-    own, other = (np.log(_edges(a)[1:] * _edges(a)[:-1]) for a in (axis, wanted))
-    return np.transpose([np.interp(other, own, row) for row in np.eye(len(own))])
+def _centers(edges: Array) -> Array:
+    return np.asarray(np.sqrt(edges[1:] * edges[:-1]))
 
 
-def cells_of(source: Any, geom: Any) -> NDArray[np.intp]:
-    """Return the flat pixel of ``source`` that is nearest to each of ``geom``.
-
-    On a much finer projection, small blocks of pixels share the answer.
-    """
-    if geom.is_hpx or source.is_hpx:
-        sky, own, cells = sky_of(geom), sky_of(source), []
-        for pixels in healpix.chunks(math.prod(sky.grid.shape)):
-            directions = np.nan_to_num(sky.directions(pixels))
-            if source.is_hpx:
-                cells.append(np.maximum(own.pixels_at(directions), 0))
-            else:
-                there = frames.pixel_coords(source, to_positions(directions))
-                cells.append(_nearest(source, *there))
-        return np.hstack(cells)
-    ratio = grids.pixel_scales(source).min() / grids.pixel_scales(geom).max()
-    step = max(int(ratio / _SAMPLES_PER_CELL), 1)
-    ny, nx = grids.image_shape(geom)
-    x, y = np.meshgrid(
-        *(np.minimum(np.arange(0, n, step) + (step - 1) / 2, n - 1) for n in (nx, ny))
-    )
-    blocks = _nearest(source, *frames.pixels_on(source, geom, x, y))
-    return blocks.repeat(step, 0)[:ny].repeat(step, 1)[:, :nx].ravel()
-
-
-def _nearest(geom: WcsGeom, x: Any, y: Any) -> NDArray[np.intp]:
-    index = np.rint(np.nan_to_num([y, x])).astype(np.intp)
-    shape = grids.image_shape(geom)
-    return np.asarray(np.ravel_multi_index(tuple(index), shape, mode="clip"))
-
-
-def _edges(axis: MapAxis) -> NDArray[np.float64]:
-    return np.asarray(axis.edges.to_value(u.TeV))
+def _edges(axis: MapAxis) -> Array:
+    return np.asarray(axis.edges.to_value(u.TeV), dtype=np.float64)

@@ -1,8 +1,9 @@
 """The planes of all images of a result, and where they lie on the sky."""
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
@@ -10,9 +11,44 @@ import numpy as np
 from gammapy.maps import Map
 from numpy.typing import NDArray
 
-from ..geometry import energy
+from ..geometry import energy, grids
 from ..geometry.sky import Sky, sky_of
 from ..stats.planes import Planes
+
+
+class CroppedImages(Sequence[Planes]):
+    """Images of which each is kept only in the box around its unmasked pixels.
+
+    Many pointings side by side then need memory in proportion to their number. An
+    image that fills half of the map or more is kept as it is.
+    """
+
+    def __init__(self, images: Iterable[Planes]) -> None:
+        self._kept: list[tuple[Planes, Any]] = []
+        self._last: tuple[int, Planes] | None = None
+        for planes in images:
+            shape = planes.used.shape
+            box = grids.bounding_box(planes.used) or (slice(0, 1), slice(0, 1))
+            if 2 * planes.used[box].size >= planes.used.size:
+                self._kept.append((planes, None))
+                continue
+            margins = [(s.start, n - s.stop) for s, n in zip(box, shape, strict=True)]
+            cut = planes.each(lambda data, box=box: data[:, *box].copy())  # type: ignore[misc]
+            self._kept.append((cut, [(0, 0), *margins]))
+
+    def __len__(self) -> int:
+        """Return the number of images."""
+        return len(self._kept)
+
+    def __getitem__(self, number: Any) -> Any:
+        """Return an image on the whole map."""
+        planes, margins = self._kept[number]
+        if margins is None:
+            return planes
+        last = self._last
+        if last is None or last[0] != number:
+            last = self._last = number, planes.each(lambda data: np.pad(data, margins))
+        return last[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +86,17 @@ class SkyPlanes:
             return None
         return float(edges[0]), float(edges[-1])
 
+    def with_images(self, images: Iterable[Planes]) -> "SkyPlanes":
+        """Return other planes on the same sky. Pass a generator, to save memory."""
+        several = math.prod(self.geom.axes.shape) > 1
+        other = replace(self, images=CroppedImages(images) if several else list(images))
+        vars(other)["sky"] = self.sky
+        return other
+
     def summed(self, name: str) -> NDArray[np.float64]:
         """Return the ``counts``, ``background`` or ``known`` of each image."""
+        if len(self.images) == 1:
+            return np.asarray(getattr(self.images[0].total, name))
         stack = np.zeros((len(self.images), *self.sky.grid.shape))
         for target, planes in zip(stack, self.images, strict=True):
             getattr(planes, name).sum(axis=0, out=target)

@@ -46,7 +46,7 @@ def check_background(name: str, background: NDArray[Any]) -> None:
 
 
 def check_known(background: NDArray[Any], known: NDArray[Any]) -> None:
-    """Refuse a negative expectation, and set one from rounding to 0."""
+    """Refuse an expectation that is negative by more than rounding."""
     expected = background + known
     check_limit("background plus known_sources", expected.max())
     if expected.min() < -_ROUNDING * expected.max():
@@ -54,7 +54,6 @@ def check_known(background: NDArray[Any], known: NDArray[Any]) -> None:
             f"background plus known_sources falls below zero, to {expected.min():g} "
             "counts; a negative source model must not outweigh the background"
         )
-    np.maximum(known, -background, out=known, where=expected < 0)
 
 
 def check_limit(name: str, largest: float) -> None:

@@ -1,6 +1,7 @@
 """The FITS file of a result: Gammapy's own map extensions, and one JSON header.
 
-Format 2 adds the estimator's name, the attachments, and the table ``BANDS``.
+Format 2 adds the estimator's name, the attachments, and the table ``BANDS``. In
+format 3 the attachments hold the planes.
 """
 
 import gzip
@@ -24,7 +25,7 @@ from .healpix_files import healpix_hdus, is_healpix, read_healpix
 from .map_files import check_header
 
 KIND = "result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ESTIMATOR_OF_FORMAT_1 = "MinkowskiMapEstimator"
 _SHARED_BANDS = "BANDS"  # where Gammapy's `Maps.read` looks for the axes
 

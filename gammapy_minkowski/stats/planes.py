@@ -1,6 +1,7 @@
 """The data of one image, as they are searched, fitted and stored."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -11,6 +12,7 @@ from .psf import Psf
 from .response import Response
 
 Array = NDArray[np.float64]
+PIXEL_ARRAYS = ("counts", "background", "known", "mask", "alpha", "acceptance")
 
 
 class DatasetPart(NamedTuple):
@@ -27,12 +29,12 @@ class DatasetPart(NamedTuple):
 class BackgroundError(Protocol):
     """The error of a background that was fitted to the counts."""
 
-    def variance(self, background: Array, sigma: float) -> Array:
-        """Return what the fit adds to the variance of a smoothed residual, by pixel.
+    def variance_factor(self, weights: Array, sigma: float, tile: Any) -> Array:
+        """Return by what the fit multiplies a smoothed residual's variance, in a tile.
 
-        The residual is summed with the weights exp(-r^2 / 2 sigma^2), in pixels.
-        ``background`` is the sum of the planes' backgrounds times their own weights.
-        The result is negative where the fit follows the counts.
+        ``weights`` has the height of each plane's kernel, or one number for their
+        plain sum, and ``sigma`` is the kernels' width in pixels. The factor is below 1
+        where the fit follows the counts.
         """
 
 
@@ -52,6 +54,9 @@ class Planes:
     alpha : numpy.ndarray or None
         For On/Off data, whose background has the variance alpha times itself. It is 0
         in planes of other data.
+    acceptance : numpy.ndarray or None
+        For On/Off data: the background's shape without the noise of the Off counts,
+        scaled to the background's sum in each dataset and plane.
     shared_off : bool
         Whether neighbouring pixels share their Off counts, as with a ring background.
     energies : numpy.ndarray or None
@@ -76,6 +81,7 @@ class Planes:
     known: Array
     mask: NDArray[np.bool_]
     alpha: Array | None = None
+    acceptance: Array | None = None
     shared_off: bool = False
     energies: Array | None = None
     classes: NDArray[np.intp] | None = None
@@ -94,7 +100,9 @@ class Planes:
         arrays = np.broadcast_arrays(counts, background, known, more.get("alpha", 0))
         *stacks, alpha = (np.reshape(a, (-1, *shape)).astype(float) for a in arrays)
         mask = (stacks[1] > 0) | (alpha > 0)
-        more |= {"alpha": alpha} if "alpha" in more else {}
+        if "alpha" in more:
+            level = stacks[1].sum(axis=(1, 2)) / np.maximum(mask.sum(axis=(1, 2)), 1)
+            more = {"acceptance": mask * level[:, None, None], **more, "alpha": alpha}
         counts, background, known = (np.where(mask, data, 0) for data in stacks)
         return cls(counts, background, known, mask, **more)
 
@@ -127,13 +135,13 @@ class Planes:
         def summed(data: Array) -> Array:
             return np.asarray(data.sum(axis=0, keepdims=True))
 
-        alpha, energies, own = None, self.energies, self.response
-        if self.alpha is not None:
-            # Each plane's mean background, since a pixel's own follows its Off events.
-            sizes = np.maximum(self.mask.sum(axis=(1, 2)), 1)
-            levels = np.maximum(self.background.sum(axis=(1, 2)) / sizes, 1e-30)
-            weights = self.mask * levels[:, None, None]
-            alpha = summed(self.alpha * weights) / np.maximum(summed(weights), 1e-300)
+        alpha, acceptance = self.alpha, self.acceptance
+        energies, own = self.energies, self.response
+        if alpha is not None and acceptance is not None:
+            # Weights that are free of the Off counts' noise
+            weights = np.where(alpha > 0, acceptance + 1e-300, self.background)
+            alpha = summed(alpha * weights) / np.maximum(summed(weights), 1e-300)
+            acceptance = summed(weights)
         if energies is not None:
             energies = np.array([[energies.min(), energies.max()]])
         signal = None if own.signal is None else summed(own.signal)
@@ -144,24 +152,36 @@ class Planes:
             known=summed(self.known),
             mask=self.used[None],
             alpha=alpha,
+            acceptance=acceptance,
             energies=energies,
             classes=None,
             response=Response(signal, own.has_flux, self.psf and (self.psf,)),
             parts=(),
         )
 
+    def each(self, change: Callable[[NDArray[Any]], NDArray[Any]]) -> "Planes":
+        """Return the result of one change to all arrays that go by plane and pixel."""
+        arrays: Any = {
+            name: change(data)
+            for name in PIXEL_ARRAYS
+            if (data := getattr(self, name)) is not None
+        }
+        response = self.response
+        if response.signal is not None:
+            response = replace(response, signal=change(response.signal))
+        return replace(self, **arrays, response=response)
+
     def within(self, part: NDArray[np.bool_]) -> "Planes":
         """Return the planes with all but ``part`` masked."""
-        signal = self.response.signal
-        return replace(
-            self,
-            counts=self.counts * part,
-            background=self.background * part,
-            known=self.known * part,
-            mask=self.mask & part,
-            alpha=None if self.alpha is None else self.alpha * part,
-            response=replace(
-                self.response, signal=None if signal is None else signal * part
-            ),
-            parts=(),
-        )
+        return replace(self.each(lambda data: data * part), parts=())
+
+    def with_known(self, counts: Array) -> "Planes":
+        """Return the planes with further predicted counts among the known sources."""
+        added = np.where(self.mask, counts, 0)
+        parts = []
+        for part in self.parts:  # each dataset gets the share of its background
+            there = (part.plane, *part.place)
+            share = part.background / np.maximum(self.background[there], 1e-300)
+            own = added[there] * share + (0 if part.known is None else part.known)
+            parts.append(part._replace(known=own.astype(np.float32)))
+        return replace(self, known=self.known + added, parts=tuple(parts))

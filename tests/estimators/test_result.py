@@ -152,7 +152,7 @@ def test_format_2_opens():
     maps = MinkowskiMaps.read(DATA / "result-v2.fits.gz")
     assert maps.geom.axes["run"].center.tolist() == ["\u03b3", "b"]
     assert maps["counts"].data[1, 3, 4] == 40
-    assert maps.attachments["reference"].sum() == 2 * 6 * 9
+    assert maps._outside_of_run().sum() == 2 * 6 * 9
     assert maps.whole_map_p_value(1).rescaled
 
 

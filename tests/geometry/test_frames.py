@@ -4,12 +4,11 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import FK5, SkyCoord
-from builders import altered, filled, grid, poisson
+from builders import altered, filled, grid, poisson, summed
 from numpy.testing import assert_allclose
 from regions import CirclePixelRegion, PixCoord
 
 from gammapy_minkowski.geometry import frames, grids
-from gammapy_minkowski.inputs.arguments import make_field
 
 SWAPPED = {
     "CTYPE1": "DEC--TAN",
@@ -56,19 +55,19 @@ def test_positions_and_solid_angles(cards, frame):
 )
 def test_the_error_says_how_another_grid_differs(cards, cause):
     with pytest.raises(ValueError, match=f"background is on another grid.*{cause}"):
-        make_field(poisson(grid(), 2), background=filled(altered(grid(), **cards), 2))
+        summed(poisson(grid(), 2), background=filled(altered(grid(), **cards), 2))
 
 
 def test_fk5_of_2000_passes_for_icrs():
     background = filled(altered(grid(), RADESYS="FK5", EQUINOX=2000.0), 2)
-    assert_allclose(make_field(poisson(grid(), 2), background=background).background, 2)
+    assert_allclose(summed(poisson(grid(), 2), background=background).background, 2)
 
 
 @pytest.mark.parametrize("cards", [FK4, ECLIPTIC, SWAPPED])
 def test_an_exposure_is_taken_from_the_same_sky(cards):
     geom, sky = altered(grid(), **cards), grid(npix=(120, 120), binsz=0.5)
     exposure = filled(sky, sky.get_coord().lon.value - 40)
-    field = make_field(poisson(geom, 2), exposure=exposure)
+    field = summed(poisson(geom, 2), exposure=exposure)
     ratio = field.background / (
         frames.sky_coords(geom, *np.indices((24, 30))[::-1]).icrs.ra.deg - 40
     )
@@ -78,9 +77,9 @@ def test_an_exposure_is_taken_from_the_same_sky(cards):
 def test_a_frame_that_is_not_fixed_on_the_sky_keeps_its_pixels():
     geom = altered(grid(), CTYPE1="TLON-TAN", CTYPE2="TLAT-TAN", RADESYS="ITRS")
     circle = CirclePixelRegion(PixCoord(9, 9), 1.1)
-    assert make_field(poisson(geom, 2), mask=circle).used.sum() == 5
+    assert summed(poisson(geom, 2), mask=circle).used.sum() == 5
     with pytest.raises(ValueError, match=r"mask.*frame \(TLON-TAN"):
-        make_field(poisson(geom, 2), mask="icrs;circle(83.6,22,0.3)")
+        summed(poisson(geom, 2), mask="icrs;circle(83.6,22,0.3)")
 
 
 def test_angles_become_pixels():

@@ -16,6 +16,7 @@ from builders import (
     point_source,
     poisson,
     run,
+    summed,
     true_mask,
 )
 from gammapy.datasets import MapDatasetOnOff
@@ -29,8 +30,7 @@ from gammapy_minkowski.exceptions import (
     LostEventsWarning,
     NoisyBackgroundWarning,
 )
-from gammapy_minkowski.inputs.arguments import make_field
-from gammapy_minkowski.inputs.on_off import smooth_background
+from gammapy_minkowski.inputs.smooth_background import smooth_background
 
 GEOM = grid(npix=(60, 60))
 DISTANCE = GEOM.separation(CENTER).deg
@@ -46,22 +46,22 @@ def test_a_background_at_the_wrong_scale(level, factor):
     with pytest.warns(
         ImplausibleInputWarning, match="to {}, .* to {};".format(*totals)
     ):
-        make_field(counts, background=level * factor)
+        summed(counts, background=level * factor)
 
 
 def test_one_energy_bin_or_dataset_at_the_wrong_scale():
     data = dataset()
     data.background.data[2] /= 1000
     with pytest.warns(ImplausibleInputWarning, match="in image 2"):
-        make_field(data, energy_edges="all")
+        summed(data, energy_edges="all")
 
 
 @pytest.mark.parametrize("level", [0.01, 2])
 @pytest.mark.parametrize("width", [0.03, 0.2])
 def test_a_bright_source_alone_is_plausible(level, width):
     counts = poisson(GEOM, level + 1e4 * np.exp(-0.5 * (DISTANCE / width) ** 2))
-    assert make_field(counts, background=level).counts.sum() > 3 * 3600 * level
-    make_field(counts, exclusion_mask=reg.CircleSkyRegion(CENTER, 1.6 * u.deg))
+    assert summed(counts, background=level).counts.sum() > 3 * 3600 * level
+    summed(counts, exclusion_mask=reg.CircleSkyRegion(CENTER, 1.6 * u.deg))
 
 
 @pytest.mark.filterwarnings("ignore::gammapy_minkowski.exceptions.LostEventsWarning")
@@ -72,7 +72,7 @@ def test_a_bright_source_alone_is_plausible(level, width):
 def test_the_counts_as_their_own_background(level, name, factor):
     counts = poisson(GEOM, level)
     with pytest.warns(ImplausibleInputWarning, match="follows the counts"):
-        make_field(counts, **{name: counts * factor})
+        summed(counts, **{name: counts * factor})
 
 
 @pytest.mark.parametrize(("radius", "source"), [(0.2, 0), (0.7, 0), (1.1, 1)])
@@ -82,8 +82,8 @@ def test_an_exclusion_map_with_one_for_excluded(radius, source):
         radius > DISTANCE,
     )
     with pytest.warns(ImplausibleInputWarning, match="exclusion_mask leaves only"):
-        make_field(counts, exclusion_mask=filled(GEOM, excluded))
-    field = make_field(counts, exclusion_mask=filled(GEOM, ~excluded))
+        summed(counts, exclusion_mask=filled(GEOM, excluded))
+    field = summed(counts, exclusion_mask=filled(GEOM, ~excluded))
     assert_allclose(field.background, 2, rtol=0.05)
 
 
@@ -101,21 +101,21 @@ def test_an_exclusion_map_with_one_for_excluded(radius, source):
 )
 def test_shapes_that_leave_nothing_out(name, value, cause):
     with pytest.warns(IgnoredInputWarning, match=f"^{name}.*{cause}.*a radius"):
-        make_field(poisson(GEOM, 2), **{name: value})
+        summed(poisson(GEOM, 2), **{name: value})
 
 
 def test_points_alone_are_refused_and_regions_off_the_map_are_not():
     with pytest.raises(ValueError, match="give each point a radius"):
-        make_field(poisson(GEOM, 2), exclusion_mask=[POINT])
+        summed(poisson(GEOM, 2), exclusion_mask=[POINT])
     away = 'icrs;circle(83.6,24,5");text(83.6,22) # text={Crab}'
-    assert make_field(poisson(GEOM, 2), exclusion_mask=away).reference.all()
+    assert summed(poisson(GEOM, 2), exclusion_mask=away).planes.images[0].outside.all()
 
 
 @pytest.mark.parametrize("name", ["mask_fit", "mask_safe"])
 def test_weights_in_a_datasets_mask(name):
     data = dataset(**{name: filled(grid([ENERGY]), 0.3)})
     with pytest.warns(IgnoredInputWarning, match=f"{name}.*weights"):
-        assert make_field(data).used.all()
+        assert summed(data).used.all()
 
 
 def with_a_nan(geom, unit=""):
@@ -155,28 +155,28 @@ def broken_models():
 def test_a_model_with_nan_is_refused_by_name(model):
     data = dataset(response=True)
     with pytest.raises(ValueError, match="model 'odd' cannot be used"):
-        make_field(data, known_sources=model)
+        summed(data, known_sources=model)
     data.models = [model]
     with pytest.raises(ValueError, match="model 'odd' cannot be used"):
-        make_field(data)
+        summed(data)
 
 
 def test_nan_in_a_masked_part_of_a_template_is_harmless():
     template = with_a_nan(grid([ENERGY]))
     model = gm.TemplateNPredModel(template * 0.1)
-    field = make_field(dataset(), known_sources=model, mask=template > 0)
+    field = summed(dataset(), known_sources=model, mask=template > 0)
     assert_allclose(field.known.sum(), 0.3 * 719, rtol=1e-6)
 
 
 def test_sky_models_are_refused_where_gammapy_would_misplace_them():
     geom = altered(grid([ENERGY]), CTYPE1="ELON-TAN", CTYPE2="ELAT-TAN")
     with pytest.raises(ValueError, match=r"wrong place.*ecliptic"):
-        make_field(dataset(geom, response=True), known_sources=point_source())
+        summed(dataset(geom, response=True), known_sources=point_source())
 
 
 def test_an_alpha_that_raises_the_false_alarms_gives_a_warning():
     with pytest.warns(NoisyBackgroundWarning, match=r"0\.019.*smooth_background"):
-        make_field(on_off(0.019))
+        summed(on_off(0.019))
 
 
 def test_a_smoothed_background_holds_at_the_rim_of_the_mask():
@@ -208,9 +208,9 @@ def test_a_ring_wholly_in_exclusion_regions():
     cause = "ring lies wholly in exclusion regions"
     for data in (ring_dataset(1.4), ring_dataset(9)):
         with pytest.raises(ValueError, match=cause):
-            make_field(data)
+            summed(data)
     with pytest.warns(LostEventsWarning, match=cause):
-        field = make_field(ring_dataset(1.4), off_noise=True)
+        field = summed(ring_dataset(1.4))
     assert not field.used[0][DISTANCE < 0.75].any()
     assert field.used[0][DISTANCE > 0.85].all()
 
@@ -219,5 +219,5 @@ def test_a_background_that_is_negative_by_rounding():
     counts, background = poisson(GEOM, 0.1), filled(GEOM, 0.1)
     counts.data[3, 4], background.data[3, 4] = 0, -2e-6
     assert_array_equal(
-        np.argwhere(~make_field(counts, background=background).used), [[3, 4]]
+        np.argwhere(~summed(counts, background=background).used), [[3, 4]]
     )

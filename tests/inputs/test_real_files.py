@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 
 import pytest
+from builders import summed
 from numpy.testing import assert_allclose
 
 from gammapy_minkowski.cli.from_files import read_inputs
-from gammapy_minkowski.inputs.arguments import make_field
 
 FERMI = "fermi-3fhl-gc/fermi-3fhl-gc"
 
@@ -21,7 +21,7 @@ def found(name, variable="GAMMAPY_DATA"):
 
 def field_of(path, energy_edges=None, **options):
     data, arguments, _ = read_inputs([path], options)
-    return make_field(data, energy_edges=energy_edges, **arguments)
+    return summed(data, energy_edges=energy_edges, **arguments)
 
 
 @pytest.mark.parametrize(

@@ -28,9 +28,8 @@ from gammapy.maps import Map, MapAxis
 from gammapy.modeling.models import PowerLawSpectralModel
 from numpy.testing import assert_allclose
 
-from gammapy_minkowski.inputs.arguments import make_field
-from gammapy_minkowski.inputs.psf import psfs_of
-from gammapy_minkowski.inputs.response import has_flux_unit, signal_per_flux
+from gammapy_minkowski.geometry.grids import array_shape
+from gammapy_minkowski.inputs.arguments import read_planes
 from gammapy_minkowski.stats.psf import Psf
 
 SHARES = np.array([4, 2, 1]) / 7  # of the flux in ENERGY, at an index of 2
@@ -39,15 +38,14 @@ TRUE = MapAxis.from_energy_bounds(0.5, 16, 10, unit="TeV", name="energy_true")
 
 
 def signal(data, **options):
-    response = {
-        k: options.pop(k) for k in ("exposure", "spectral_model") if k in options
-    }
-    field = make_field(data, **options)
-    return signal_per_flux(data, field, mask=options.get("mask"), **response)
+    planes = read_planes(data, **options)
+    images = [one.total.response.signal for one in planes.images]
+    return None if images[0] is None else np.reshape(images, array_shape(planes.geom))
 
 
 def widths(data, psf=None, **options):
-    return [one.width for one in psfs_of(data, make_field(data, **options), psf)]
+    images = read_planes(data, psf=psf, **options).images
+    return [one.psf and one.psf.width for one in images]
 
 
 def varying_psf(axis=ENERGY_TRUE, kind=PSFMap, **options):
@@ -98,7 +96,7 @@ def test_a_flux_is_over_the_fields_energy_range():
 def test_pixels_without_off_counts_keep_their_signal():
     data = on_off(1.0, background=0.1)
     data.exposure = filled(grid([ENERGY_TRUE]), 1, "cm2 s")
-    assert_allclose(signal(data, off_noise=True), 1)
+    assert_allclose(signal(data), 1)
 
 
 @pytest.mark.parametrize("axes", [[ENERGY, PHASE], [PHASE, ENERGY]])
@@ -107,16 +105,17 @@ def test_the_exposure_of_a_map_may_be_coarse_and_without_a_unit(axes):
     ours = signal(counts, background=2, exposure=exposure, energy_edges="all")
     by_energy = np.moveaxis(ours, counts.geom.axes.index_data("energy"), -1)
     assert_allclose(by_energy, np.broadcast_to(7 * SHARES, by_energy.shape))
-    assert not has_flux_unit(counts, exposure)
-    assert has_flux_unit(counts, exposure.copy(unit="m2 s"))
+    for unit in ("", "m2 s"):
+        planes = read_planes(counts, exposure=exposure.copy(unit=unit))
+        assert planes.images[0].response.has_flux == bool(unit)
 
 
 def test_without_a_response_there_is_neither_signal_nor_psf():
     data = dataset()
     assert signal(data) is None
-    assert psfs_of(data, make_field(data)) is None
+    assert widths(data) == [None]
     data.psf = PSFMap.from_geom(varying_psf().psf_map.geom)
-    assert psfs_of(data, make_field(data)) is None
+    assert widths(data) == [None]
 
 
 @pytest.mark.parametrize("psf", [varying_psf(), varying_psf(ENERGY, RecoPSFMap)])
@@ -134,9 +133,12 @@ def test_the_psf_follows_the_signal_and_ignores_masked_bins():
     data.psf.psf_map.data[..., 1, 1] = np.nan
     data.mask_safe.data[0] = False
     hard = PowerLawSpectralModel(index=1)
-    (psf,) = psfs_of(data, make_field(data), None, hard)
-    assert_allclose(psf.width, Psf((1, 1), tuple(SIGMAS[1:])).width, rtol=0.01)
-    assert min(widths(data, energy_edges="all")) > 0.049
+    assert_allclose(
+        widths(data, spectral_model=hard),
+        Psf((1, 1), tuple(SIGMAS[1:])).width,
+        rtol=0.01,
+    )
+    assert min(filter(None, widths(data, energy_edges="all"))) > 0.049
 
 
 def test_datasets_mix_their_psfs_or_keep_them():
@@ -196,9 +198,8 @@ def test_a_bad_psf_is_refused(psf, message):
         widths(dataset(), psf)
 
 
-def test_a_response_that_does_not_fit_only_costs_the_psf():
+def test_an_exposure_that_does_not_fit_is_refused():
     data = dataset(response=True)
     data.exposure = filled(grid([ENERGY_TRUE, PHASE]), 1, "m2 s")
-    assert psfs_of(data, make_field(data)) is None
     with pytest.raises(ValueError, match="phase"):
-        widths(data, data.psf)
+        widths(data)

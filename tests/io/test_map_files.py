@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
-from builders import ENERGY, ENERGY_TRUE, dataset, filled, grid, on_off, poisson
+from builders import ENERGY, ENERGY_TRUE, dataset, filled, grid, on_off, poisson, summed
 from damage import damaged
 from gammapy.datasets import Datasets
 from gammapy.maps import HpxGeom, Map
@@ -16,7 +16,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gammapy_minkowski.cli.from_files import read_inputs
 from gammapy_minkowski.exceptions import IgnoredInputWarning
 from gammapy_minkowski.geometry import alignment
-from gammapy_minkowski.inputs.arguments import make_field
 from gammapy_minkowski.io.dataset_files import read_datasets
 from gammapy_minkowski.io.map_files import read_map
 
@@ -50,7 +49,7 @@ def write(name, first, *others):
 
 def field_of(*names, **options):
     data, arguments, _ = read_inputs([Path(name) for name in names], options)
-    return make_field(data, **arguments)
+    return summed(data, **arguments)
 
 
 def test_images_in_extensions():
@@ -88,7 +87,7 @@ def test_headers_of_other_tools(data, cards):
     counts = read_map(write("a.fits", image(data, **cards)))
     assert alignment.same_grid(counts.geom, GEOM)
     assert_allclose(counts.geom.pixel_scales.deg, 0.05)
-    assert_array_equal(make_field(counts).counts, IMAGE)
+    assert_array_equal(summed(counts).counts, IMAGE)
 
 
 def test_a_rate_is_not_taken_for_counts():
@@ -150,10 +149,10 @@ def test_an_exposure_cube_without_a_unit():
         table("ENERGIES", None, Energy=EDGES[:3] * 1.5),
     )
     for exposure in (read_map(path, exposure=True), Map.read(path)):
-        background = make_field(filled(GEOM, IMAGE), exposure=exposure).background
+        background = summed(filled(GEOM, IMAGE), exposure=exposure).background
         assert_allclose(background / background[0, 0], slope[0], rtol=1e-3)
     with pytest.raises(ValueError, match="exposure must be in"):
-        make_field(filled(GEOM, IMAGE), exposure=Map.read(path) * 1e-20)
+        summed(filled(GEOM, IMAGE), exposure=Map.read(path) * 1e-20)
 
 
 @pytest.mark.parametrize("options", [{"nest": False}, {"region": "DISK(184.5,-5.8,8)"}])
@@ -190,7 +189,7 @@ def test_several_datasets_in_files_or_in_a_list(parts):
     Path("runs/list.yaml").write_text(
         LIST.replace("filename: ", "filename: ../").replace('"', "")
     )
-    expected = make_field(list(parts))
+    expected = summed(list(parts))
     for names in (["a.fits", "b.fits"], ["runs/list.yaml"]):
         assert_array_equal(field_of(*names).counts, expected.counts)
         assert_allclose(field_of(*names).background, expected.background, rtol=1e-6)

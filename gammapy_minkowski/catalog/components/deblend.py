@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...stats.multiscale.image import Array, Image
+from ...stats.planes import Array, Planes
 from ..scene import Scene
 from .mixture import Mixture
 from .model import Model
@@ -111,10 +111,9 @@ def _add_hard_emission(
         mixture.polish()
 
 
-def _by_energy(mixture: Mixture, image: Image) -> Array:
+def _by_energy(mixture: Mixture, image: Planes) -> Array:
     """Share each component's counts among the energy bins like the excess under it."""
-    assert image.bins is not None
-    counts, background, known, _ = image.bins
+    counts, background, known = image.counts, image.background, image.known
     excess = (counts - background - known).reshape(len(counts), -1)
     sources = np.zeros(excess.shape)
     for one in mixture.components:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...stats.multiscale.grid import Grid
-from ...stats.multiscale.image import Array, Image
 from ...stats.multiscale.search import Plan
+from ...stats.planes import Array, Planes
 
 _OFF_EVENTS = 100  # under the kernel that gives the variance of a measured background
 
@@ -39,9 +39,11 @@ class Observed:
     off_noise: Array | None = None
 
     @classmethod
-    def of(cls, image: Image, plan: Plan, emission: NDArray[np.bool_]) -> "Observed":
+    def of(cls, image: Planes, plan: Plan, emission: NDArray[np.bool_]) -> "Observed":
         """Prepare an image whose significant pixels are ``emission``."""
-        counts, nominal, known, alpha = image.total
+        total = image.total
+        counts, nominal, known = total.counts[0], total.background[0], total.known[0]
+        alpha = None if total.alpha is None else total.alpha[0]
         background, epsilon = nominal, plan.background_uncertainty
         margin = uncertainty = off_noise = None
         if epsilon:
@@ -71,17 +73,18 @@ def _smoothed(
     return result
 
 
-def _local_norm(image: Image, plan: Plan, emission: NDArray[np.bool_]) -> Array:
+def _local_norm(image: Planes, plan: Plan, emission: NDArray[np.bool_]) -> Array:
     """Return the background's norm around each pixel, within the user's uncertainty.
 
     Fitting against the highest background would make every source too faint and too
     small, and the nominal one would let sources grow into its errors.
     """
-    counts, background, known, _ = image.total
+    total = image.total
+    counts, background, known = total.counts[0], total.background[0], total.known[0]
     quiet, epsilon = ~emission.reshape(counts.shape), plan.background_uncertainty
     images = [(counts - background - known) * quiet, background * quiet]
-    excess, total = _smoothed(images, image.used, plan.grid, 2 * plan.sigmas[-1])
-    shift = excess / (total + epsilon**-2)
+    excess, level = _smoothed(images, image.used, plan.grid, 2 * plan.sigmas[-1])
+    shift = excess / (level + epsilon**-2)
     return np.asarray(1 + np.clip(shift, -min(epsilon, 0.9), epsilon))
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...stats.multiscale.grid import Grid
-from ...stats.multiscale.image import Array, Image
 from ...stats.multiscale.search import Channel, Search
+from ...stats.planes import Array
 
 # Well below any detection, since a component that has swallowed a neighbour hides most
 # of it. The likelihood decides.
@@ -27,7 +27,7 @@ def residual_z(search: Search, number: int, scale: int, sources: Array) -> Array
     """Return the flat z of an image in which the counts ``sources`` are known too."""
     image = search.images[number]
     known = image.total.known + sources.reshape(image.used.shape)
-    residual = Image(image.total._replace(known=known), image.used)
+    residual = dataclasses.replace(image.total, known=known)
     return search.z(Channel(number, scale, False), residual).ravel().astype(float)
 
 
@@ -62,9 +62,8 @@ def weighted_seeds(
     ``sources`` holds flat counts for each of the image's finer energy bins.
     """
     image, sets, fields = search.images[number], [], []
-    assert image.bins is not None
-    known = image.bins.known + sources.reshape(image.bins.known.shape)
-    residual = dataclasses.replace(image, bins=image.bins._replace(known=known))
+    known = image.known + sources.reshape(image.known.shape)
+    residual = dataclasses.replace(image, known=known)
     for scale in range(len(search.plan.sigmas)):
         channel = Channel(number, scale, True)
         z = search.z(channel, residual)

@@ -9,11 +9,10 @@ import numpy as np
 from astropy.table import Column
 from numpy.typing import NDArray
 
-from ...geometry.sky import Array, sky_of, to_positions
-from ...stats.multiscale.image import Counts, Image
+from ...geometry.sky import Array, to_positions
+from ...inputs.sky_planes import SkyPlanes
 from ...stats.multiscale.search import Plan, Search
 from ...stats.multiscale.trials import significance
-from ...stats.psf import Psf
 from .. import models
 from ..columns import image_columns, position_columns
 from ..scene import Scene
@@ -40,32 +39,23 @@ def find_sources(scene: Scene, p_value: float) -> SourceTable:
 
 
 def sources_in_regions(
-    geom: Any,
-    counts: Array,
-    background: Array,
-    known: Array,
+    planes: SkyPlanes,
     regions: Sequence[Region],
-    psfs: list[Psf] | None = None,
     background_uncertainty: float = 0.0,
 ) -> SourceTable:
     """Return the components of ``regions``, which another search has detected.
 
-    The arrays have the shape of ``geom``, and are 0 or NaN where masked. A row's
-    ``detection`` is its region's place in the list.
+    A row's ``detection`` is its region's place in the list.
     """
-    sky, images = sky_of(geom), []
-    stacks = (np.reshape(a, (-1, *sky.grid.shape)) for a in (counts, background, known))
-    for parts in zip(*stacks, strict=True):
-        used = np.isfinite(parts).all(axis=0) & (parts[1] > 0)
-        own = (np.where(used, part, 0).astype(float) for part in parts)
-        images.append(Image(Counts(*own), used))
+    sky, images = planes.sky, planes.images
+    psfs = [one.psf for one in images if one.psf] or None
     finest = 1 if psfs is None else min(psf.width for psf in psfs) / sky.pixel_size
     sigmas = max(finest, 1) * 2.0 ** np.arange(5 if psfs is None else 4)
     sigmas = sigmas[: max(np.sum(sigmas <= sky.width / 4), 1)]
     plan = Plan(
         sky.grid, tuple(sigmas.tolist()), background_uncertainty=background_uncertainty
     )
-    scene = Scene(sky, Search(images, plan), psfs)
+    scene = Scene(planes, Search(images, plan))
     unmasked = [(i, own[images[i].used.ravel()[own]]) for i, own in regions]
     return _catalogue(scene, unmasked, unmasked, _REGIONS_P_VALUE)
 
@@ -146,12 +136,12 @@ def _columns(
 
 def _meta(scene: Scene, p_value: float) -> dict[str, Any]:
     images = scene.search.images
-    has_spectrum = any(image.weights is not None for image in images)
+    has_spectrum = any(len(image) > 1 for image in images)
     axes = scene.sky.geom.axes
     has_spectrum |= "energy" in axes.names and axes["energy"].nbin > 1
     return {
         "MINKKIND": SourceTable.kind,
         "MINKVERS": FORMAT_VERSION,
         "PVALUE": float(p_value),
-        **models.describe(axes, scene.psfs, scene.spectral_model, has_spectrum),
+        **models.describe(axes, scene.psfs, scene.planes.spectral_model, has_spectrum),
     }

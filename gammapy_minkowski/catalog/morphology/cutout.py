@@ -55,10 +55,11 @@ def _patch(
 ) -> tuple[EqualAreaPlane, Patch]:
     sky, plan = scene.sky, scene.search.plan
     image = scene.search.images[one.channel.image]
+    layers = image.total.counts, image.total.background, image.total.known
     scale = plan.sigmas[one.channel.scale] * sky.pixel_size
     directions = sky.directions(one.pixels)
     # The plane touches the sky near the brightest part, where the outline will be.
-    counts, background, known = (layer.flat[one.pixels] for layer in image.total[:3])
+    counts, background, known = (layer.flat[one.pixels] for layer in layers)
     weights = np.maximum(counts - background - known, 1e-9) ** 2
     middle = np.average(directions, axis=0, weights=weights)
     if np.linalg.norm(middle) < 1e-3:  # an even band around the whole sky
@@ -67,7 +68,7 @@ def _patch(
     pixels, east, north = _box(sky, plane, directions, REACH * scale)
     used = image.used.flat[pixels]
     pixels, east, north = pixels[used], east[used], north[used]
-    counts, background, known = (layer.flat[pixels] for layer in image.total[:3])
+    counts, background, known = (layer.flat[pixels] for layer in layers)
     own, alpha = np.isin(pixels, one.pixels), image.total.alpha
     solid_angle = sky.solid_angles(pixels)
     choices = [background, solid_angle]

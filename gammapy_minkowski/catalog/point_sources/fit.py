@@ -8,11 +8,11 @@ from gammapy.irf import PSFKernel, PSFMap
 from gammapy.maps import Map, WcsGeom
 
 from ...geometry import energy, grids
-from ...inputs.arguments import listed_datasets, make_field
-from ...inputs.field import Field
-from ...inputs.psf import check_psf, psfs_of
+from ...inputs.arguments import listed_datasets
+from ...inputs.psf import check_psf
 from ...stats.psf import Psf
 from . import templates
+from .field import Field
 from .fit_counts import fit_counts
 from .fit_fluxes import fit_fluxes
 from .fitted import PointSourceFit
@@ -110,12 +110,14 @@ def fit_point_sources(
             "spectral_model has no effect, since neither psf nor exposure has an "
             "energy axis; drop it"
         )
-    field = make_field(dataset, **options)
+    field = Field(dataset, **options)
 
     def psfs() -> list[Psf]:
-        found = psfs_of(
-            dataset, field, psf, spectral_model, exposure=exposure, mask=mask
-        )
+        images = Field(
+            dataset, **options | {"psf": psf, "spectral_model": spectral_model}
+        ).planes.images
+        known = next((one.psf for one in images if one.psf), None)
+        found = None if known is None else [one.psf or known for one in images]
         if found is None:
             raise ValueError(
                 "the datasets' PSF is empty where they are unmasked; give psf="
@@ -134,7 +136,7 @@ def fit_point_sources(
     if datasets is None and background is None:
         # The sources' counts were scaled into the background: take them out again.
         for _ in range(_SCALING_ROUNDS - 1):
-            field = make_field(dataset, known_sources=fit, **options)
+            field = Field(dataset, known_sources=fit, **options)
             field.known[:] = 0
             fit = fit_counts(field, places, sources)
     return fit

@@ -9,8 +9,8 @@ from astropy.table import Column
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ...inputs.field import Field
 from ..columns import bin_columns
+from .field import Field
 from .fitted import PointSourceFit, schedule, summary, unseen
 from .norms import NormLikelihood
 from .templates import Template

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ...inputs import from_datasets
-from ...inputs.field import Field
+from .field import Field
 from .fitted import PointSourceFit, schedule, summary, unseen
 from .norms import LIMIT_SIGMAS, MIN_TS, NormLikelihood
 
@@ -40,7 +40,10 @@ def fit_fluxes(
 ) -> PointSourceFit:
     """Fit a sky model at each position; ``field`` is the sum of ``datasets``."""
     edges = field.geom.axes["energy"].edges[[0, -1]]
-    masks = from_datasets.masks_for(datasets, mask, field)
+    masks = [
+        [] if own is None else [own]
+        for own in from_datasets.masks_for(datasets, "mask", mask, field.geom)
+    ]
     plain = [_plain(*pair) for pair in zip(datasets, masks, strict=True)]
     models = Models([_model(position, spectrum, edges) for position in positions])
     norms = [_norm(model.spectral_model) for model in models]
@@ -248,11 +251,7 @@ def _predicted(datasets: Datasets) -> Map:
     """Return one dataset's predicted cube, or the masked sum over several."""
     if len(datasets) == 1:
         return datasets[0].npred_signal()
-    field = Field.covering([dataset.counts.geom for dataset in datasets], None)
-    for dataset in datasets:
-        maps = dataset.counts, dataset.background, dataset.npred_signal()
-        counts, background, signal = (part.data for part in maps)
-        field.add(dataset.counts.geom, counts, background, signal, [])
+    field = Field(datasets)
     return field.to_map(field.known)
 
 

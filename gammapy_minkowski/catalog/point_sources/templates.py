@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from scipy import signal, sparse, special
 
 from ...geometry import energy, frames, grids
-from ...inputs.field import Field
 from ...stats.psf import Psf
 from .fitted import unseen
 
@@ -96,7 +95,8 @@ def _kernels(psf: Any, geom: WcsGeom, position: SkyCoord, spectrum: Any) -> Any:
         cube = geom.to_image().to_cube([psf.psf_map.geom.axes[psf.energy_name]])
         image = psf.get_psf_kernel(cube, position=position).psf_kernel_map
     axis, bins = energy.spectral_axis(image), energy.energy_axis(geom)
-    planes = Field.images(np.nan_to_num(image.data.astype(float)).clip(0))
+    planes = np.nan_to_num(image.data.astype(float)).clip(0)
+    planes = planes.reshape(-1, *planes.shape[-2:])
     weights = np.ones((1 if bins is None else bins.nbin, 1))
     if len(planes) > 1:
         if axis is None or axis.nbin != len(planes):

@@ -14,11 +14,11 @@ from ...dos.table import DensityOfStates
 from ...exceptions import KnownSourcesWarning, warn
 from ...geometry import grids
 from ...inputs.arguments import listed_datasets
-from ...inputs.field import Field
-from ...inputs.psf import psfs_of
+from ...inputs.sky_planes import SkyPlanes
 from ...plotting.choice import image_label, position_label
 from ...stats.minkowski.scan import scan
 from ...stats.minkowski.settings import DEFAULT_WINDOW, FUNCTIONALS, ScanSettings
+from ...stats.off_counts import with_smooth_background
 from ...stats.shortfall import find_shortfall
 from ...utils.checks import check_choices, check_random_state, root_seed
 from ...utils.files import expand_path
@@ -26,6 +26,9 @@ from ..base import MapEstimator
 from .result import MinkowskiMaps
 
 __all__ = ["MinkowskiMapEstimator"]
+
+# Off counts are smoothed until they add this many times less variance than a window has.
+_OFF_WINDOWS = 20
 
 
 class MinkowskiMapEstimator(MapEstimator):
@@ -108,6 +111,8 @@ class MinkowskiMapEstimator(MapEstimator):
         target_acceptance: float | None = None,
         n_trials: int | str = "auto",
         statistic: str = "max",
+        background_model: str = "fixed",
+        background_scale: Any = None,
         background_uncertainty: float = 0.0,
         n_realizations: int = 1,
         random_state: Any = 0,
@@ -119,6 +124,8 @@ class MinkowskiMapEstimator(MapEstimator):
         parallel_backend: str | None = None,
     ) -> None:
         super().__init__(
+            background_model=background_model,
+            background_scale=background_scale,
             energy_edges=energy_edges,
             spectral_model=spectral_model,
             n_jobs=n_jobs,
@@ -183,6 +190,7 @@ class MinkowskiMapEstimator(MapEstimator):
         *,
         background: Any = None,
         exposure: Any = None,
+        psf: Any = None,
         known_sources: Any = None,
         mask: Any = None,
         exclusion_mask: Any = None,
@@ -222,30 +230,33 @@ class MinkowskiMapEstimator(MapEstimator):
             If the counts under the known sources fall clearly short of them.
         """
         datasets = listed_datasets(dataset)
-        counts = dataset if datasets is None else datasets[0].counts
-        settings = self._checked_settings(counts.geom)
+        geom = (dataset if datasets is None else datasets[0].counts).geom
+        settings = self._checked_settings(geom)
         execution = self._execution()
-        field = self._field(
+        planes = self._planes(
             dataset,
             background=background,
             exposure=exposure,
+            psf=psf,
             known_sources=known_sources,
             mask=mask,
             exclusion_mask=exclusion_mask,
             stack=stack,
         )
-        _warn_of_shortfall(field, settings.background_uncertainty)
-        psfs = datasets and psfs_of(
-            dataset, field, None, self.spectral_model, mask=mask
+        area = _OFF_WINDOWS * float(settings.footprint.sum())
+        planes = planes.with_images(
+            with_smooth_background(one, planes.sky.grid, area) for one in planes.images
         )
+        counts, expected, known = map(planes.summed, ("counts", "background", "known"))
+        _warn_of_shortfall(planes, settings.background_uncertainty)
         table = settings.table(_load_table(self.dos))
         seed = root_seed(self.random_state)
         # A window wider than the sky would hold some pixels twice.
-        wrap = grids.wraps(field.geom) and settings.window <= field.counts.shape[-1]
+        wrap = grids.wraps(planes.geom) and settings.window <= counts.shape[-1]
         arrays = scan(
-            field.images(field.counts),
-            field.images(field.background),
-            field.images(field.known) if field.known.any() else None,
+            counts,
+            expected,
+            known if known.any() else None,
             settings,
             seed=seed,
             dos=table,
@@ -260,13 +271,12 @@ class MinkowskiMapEstimator(MapEstimator):
         }
         return self._result(
             MinkowskiMaps,
-            field,
+            planes,
             arrays,
             recorded,
             seed=seed,
             wrap=wrap,
             table=self._recorded_table(table),
-            psf=[one.to_dict() for one in psfs] if psfs else None,
         )
 
     def _recorded_table(self, table: DensityOfStates | None) -> dict[str, Any] | None:
@@ -281,17 +291,15 @@ class MinkowskiMapEstimator(MapEstimator):
         }
 
 
-def _warn_of_shortfall(field: Field, background_uncertainty: float) -> None:
+def _warn_of_shortfall(planes: SkyPlanes, background_uncertainty: float) -> None:
     """Warn of a model that is too bright, since its removal thins out the deficit."""
-    if not field.known.any():
+    if not (known := planes.summed("known")).any():
         return
-    counts, background, known = map(
-        field.images, (field.counts, field.background, field.known)
-    )
+    counts, background = planes.summed("counts"), planes.summed("background")
     if found := find_shortfall(counts, background, known, background_uncertainty):
-        place = position_label(field.geom, round(found.x), round(found.y))
+        place = position_label(planes.geom, round(found.x), round(found.y))
         if found.image is not None and len(counts) > 1:
-            place += f" ({image_label(field.geom, found.image, field.datasets)})"
+            place += f" ({image_label(planes.geom, found.image, planes.datasets)})"
         warn(
             f"the known sources are too bright near {place}: the excess there is "
             f"{found.share:.0%} of their prediction, at least {found.sigmas:.1f} sigma "

@@ -1,6 +1,7 @@
 """From a result to its table of sources."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,11 @@ from ...catalog import minkowski_detections
 from ...catalog.minkowski_detections import Detection
 from ...catalog.minkowski_sources import deblended_table, detection_table
 from ...catalog.source_table import FORMAT_VERSION, SourceTable
-from ...inputs.field import Field
-from ...inputs.psf import check_psf, psfs_of
+from ...inputs.arguments import read_planes
+from ...inputs.sky_planes import SkyPlanes
 from ...stats.minkowski import seeds
 from ...stats.minkowski.scan import make_scanner
 from ...stats.minkowski.tile import Images
-from ...stats.psf import Psf
 from ...utils.checks import check_number
 from ..result import EstimatorMaps
 from .scan_inputs import MissingTableError, recorded_settings, scan_inputs
@@ -38,7 +38,7 @@ def find_sources(
         raise TypeError(f"deblend must be True or False, got {deblend!r}")
     if psf is not None and not deblend:
         raise ValueError("psf has no effect without deblend=True; add that, or drop it")
-    psfs = _psfs(maps, psf) if deblend else None
+    planes = _with_psf(maps, psf)
     settings = recorded_settings(maps)
     stacks = {name: maps._images(name) for name in minkowski_detections.NEEDED}
     found = minkowski_detections.find_detections(
@@ -51,11 +51,9 @@ def find_sources(
     table = detection_table(maps.geom, found, shares, datasets)
     if deblend:
         table = deblended_table(
-            maps.geom,
-            stacks,
+            planes,
             found,
             table,
-            psfs,
             background_uncertainty=settings.background_uncertainty,
         )
     table.meta.update(
@@ -90,12 +88,25 @@ def _seed_shares(
     return seeds.seed_shares(images, scanner, windows, threshold)
 
 
-def _psfs(maps: EstimatorMaps, psf: Any) -> list[Psf] | None:
-    """Return the PSF of each image: ``psf``, or else that of the run, if it had one."""
+def _with_psf(maps: EstimatorMaps, psf: Any) -> SkyPlanes:
+    """Return the planes of a run, or with another ``psf`` the sum of each image's."""
     if psf is None:
-        recorded = maps.meta.get("psf")
-        return [Psf.from_dict(one) for one in recorded] if recorded else None
-    field = Field(maps.geom)
-    field.background = maps["background"].data
-    field.in_use = field.used
-    return psfs_of(maps["counts"], field, check_psf(psf))
+        return maps.planes
+    # Only the PSF is wanted, so flat counts and a flat background will do.
+    flat = maps.planes.to_map(1.0 * maps._used())
+    edges = "all" if "energy" in maps.geom.axes.names else None
+    spectrum = maps.planes.spectral_model
+    read = read_planes(
+        flat, background=flat, psf=psf, energy_edges=edges, spectral_model=spectrum
+    )
+    return maps.planes.with_images(
+        replace(
+            own.total,
+            response=replace(
+                other.response,
+                signal=own.total.response.signal,
+                has_flux=own.response.has_flux,
+            ),
+        )
+        for own, other in zip(maps.planes.images, read.images, strict=True)
+    )

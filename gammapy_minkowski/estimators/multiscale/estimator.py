@@ -11,18 +11,12 @@ from gammapy.maps import Map
 from numpy.typing import NDArray
 
 from ...exceptions import BackgroundModelWarning, warn
-from ...geometry.grids import check_map
-from ...geometry.sky import Sky, sky_of, to_positions
-from ...inputs.field import Field
-from ...inputs.psf import check_psf, psfs_of
-from ...inputs.response import has_flux_unit, signal_per_flux
-from ...stats.multiscale.image import off_counts_are_correlated
+from ...geometry.sky import Sky, to_positions
+from ...inputs.sky_planes import SkyPlanes
 from ...stats.multiscale.search import Channel, Field32, Search
-from ...stats.psf import Psf
 from ...utils.checks import check_choice, check_number
 from ..base import MapEstimator
-from . import record
-from .result import MultiscaleMaps, check_p_value
+from .result import MultiscaleMaps, check_p_value, plan_of
 from .scales import check_scales, default_sigmas, given_sigmas
 from .sensitivity import Sensitivity, SensitivityCurve, check_curve, check_response
 from .source_images import check_spatial_model
@@ -88,12 +82,16 @@ class MultiscaleMapEstimator(MapEstimator):
         energy_weighting: str = "both",
         spectral_model: Any = None,
         energy_edges: Any = None,
+        background_model: str = "fixed",
+        background_scale: Any = None,
         background_uncertainty: float = 0.0,
         off_counts: str = "auto",
         n_jobs: int | None = None,
         parallel_backend: str | None = None,
     ) -> None:
         super().__init__(
+            background_model=background_model,
+            background_scale=background_scale,
             energy_edges=energy_edges,
             spectral_model=spectral_model,
             n_jobs=n_jobs,
@@ -156,17 +154,17 @@ class MultiscaleMapEstimator(MapEstimator):
         BackgroundModelWarning
             If a deficit has a p-value below 0.001.
         """
-        self._checked_settings()
-        psf, response = check_psf(psf), {"exposure": exposure, "mask": mask}
-        field = self._field(
+        planes = self._planes(
             dataset,
             background=background,
+            exposure=exposure,
+            psf=psf,
             known_sources=known_sources,
+            mask=mask,
             exclusion_mask=exclusion_mask,
             stack=stack,
-            **response,
         )
-        maps = self._search(dataset, field, psf=psf, **response)
+        maps = self._search(planes)
         if maps.deficit_p_value < _WARN_OF_DEFICITS:
             warn(_describe_deficit(maps), BackgroundModelWarning)
         return maps
@@ -193,8 +191,7 @@ class MultiscaleMapEstimator(MapEstimator):
         spatial_model : gammapy.modeling.models.SpatialModel, optional
             The source's shape, which is moved to each pixel; by default a point.
         **inputs
-            The other arguments of `run`. Here ``background`` and ``exposure`` may come
-            together; the search is then that without the exposure.
+            The other arguments of `run`.
 
         Returns
         -------
@@ -247,72 +244,37 @@ class MultiscaleMapEstimator(MapEstimator):
 
     def _sensitivity(self, dataset: Any, **inputs: Any) -> Sensitivity:
         inspect.signature(self.run).bind(dataset, **inputs)
-        self._checked_settings()
-        psf, exposure = check_psf(inputs.pop("psf", None)), inputs.pop("exposure", None)
-        if exposure is not None:
-            check_map("exposure", exposure)
-        check_response(dataset, exposure, psf)
-        searched = exposure if inputs.get("background") is None else None
         with warnings.catch_warnings():  # a planned observation has no counts yet
             warnings.filterwarnings("ignore", "the background sums .* the counts to 0;")
-            field = self._field(dataset, exposure=searched, **inputs)
-        mask = inputs.get("mask")
-        maps = self._search(dataset, field, psf=psf, exposure=searched, mask=mask)
-        response = {"exposure": exposure, "spectral_model": self.spectral_model}
-        return Sensitivity(maps, dataset, field, psf, mask=mask, **response)
+            planes = self._planes(dataset, **inputs)
+        check_response(planes)
+        return Sensitivity(planes, self._search(planes).search)
 
-    def _field(self, dataset: Any, **arguments: Any) -> Field:
-        return super()._field(
-            dataset,
-            **{"off_noise": True, "keep_bins": True, "healpix": True} | arguments,
-        )
+    def _planes(self, dataset: Any, **arguments: Any) -> SkyPlanes:
+        off_counts = self._checked_settings()["off_counts"]
+        return super()._planes(dataset, off_counts=off_counts, **arguments)
 
-    def _search(
-        self, dataset: Any, field: Field, *, psf: Any, exposure: Any, mask: Any
-    ) -> MultiscaleMaps:
-        settings, execution = self._checked_settings(), self._execution()
-        sky, spectrum = sky_of(field.geom), self.spectral_model
-        response = {"exposure": exposure, "mask": mask, "spectral_model": spectrum}
-        psfs = psfs_of(dataset, field, psf, **response)
-        bins = None if settings["energy_weighting"] == "none" else field.bins
-        signal = signal_per_flux(dataset, bins or field, **response)
-        kept: dict[str, Any] = {"used": field.used}
-        if field.alpha is not None:
-            kept["alpha"] = field.alpha
-        if signal is not None:
-            kept |= (
-                record.weighted_bins(field, bins, signal)
-                if bins
-                else {"signal": signal}
-            )
-        settings["scales"] = list(_sigmas(settings["scales"], psfs, field, sky))
-        settings["off_counts"] = _kind_of_off_counts(settings["off_counts"], field)
-
-        sums = {
-            name: getattr(field, name) for name in ("counts", "background", "known")
-        }
-        images = record.images_of(kept | sums, sky.grid.shape)
-        strongest = _Strongest(field.used.reshape(-1, *sky.grid.shape))
+    def _search(self, planes: SkyPlanes) -> MultiscaleMaps:
+        settings, sky = self._checked_settings(), planes.sky
+        settings["scales"] = list(_sigmas(settings["scales"], planes))
+        settings["off_counts"] = _kind_of_off_counts(planes)
+        strongest = _Strongest(np.array([image.used for image in planes.images]))
         search = Search(
-            images,
-            record.plan_of(settings, sky),
+            planes.images,
+            plan_of(settings, sky),
             each_field=strongest.add,
-            execution=execution,
+            execution=self._execution(),
         )
         maps = self._result(
             MultiscaleMaps,
-            field,
+            planes,
             strongest.maps(search, sky),
             settings,
             log_p=search.log_p,
             deficit_log_p=search.deficit_log_p,
-            psf=psfs and [one.to_dict() for one in psfs],
-            has_flux=signal is not None and has_flux_unit(dataset, exposure),
-            spectrum=record.spectrum_record(spectrum),
         )
-        maps["scale"] = type(maps["scale"])(field.geom, maps["scale"].data, unit="deg")
-        maps.attachments |= kept
-        maps._keep(sky, search)
+        maps["scale"] = planes.to_map(maps["scale"].data, "deg")
+        maps._search = search
         return maps
 
 
@@ -342,29 +304,16 @@ class _Strongest:
         }
 
 
-def _sigmas(
-    scales: list[Any] | None, psfs: list[Psf] | None, field: Field, sky: Sky
-) -> tuple[float, ...]:
+def _sigmas(scales: list[Any] | None, planes: SkyPlanes) -> tuple[float, ...]:
     if scales is not None:
-        return given_sigmas(scales, sky)
-    if psfs is None:
-        return default_sigmas(None, sky)
-    seen = field.used.reshape(len(psfs), -1).any(axis=1)
-    return default_sigmas(min(psfs[i].width for i in np.flatnonzero(seen)), sky)
+        return given_sigmas(scales, planes.sky)
+    widths = [one.psf.width for one in planes.images if one.psf and one.used.any()]
+    return default_sigmas(min(widths, default=None), planes.sky)
 
 
-def _kind_of_off_counts(choice: str, field: Field) -> str | None:
-    if field.alpha is None:
-        if choice != "auto":
-            raise ValueError(
-                f"off_counts={choice!r} has no effect, since the data are not a "
-                "MapDatasetOnOff; drop it"
-            )
-        return None
-    if choice != "auto":
-        return choice
-    shared = off_counts_are_correlated(field.background, field.alpha)
-    return "correlated" if shared else "independent"
+def _kind_of_off_counts(planes: SkyPlanes) -> str | None:
+    shared = [one.shared_off for one in planes.images if one.alpha is not None]
+    return None if not shared else "correlated" if any(shared) else "independent"
 
 
 def _describe_deficit(maps: MultiscaleMaps) -> str:

@@ -233,7 +233,10 @@ def _spots(scene: Scene, search: Search) -> dict[str, verdict.Spot]:
         sky, sigma = scene.sky, search.plan.sigmas[channel.scale]
         center, scale = sky.directions(np.array(pixel)), sigma * sky.pixel_size
         near = sky.disc(center, 1.6 * scale)  # the best aperture for that scale
-        sums = (a.ravel()[near].sum() for a in search.images[channel.image].total[:3])
+        total = search.images[channel.image].total
+        sums = (
+            a.flat[near].sum() for a in (total.counts, total.background, total.known)
+        )
         label = image_label(sky.geom, channel.image, scene.datasets)
         label, where = label * (len(search.images) > 1), to_positions(center)
         return verdict.Spot(where, z, scale * u.deg, channel.image, label, *sums)

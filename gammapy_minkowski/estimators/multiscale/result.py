@@ -1,6 +1,7 @@
 """The result of a multiscale search."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import astropy.units as u
@@ -9,7 +10,6 @@ from astropy.coordinates import SkyCoord
 from gammapy.maps import Map
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
 from ...catalog import detections
 from ...catalog.components.table import find_sources
@@ -21,14 +21,14 @@ from ...plotting.detection import plot_detection
 from ...plotting.findings import number_positions, outline_above
 from ...plotting.sky import Panel, input_panels, plot_panels, significance_panel
 from ...stats.multiscale.repeat import RepeatedSearch
-from ...stats.multiscale.search import Channel, Search
+from ...stats.multiscale.search import Channel, Plan, Search
 from ...stats.multiscale.trials import significance
 from ...utils.checks import check_choice, check_integer, check_number
 from .. import null_check
 from ..base import check_execution
 from ..result import EstimatorMaps
 from ..whole_map import WholeMapPValue, whole_map_p_value
-from . import empty_skies, overview, record
+from . import empty_skies, overview
 from .goodness import GoodnessOfFit, goodness_of_fit
 
 __all__ = ["MultiscaleMaps"]
@@ -71,12 +71,12 @@ class MultiscaleMaps(EstimatorMaps):
     """
 
     estimator = "MultiscaleMapEstimator"
-    _scene: Scene | None = None
+    _search: Search | None = None
     _sources: tuple[float, SourceTable] | None = None  # the last that were found
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out of a pickle or a copy what can be made again."""
-        return self.__dict__ | {"_scene": None, "_sources": None}
+        return self.__dict__ | {"_search": None, "_sources": None}
 
     @property
     def p_value(self) -> float:
@@ -103,32 +103,17 @@ class MultiscaleMaps(EstimatorMaps):
         return pixels * sky_of(self.geom).pixel_size * u.deg
 
     @property
+    def search(self) -> Search:
+        """The sets and trials of the search. A result that was read searches anew."""
+        if self._search is None:
+            plan = plan_of(self.meta["settings"], self.planes.sky)
+            self._search = Search(self.planes.images, plan)
+        return self._search
+
+    @property
     def scene(self) -> Scene:
-        """What the catalogue is made from. A result that was read searches anew."""
-        if self._scene is None:
-            sky = sky_of(self.geom)
-            sums = {name: self[name].data for name in ("counts", "background")}
-            sums["known"] = self["known_sources"].data
-            images = record.images_of(self.attachments | sums, sky.grid.shape)
-            plan = record.plan_of(self.meta["settings"], sky)
-            return self._keep(sky, Search(images, plan))
-        return self._scene
-
-    def _keep(self, sky: Sky, search: Search) -> Scene:
-        signal = self.attachments.get("signal")
-        self._scene = Scene(
-            sky,
-            search,
-            record.psfs_in(self.meta),
-            None if signal is None else self._as_images(signal),
-            self.meta["has_flux"],
-            record.spectrum_of(self.meta["spectrum"]),
-            self.meta["datasets"],
-        )
-        return self._scene
-
-    def _used(self) -> NDArray[np.bool_]:
-        return self._as_images(self.attachments["used"])
+        """What the catalogue is made from."""
+        return Scene(self.planes, self.search)
 
     def at_scale(self, index: int, weighting: str | None = None) -> Map:
         """Return the signed z of one scale, before trials.
@@ -146,7 +131,7 @@ class MultiscaleMaps(EstimatorMaps):
         gammapy.maps.Map
             The map, with NaN where it is masked.
         """
-        search = self.scene.search
+        search = self.search
         count = len(search.plan.sigmas)
         scale = check_integer("index", index, -count, count - 1) % count
         if weighting is not None:
@@ -258,7 +243,7 @@ class MultiscaleMaps(EstimatorMaps):
             self.scene,
             self["significance"],
             None if mask is None else self._searched(mask),
-            scaled="reference" in self.attachments,
+            scaled=self._scaled,
             n_simulations=n_simulations,
             random_state=random_state,
             execution=execution,
@@ -294,7 +279,7 @@ class MultiscaleMaps(EstimatorMaps):
         """
         execution = check_execution(n_jobs, parallel_backend)
         part = None if mask is None else self._searched(mask)
-        search = self.scene.search
+        search = self.search
         repeated = RepeatedSearch(search, 1 + search.plan.background_uncertainty, part)
         return whole_map_p_value(
             empty_skies.signed_significance(search.within(part).log_p),
@@ -347,8 +332,8 @@ class MultiscaleMaps(EstimatorMaps):
                 "exclusion_mask leaves no pixel; in a Map, True marks the pixels to "
                 "use, while regions mark those to leave out"
             )
-        search = self.scene.search.within(part)
-        repeated = RepeatedSearch(self.scene.search, within=part)
+        search = self.search.within(part)
+        repeated = RepeatedSearch(self.search, within=part)
         channels = list(repeated.search.rates)
         return null_check.plot_null_check(
             empty_skies.neg_log_p(np.array([search.z(one) for one in channels])),
@@ -388,7 +373,7 @@ class MultiscaleMaps(EstimatorMaps):
         panels = [
             *input_panels(data["counts"], data["background"], data["known_sources"]),
             significance_panel(data["significance"], "Significance before trials"),
-            overview.detection_panel(self.scene.search, number, p_value),
+            overview.detection_panel(self.search, number, p_value),
         ]
         titles = (self._image_label(number), overview.describe_search(self.meta))
         title = "; ".join(filter(None, titles))
@@ -418,6 +403,17 @@ class MultiscaleMaps(EstimatorMaps):
         }
         panel = significance_panel(data["significance"], "Significance before trials")
         return rows, panel
+
+
+def plan_of(settings: Mapping[str, Any], sky: Sky) -> Plan:
+    """Return what recorded settings try."""
+    return Plan(
+        sky.grid,
+        tuple(settings["scales"]),
+        settings["energy_weighting"],
+        settings["background_uncertainty"],
+        settings["off_counts"] == "correlated",
+    )
 
 
 def check_p_value(p_value: Any) -> float:

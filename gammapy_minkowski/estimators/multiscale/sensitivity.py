@@ -14,18 +14,11 @@ from numpy.typing import NDArray
 
 from ...geometry import grids
 from ...geometry.sky import to_directions, to_positions
-from ...inputs.arguments import listed_datasets
-from ...inputs.field import Field
-from ...inputs.psf import psfs_of
-from ...inputs.psf_variation import psf_sharpness
-from ...inputs.response import has_flux_unit, signal_per_flux
+from ...inputs.sky_planes import SkyPlanes
 from ...plotting.choice import choose_image, image_label
 from ...plotting.sensitivity import draw_sensitivity
-from ...stats.psf import Psf
+from ...stats.multiscale.search import Search
 from ...stats.sensitivity.flux import half_found_flux
-from ...stats.smoothing import smoothed
-from . import record
-from .result import MultiscaleMaps
 from .source_images import Brightness, SourceImages, source_model
 
 __all__ = ["SensitivityCurve"]
@@ -34,7 +27,6 @@ Array = NDArray[np.float64]
 
 FLUX_UNIT = u.Unit("cm-2 s-1")
 _MAX_SIZES = 100
-_CELL_BLUR = 0.35  # of a PSF map's cell; it is then about linearly interpolated
 
 
 class SensitivityCurve(Table):
@@ -78,72 +70,57 @@ class SensitivityCurve(Table):
         return draw_sensitivity(ax, sizes, fluxes, self.meta, **kwargs)
 
 
-def check_response(data: Any, exposure: Any, psf: Any) -> None:
-    """Refuse inputs that lack what a sensitivity needs, and name it."""
-    datasets = listed_datasets(data, healpix=True)
-    if datasets is None and exposure is None:
-        raise ValueError(
-            "the sensitivity needs an exposure, to turn counts into a flux; give "
-            "exposure= in cm2 s, or pass a dataset that has one"
-        )
-    for dataset in datasets or []:
-        if dataset.exposure is None or not (dataset.exposure.data > 0).any():
+def check_response(planes: SkyPlanes) -> None:
+    """Refuse planes that lack what a sensitivity needs, and name it."""
+    for response in (one.response for one in planes.images if one.used.any()):
+        if response.signal is None:
             raise ValueError(
-                "the sensitivity needs an exposure, to turn counts into a flux, but "
-                f"dataset {dataset.name!r} has none; reduce it with 'exposure' in the "
-                "selection of MapDatasetMaker"
+                "the sensitivity needs an exposure, to turn counts into a flux; give "
+                "exposure= in cm2 s, or datasets that each have one"
             )
-    if not has_flux_unit(data, exposure):
-        raise ValueError(
-            "the sensitivity needs an exposure whose unit is an area times a time; if "
-            "its values are in cm2 s, use exposure.copy(unit='cm2 s')"
-        )
-    if psf is None:
-        for dataset in datasets or [None]:
-            if getattr(dataset, "psf", None) is None:
-                raise _no_psf(
-                    f"dataset {dataset.name!r}" if dataset else "a counts map"
-                )
-
-
-def _no_psf(owner: str) -> ValueError:
-    return ValueError(
-        f"the sensitivity needs a PSF, to spread a source over the pixels, but {owner} "
-        "has none; give psf=, such as psf='0.05 deg' for the sigma of a Gaussian one"
-    )
+        if not response.has_flux:
+            raise ValueError(
+                "the sensitivity needs an exposure whose unit is an area times a time; "
+                "if its values are in cm2 s, use exposure.copy(unit='cm2 s')"
+            )
+        if response.psfs is None:
+            raise ValueError(
+                "the sensitivity needs a PSF, to spread a source over the pixels; give "
+                "psf=, such as psf='0.05 deg' for the sigma of a Gaussian one"
+            )
 
 
 class Sensitivity:
-    """The search ``maps`` of a ``field``, and the response of its ``data``."""
+    """The flux that a ``search`` of ``planes`` finds."""
 
-    def __init__(
-        self, maps: MultiscaleMaps, data: Any, field: Field, psf: Any, **response: Any
-    ) -> None:
-        self._scene, self._field = maps.scene, field
-        self._data, self._psf, self._options = data, psf, response
-        self._response = functools.cache(self._response_in)
-        self._sharpness = functools.lru_cache(2)(self._sharpness_in)
+    def __init__(self, planes: SkyPlanes, search: Search) -> None:
+        self._planes, self._search = planes, search
 
     def map(self, model: Any, p_value: float) -> Map:
         """Return the flux for a source centred on each pixel."""
-        brightness = Brightness.of(model, self._scene.sky)
-        numbers = range(len(self._scene.search.images))
+        brightness = Brightness.of(model, self._planes.sky)
+        numbers = range(len(self._search.images))
         flux = np.array([self._flux(number, brightness, p_value) for number in numbers])
-        return Map.from_geom(
-            self._field.geom, data=self._field.to_map(flux).data, unit=FLUX_UNIT
-        )
+        return self._planes.to_map(flux, FLUX_UNIT)
 
     def curve(
         self, shape: str, sizes: Any, position: Any, image: Any, p_value: float
     ) -> SensitivityCurve:
         """Return the flux at one position for sources of several sizes."""
-        sky, geom = self._scene.sky, self._field.geom
-        signals = self._response(False)[0]
+        sky, geom = self._planes.sky, self._planes.geom
+        signals = np.array(
+            [
+                0 * one.counts[0]
+                if one.response.signal is None
+                else one.response.signal.sum(axis=0)
+                for one in self._planes.images
+            ]
+        )
         number = choose_image(geom, signals.sum(axis=(1, 2)), image)
         pixel = self._pixel(position, signals[number])
         if sizes is None:
             widest = sky.width * sky.pixel_size / (12 if shape == "gaussian" else 6)
-            least = min(self._scene.search.plan.sigmas[0] * sky.pixel_size / 2, widest)
+            least = min(self._search.plan.sigmas[0] * sky.pixel_size / 2, widest)
             sizes = np.hstack([0, np.unique(np.geomspace(least, widest, 6))]) * u.deg
         models = [source_model(shape, size) for size in sizes]
         fluxes = [
@@ -161,7 +138,7 @@ class Sensitivity:
             "p_value": p_value,
             "ra": float(where.ra.deg),
             "dec": float(where.dec.deg),
-            "image": image_label(geom, number, self._field.datasets),
+            "image": image_label(geom, number, self._planes.datasets),
         }
         curve = SensitivityCurve(columns, meta=meta)
         for name, style in {"size": ".3g", "flux": ".2e", "excess": ".1f"}.items():
@@ -169,7 +146,7 @@ class Sensitivity:
         return curve
 
     def _pixel(self, position: Any, signal: Array) -> int:
-        sky = self._scene.sky
+        sky = self._planes.sky
         if position is None:  # of the pixels with the most exposure, the middle one
             best = np.flatnonzero(signal >= 0.999 * signal.max())
             directions = sky.directions(best)
@@ -185,24 +162,14 @@ class Sensitivity:
     def _flux(
         self, number: int, source: Brightness, p_value: float, pixel: int | None = None
     ) -> Array:
-        sky, search = self._scene.sky, self._scene.search
-        fine = any(search.plan.weightings(search.images[number]))
-        signals, psfs, owners = self._response(fine)
-        own = np.flatnonzero(owners == number)
-        signals = signals[own]
-        if not signals.any():
+        sky, search = self._planes.sky, self._search
+        image = search.images[number]
+        response = (
+            image if any(search.plan.weightings(image)) else image.total
+        ).response
+        if (signals := response.signal) is None or response.psfs is None:
             return np.full(sky.grid.shape, np.nan)
-        # The search gathers a point with its finest kernel, a wide source with more.
-        size = source.radius(0.68) / 1.51
-        sigma = math.hypot(search.plan.sigmas[0] * sky.pixel_size, math.sqrt(2) * size)
-        if (sharpness := self._sharpness(fine, sigma)) is not None:
-            blur = min(_CELL_BLUR * sharpness[1] / sky.pixel_size, sky.width / 4)
-            for signal, shares in zip(signals, sharpness[0][own], strict=True):
-                if (known := signal * (shares > 0)).any():
-                    local = smoothed(sky.grid, shares, known > 0, max(blur, 0.5))
-                    mean = np.average(local, weights=known)
-                    signal *= np.where(known > 0, local / mean, 1)
-        images = SourceImages(source, [psfs[i] for i in own], sky)
+        images = SourceImages(source, response.psfs, sky)
         return half_found_flux(
             search,
             number,
@@ -213,37 +180,10 @@ class Sensitivity:
             pixel=pixel,
         )
 
-    def _layers(self, fine: bool) -> tuple[Field, NDArray[np.intp], Any]:
-        """Return the field or its finer bins, their images, and their order."""
-        field = self._field
-        if fine and field.bins is not None:
-            return field.bins, *record.bin_order(field, field.bins)
-        return field, np.arange(len(self._scene.search.images)), ...
-
-    def _response_in(self, fine: bool) -> tuple[Array, list[Psf], NDArray[np.intp]]:
-        """Return the counts per flux, the PSF and the image of each energy bin."""
-        field, owners, order = self._layers(fine)
-        signal = signal_per_flux(self._data, field, **self._options)
-        if signal is None:
-            raise ValueError(
-                "the sensitivity needs an exposure, but that is zero in every unmasked "
-                "pixel and energy bin"
-            )
-        psfs = psfs_of(self._data, field, self._psf, **self._options)
-        if psfs is None:
-            raise _no_psf("the data's PSF map is empty, so it")
-        psfs = [psfs[i] for i in np.arange(len(psfs))[order]]
-        return Field.images(signal)[order], psfs, owners
-
-    def _sharpness_in(self, fine: bool, sigma: float) -> tuple[Array, float] | None:
-        field, _, order = self._layers(fine)
-        found = psf_sharpness(self._data, field, self._psf, sigma, **self._options)
-        return found and (Field.images(found[0])[order], found[1])
-
     @functools.cached_property
     def _crowding(self) -> Array:
         """How many pixels share the nominal area of one, where a projection bends."""
-        sky = self._scene.sky
+        sky = self._planes.sky
         areas = sky.solid_angles(np.arange(math.prod(sky.grid.shape)))
         areas = np.where(areas > 0, areas, np.nan).reshape(sky.grid.shape)
         return np.asarray(np.nan_to_num(sky.pixel_size**2 / areas, nan=1))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..multiscale.image import Array
+from ..planes import Array
 from .functionals import LEVELS
 
 TESTS = ("curves", "peaks", "troughs")

@@ -1,13 +1,14 @@
 """Residual counts as they would be if the model were right."""
 
 import math
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..multiscale.grid import Grid
-from ..multiscale.image import Array, Counts
+from ..planes import Array, Planes
 from ..smoothing import smooth, smoothed
 
 # A total this close to its expectation, in standard deviations, looks fitted.
@@ -25,7 +26,7 @@ class Noise(Protocol):
         """Whether each sky has as many events as were observed."""
 
     @property
-    def model(self) -> Counts:
+    def model(self) -> Planes:
         """The bins with their expected counts in place of the observed ones."""
 
     def draw(self, generator: np.random.Generator) -> Array:
@@ -42,10 +43,10 @@ class PoissonNoise:
     """
 
     def __init__(
-        self, bins: Counts, pixels: NDArray[Any], scaled: bool = False
+        self, bins: Planes, pixels: NDArray[Any], scaled: bool = False
     ) -> None:
         self._expected = np.maximum(bins.background + bins.known, 0)
-        self.model, self._pixels = bins._replace(counts=self._expected), pixels
+        self.model, self._pixels = replace(bins, counts=self._expected), pixels
         observed, expected = (
             data.reshape(len(data), -1)[:, pixels]
             for data in (bins.counts, self._expected)
@@ -86,8 +87,9 @@ class OffCountsNoise:
 
     fixed_total = False
 
-    def __init__(self, bins: Counts, grid: Grid, sigma: float) -> None:
-        counts, background, known, alpha = bins
+    def __init__(self, bins: Planes, grid: Grid, sigma: float) -> None:
+        counts, background, known = bins.counts, bins.background, bins.known
+        alpha = bins.alpha
         assert alpha is not None
         source, seen = np.maximum(known, 0), alpha > 0
         if source.any():
@@ -96,7 +98,9 @@ class OffCountsNoise:
             counts = counts * (1 - source / np.maximum(level + source, 1e-300))
         events = counts + background / np.where(seen, alpha, np.inf)
         background = events * alpha / (1 + alpha)
-        self.model = Counts(background + source, background, source, alpha)
+        self.model = replace(
+            bins, counts=background + source, background=background, known=source
+        )
         self._pixels = np.flatnonzero(background > 0)
         self._events, self._alpha = (a.ravel()[self._pixels] for a in (events, alpha))
         self._source = _Events(source.ravel(), None)
@@ -120,11 +124,11 @@ class RingNoise(PoissonNoise):
     cautious, since a real ring also follows the counts a little.
     """
 
-    def __init__(self, bins: Counts, pixels: NDArray[Any], grid: Grid) -> None:
+    def __init__(self, bins: Planes, pixels: NDArray[Any], grid: Grid) -> None:
         super().__init__(bins, pixels)
         assert bins.alpha is not None
         alpha = float(np.median(bins.alpha[bins.alpha > 0]))
-        self.sigma = min(1 / math.sqrt(4 * math.pi * alpha), math.sqrt(bins[0][0].size))
+        self.sigma = min(1 / math.sqrt(4 * math.pi * alpha), math.sqrt(bins.used.size))
         self._grid = grid
         inside = smooth(grid, np.ones(grid.shape), self.sigma / math.sqrt(2))
         self._errors = np.sqrt(bins.alpha * bins.background / inside)

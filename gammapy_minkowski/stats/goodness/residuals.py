@@ -8,10 +8,11 @@ import numpy as np
 
 from ..multiscale.field import weighted_sum
 from ..multiscale.grid import Tile
-from ..multiscale.image import Array, Counts, Image
 from ..multiscale.saddlepoint import gaussian_field
 from ..multiscale.search import Channel, Field32, Plan, Search
 from ..multiscale.sets import Sets
+from ..multiscale.weighting import layers
+from ..planes import Array, Planes
 from .functionals import FUNCTIONALS, LEVELS, Functionals
 from .noise import Noise, OffCountsNoise, PoissonNoise, RingNoise
 
@@ -81,9 +82,9 @@ class Residuals:
 class _Image:
     """One image, with the cumulants that all of its skies share."""
 
-    def __init__(self, image: Image, plan: Plan, scaled: bool) -> None:
+    def __init__(self, image: Planes, plan: Plan, scaled: bool) -> None:
         weightings = plan.weightings(image)
-        bins, self._weights = image.layers(any(weightings))
+        bins, _ = layers(image, any(weightings))
         self._plan, self._used = plan, image.used
         self.observed = bins.counts - bins.background - bins.known
         self.functionals = Functionals(plan.grid, image.used)
@@ -99,10 +100,8 @@ class _Image:
         else:
             self.noise = OffCountsNoise(bins, plan.grid, plan.sigmas[-1])
             # The search bounds the variance of deficits, which makes them shallower.
-            self.deficit_factor = 1 / math.sqrt(1 + np.median(alpha[image.used]))
-        model = self.noise.model
-        total = Counts(model[0].sum(0), model[1].sum(0), model[2].sum(0), alpha)
-        self._model = Image(total, image.used, model, self._weights)
+            self.deficit_factor = 1 / math.sqrt(1 + np.median(alpha[0, image.used]))
+        self._model = self.noise.model
         self._cumulants: dict[bool, list[list[tuple[Tile, Field32]]]] = {}
         for weighted in weightings:
             field = plan.field(self._model, weighted)
@@ -118,7 +117,7 @@ class _Image:
         """Yield the scale, the weighting and z of each field of residual counts."""
         grid = self._plan.grid
         for weighted, scales in self._cumulants.items():
-            bins, weights = self._model.layers(weighted)
+            bins, weights = layers(self._model, weighted)
             own = residual if weighted else residual.sum(axis=0, keepdims=True)
             if self._independent and bins.alpha is not None:
                 own = own / (1 + bins.alpha)  # the excess over the binomial's mean

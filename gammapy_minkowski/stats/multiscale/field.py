@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..planes import Array, Planes
 from .grid import Grid, Tile
-from .image import Array, Counts
 from .saddlepoint import effective_counts, gaussian_field
 
 _POWERS = (1, 1, 2, 3)
@@ -53,7 +53,7 @@ class SignificanceField:
     """
 
     def __init__(
-        self, bins: Counts, weights: Array, uncertainty: float, correlated: bool
+        self, bins: Planes, weights: Array, uncertainty: float, correlated: bool
     ) -> None:
         self._above = _side(bins, weights, 1 + uncertainty, correlated, upper=True)
         self._below = None
@@ -88,9 +88,10 @@ def weighted_sum(weights: Array, bins: Array) -> Array:
 
 
 def _side(
-    bins: Counts, weights: Array, norm: float, correlated: bool, *, upper: bool
+    bins: Planes, weights: Array, norm: float, correlated: bool, *, upper: bool
 ) -> _Side:
-    counts, background, known, alpha = bins
+    counts, background, known = bins.counts, bins.background, bins.known
+    alpha = bins.alpha
     expected = np.maximum(norm * background + known, 0)
     variance = third = expected
     events = background.reshape(len(weights), -1).sum(axis=1)

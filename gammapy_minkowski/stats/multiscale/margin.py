@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .image import Array
+from ..planes import Array
 from .saddlepoint import gaussian_field
 from .search import Channel, Excursion, Search
 from .sets import Sets
@@ -54,7 +54,7 @@ def _margins(
     members = np.repeat(np.arange(len(sets)), [len(one.pixels) for one in sets])
     order = np.argsort(pixels)
     pixels, members = pixels[order], members[order]
-    steps = _STEPS if image.total.alpha is None else _ON_OFF_STEPS
+    steps = _STEPS if image.alpha is None else _ON_OFF_STEPS
     nodes = plan.background_uncertainty + np.array(steps)
     sums = np.array([_sums(search, channel, pixels, node) for node in nodes])
     low, high = (np.full(len(sets), math.log1p(node)) for node in nodes[[0, -1]])

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from .image import Array
+from ..planes import Array
 from .sets import LEVEL
 
 MIN_SIGMA = 0.5  # pixels; a narrower kernel holds little more than its own pixel

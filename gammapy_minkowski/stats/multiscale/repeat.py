@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..planes import Array, Planes
 from .field import weighted_sum
-from .image import Array, Counts, Image
 from .saddlepoint import gaussian_field
 from .search import Channel, Field32, Search
 from .sets import Sets
+from .weighting import layers
 
 
 class RepeatedSearch:
@@ -29,10 +30,9 @@ class RepeatedSearch:
     ) -> None:
         plan = dataclasses.replace(search.plan, background_uncertainty=0.0)
         images = [_exact(image, search, norm) for image in search.images]
-        layers = [image.layers(True)[0] for image in images]
-        self.background = np.concatenate([part.background for part in layers])
-        self.known = np.concatenate([part.known for part in layers])
-        self.owners = np.repeat(np.arange(len(images)), [len(a.known) for a in layers])
+        self.background = np.concatenate([part.background for part in images])
+        self.known = np.concatenate([part.known for part in images])
+        self.owners = np.repeat(np.arange(len(images)), [len(a.known) for a in images])
         if within is not None:
             images = [one.within(own) for one, own in zip(images, within, strict=True)]
         self.search = Search(images, plan)
@@ -59,7 +59,7 @@ class RepeatedSearch:
             image = self.search.images[number]
             if (number, weighted) not in excesses:
                 own = residual[self.owners == number] * image.used
-                weights = image.layers(True)[1] if weighted else np.ones(len(own))
+                weights = layers(image, True)[1] if weighted else np.ones(len(own))
                 excesses[number, weighted] = weighted_sum(weights, own)
             z = np.zeros(plan.grid.shape, dtype=np.float32)
             for tile, cumulants in parts:
@@ -83,14 +83,15 @@ class RepeatedSearch:
         return float(self.search.trials.log_p(least))
 
 
-def _exact(image: Image, search: Search, norm: float) -> Image:
+def _exact(image: Planes, search: Search, norm: float) -> Planes:
     """Return an image whose counts are those expected of an exact background."""
     weighted = any(search.plan.weightings(image))
-    (counts, background, known, alpha), weights = image.layers(weighted)
-    background = norm * background
+    bins, _ = layers(image, weighted)
+    counts, known, alpha = bins.counts, bins.known, bins.alpha
+    background = norm * bins.background
     if alpha is not None and not search.plan.correlated_off:
         events = np.maximum(counts - known, 0)  # the On counts tell of it too
         background = (background + alpha * events) / (1 + alpha)
-    bins = Counts(background + known, background, known)
-    total = bins.each(lambda data: data.sum(axis=0))
-    return Image(total, image.used, *((bins, weights) if weighted else ()))
+    return dataclasses.replace(
+        bins, counts=background + known, background=background, alpha=None
+    )

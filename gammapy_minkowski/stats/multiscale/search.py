@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from ...utils.parallel import Execution
+from ..planes import Array, Planes
 from .field import SignificanceField
 from .grid import Grid, Tile
-from .image import Array, Image
 from .rates import Rates
 from .sets import Sets
 from .trials import Trials, significance
+from .weighting import layers, weighting_correlation, weights_of
 
 Field32 = NDArray[np.float32]
 
@@ -35,16 +36,16 @@ class Plan:
     background_uncertainty: float = 0.0
     correlated_off: bool = False
 
-    def weightings(self, image: Image) -> tuple[bool, ...]:
+    def weightings(self, image: Planes) -> tuple[bool, ...]:
         """Return whether each field of an image is weighted in energy."""
-        if image.weights is None or self.energy_weighting == "none":
+        if weights_of(image) is None or self.energy_weighting == "none":
             return (False,)
         return (False, True) if self.energy_weighting == "both" else (True,)
 
-    def field(self, image: Image, weighted: bool) -> SignificanceField:
+    def field(self, image: Planes, weighted: bool) -> SignificanceField:
         """Return an image's field in one weighting."""
         return SignificanceField(
-            *image.layers(weighted), self.background_uncertainty, self.correlated_off
+            *layers(image, weighted), self.background_uncertainty, self.correlated_off
         )
 
 
@@ -94,18 +95,16 @@ class Search:
 
     def __init__(
         self,
-        images: Sequence[Image],
+        images: Sequence[Planes],
         plan: Plan,
         *,
         each_field: Callable[[Channel, Field32], None] | None = None,
         execution: Execution | None = None,
     ) -> None:
         execution = execution or Execution()
-        self.images, self.plan = list(images), plan
+        self.images, self.plan = images, plan
         self.rates: dict[Channel, Rates] = {}
-        self._totals = [
-            float(one.total.background.sum() + one.total.known.sum()) for one in images
-        ]
+        self._totals = [float(one.background.sum() + one.known.sum()) for one in images]
         sets, troughs, trials = [], [], []
         total = sum(len(plan.weightings(image)) for image in images) * len(plan.sigmas)
         with tqdm(desc="Search", total=total, disable=not execution.progress) as bar:
@@ -156,7 +155,7 @@ class Search:
         image, sigmas = self.images[number], self.plan.sigmas
         first, *second = self.plan.weightings(image)
         rates = [self.rates[Channel(number, i, first)] for i in range(len(sigmas))]
-        correlation = image.weighting_correlation() if second else 1.0
+        correlation = weighting_correlation(image) if second else 1.0
         return Trials.of_image(sigmas, rates, correlation)
 
     def _ranked(self, sets: Sequence[Excursion]) -> list[Excursion]:
@@ -224,7 +223,7 @@ class Search:
                 found.append(one)
         return found
 
-    def z(self, channel: Channel, image: Image | None = None) -> Field32:
+    def z(self, channel: Channel, image: Planes | None = None) -> Field32:
         """Return a channel's field anew, or that of another ``image`` in its place.
 
         It is 0 where the image is masked.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .image import Array
+from ..planes import Array
 from .rates import Rates
 
 # Two Gaussian variables with the correlation rho pass a high level u together in the

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from ..multiscale.field import weighted_sum
-from ..multiscale.image import Array
 from ..multiscale.saddlepoint import gaussian_field
 from ..multiscale.search import Channel, Plan, Search
 from ..multiscale.sets import LEVEL
+from ..planes import Array
 
 
 class Source(Protocol):

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..multiscale.grid import Grid
-from ..multiscale.image import Array
 from ..multiscale.search import Search
+from ..multiscale.weighting import layers
+from ..planes import Array
 from ..smoothing import smoothed
 from .demands import Sky, Source, thresholds
 from .formula import Formula
@@ -43,7 +44,8 @@ def half_found_flux(
     one ``pixel`` is wanted, the others are less exact. Masked pixels get NaN.
     """
     image, plan = search.images[number], search.plan
-    (_, background, known, alpha), weights = image.layers(any(plan.weightings(image)))
+    bins, weights = layers(image, any(plan.weightings(image)))
+    background, known, alpha = bins.background, bins.known, bins.alpha
     if alpha is not None and not plan.correlated_off:
         background = _averaged(plan.grid, background, alpha)
     sky, demands = (

@@ -16,8 +16,8 @@ from scipy import optimize, signal
 from ..multiscale.field import weighted_sum
 from ..multiscale.flat import FlatGrid
 from ..multiscale.grid import Grid
-from ..multiscale.image import Array
 from ..multiscale.search import Channel, Plan
+from ..planes import Array
 from ..smoothing import smooth
 from .demands import Sky, Source, Threshold, noiseless_flux
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from ..multiscale.field import Terms, weighted_sum
+from ..multiscale.field import SignificanceField, Terms, weighted_sum
 from ..multiscale.flat import FlatGrid
-from ..multiscale.image import Array, Counts, Image
 from ..multiscale.saddlepoint import gaussian_field
 from ..multiscale.search import Channel, Plan
 from ..multiscale.sets import Sets
+from ..planes import Array, Planes
 from .demands import Sky, Source, Threshold, noiseless_flux, overview
 
 _SEED = 0x5E45
@@ -84,12 +84,11 @@ class _Patch:
         ones = np.ones((len(weights), side, side))
         background, known = (step**2 * ones * a[:, None, None] for a in sky[:2])
         alpha = None if sky.alpha is None else ones * sky.alpha[:, None, None]
-        self._model = Counts(
-            np.maximum(background + known, 0), background, known, alpha
-        )
+        expected = np.maximum(background + known, 0)
+        self._model = Planes(expected, background, known, ones > 0, alpha, background)
         self._own_off = alpha is not None and not plan.correlated_off
         if alpha is not None and plan.correlated_off:  # a ring holds fewer such pixels
-            self._model = self._model._replace(alpha=alpha * step**2)
+            self._model = dataclasses.replace(self._model, alpha=alpha * step**2)
         self._signal = source.images(half, step) * sky.signal[:, None, None]
         image = self._signal.sum(axis=0)
         order = np.sort(image.ravel())[::-1]
@@ -104,14 +103,16 @@ class _Patch:
         sigma = self._plan.sigmas[channel.scale]
         return self._plan.grid.smooth([image], [1], sigma, self._tile)[0]
 
-    def _full_sums(self, bins: Counts) -> dict[Channel, Terms]:
-        plan, alpha = self._plan, bins.alpha
-        if alpha is not None:
-            shares = self._model.background / self._model.background.sum(axis=0)
-            alpha = (alpha * shares).sum(axis=0)
-        total = Counts(bins[0].sum(0), bins[1].sum(0), bins[2].sum(0), alpha)
-        image = Image(total, np.ones(plan.grid.shape, bool), bins, self._weights)
-        fields = {w: plan.field(image, w) for w in {c.weighted for c in self._demands}}
+    def _full_sums(self, bins: Planes) -> dict[Channel, Terms]:
+        plan = self._plan
+        fields = {
+            weighted: SignificanceField(
+                *((bins, self._weights) if weighted else (bins.total, np.ones(1))),
+                plan.background_uncertainty,
+                plan.correlated_off,
+            )
+            for weighted in {channel.weighted for channel in self._demands}
+        }
         return {
             c: fields[c.weighted].sums(plan.grid, plan.sigmas[c.scale], self._tile)
             for c in self._demands
@@ -120,7 +121,9 @@ class _Patch:
     def _reached(self, counts: Array, background: Array) -> float:
         """Return the most of its threshold that a set on the source reaches."""
         if self._own_off:
-            sums = self._full_sums(Counts(counts, background, *self._model[2:]))
+            sums = self._full_sums(
+                dataclasses.replace(self._model, counts=counts, background=background)
+            )
         else:  # the cumulants do not depend on the counts
             residual, sums = counts - self._model.counts, {}
             for channel, terms in self._sums.items():

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_minkowski import MultiscaleMapEstimator, make_source, simulate_counts
 from gammapy_minkowski.exceptions import BackgroundModelWarning
+from gammapy_minkowski.stats.multiscale.weighting import weights_of
 
 GEOM = grid(npix=(90, 70), binsz=0.02)
 EMPTY = poisson(GEOM, 2)
@@ -182,7 +183,7 @@ def test_the_weights_follow_the_spectrum(index):
     model = PowerLawSpectralModel(index=index)
     maps = MultiscaleMapEstimator(spectral_model=model).run(hard_source())
     expected = np.sqrt(2.0 ** ((1 - index) * np.arange(3)) / [4, 0.5, 0.05])
-    weights = maps.attachments["bin_weights"]
+    weights = weights_of(maps.planes.images[0])
     assert_allclose(weights, expected / expected.max(), rtol=1e-3)
 
 

@@ -62,7 +62,7 @@ def test_a_stored_result_repeats_its_search(data, options, tmp_path):
         assert other.scene.psfs == maps.scene.psfs
         assert_allclose(other.at_scale(1).data, maps.at_scale(1).data, atol=1e-5)
     if model := options.get("spectral_model"):
-        restored = MultiscaleMaps.read(tmp_path / "maps.fits").scene.spectral_model
+        restored = MultiscaleMaps.read(tmp_path / "maps.fits").planes.spectral_model
         assert_allclose(restored(ENERGY.center), model(ENERGY.center), rtol=1e-6)
     with pytest.raises(FileFormatError, match="MultiscaleMaps"):
         MinkowskiMaps.read(tmp_path / "maps.fits")

@@ -14,9 +14,9 @@ from gammapy_minkowski.stats.goodness.noise import (
 )
 from gammapy_minkowski.stats.goodness.residuals import Residuals
 from gammapy_minkowski.stats.multiscale.flat import FlatGrid
-from gammapy_minkowski.stats.multiscale.image import Counts, Image
 from gammapy_minkowski.stats.multiscale.search import Plan, Search
 from gammapy_minkowski.stats.multiscale.sphere.grid import HealpixGrid
+from gammapy_minkowski.stats.planes import Planes
 
 
 def obvious_functionals(above, used):
@@ -74,12 +74,14 @@ def draws(noise, number=2000):
 def test_poisson_noise_keeps_a_total_only_if_it_looks_fitted(level):
     mean = level * np.arange(24.0).reshape(2, 3, 4) / 11.5
     pixels, total = np.arange(12), mean.sum()
-    free = draws(PoissonNoise(Counts(3 * mean, mean, 0 * mean), pixels))
+    free = draws(PoissonNoise(Planes.of(3 * mean, mean, 0 * mean), pixels))
     # The fifth of the skies that look fitted are left out; 2000 give a variance to 4%.
     assert_allclose(free.sum(axis=(1, 2, 3)).var(), total / 0.8, rtol=0.15)
     assert (np.abs(free.mean(axis=0)) <= 5 * np.sqrt(mean / 2000)).all()
     for counts, scaled in ((mean, False), (mean[::-1], False), (3 * mean, True)):
-        fixed = draws(PoissonNoise(Counts(counts, mean, 0 * mean), pixels, scaled), 20)
+        fixed = draws(
+            PoissonNoise(Planes.of(counts, mean, 0 * mean), pixels, scaled), 20
+        )
         totals = fixed.sum(axis=(1, 2, 3))
         assert np.ptp(totals) < 1e-9
         assert abs(totals[0] + total - counts.sum()) <= 1
@@ -89,7 +91,9 @@ def test_the_noise_of_off_counts_has_the_variance_of_on_less_off():
     rng, shape = np.random.default_rng(1), (1, 40, 40)
     alpha, known = np.full(shape, 0.4), np.zeros(shape)
     known[:, :20] = 5
-    bins = Counts(rng.poisson(2 + known), alpha * rng.poisson(5, shape), known, alpha)
+    bins = Planes.of(
+        rng.poisson(2 + known), alpha * rng.poisson(5, shape), known, alpha=alpha
+    )
     residuals = draws(OffCountsNoise(bins, FlatGrid((40, 40)), 8), 50)
     # The 5600 events of each half fix its level to 1.3%.
     assert_allclose(residuals[:, :, :20].var(), 2 * 1.4 + 5, rtol=0.05)
@@ -99,7 +103,7 @@ def test_the_noise_of_off_counts_has_the_variance_of_on_less_off():
 
 def test_the_noise_of_a_ring_is_shared_by_neighbours():
     mean = np.full((1, 30, 30), 4.0)
-    bins = Counts(3 * mean, mean, 0 * mean, mean / 4000)
+    bins = Planes.of(3 * mean, mean, 0 * mean, alpha=mean / 4000)
     noise = RingNoise(bins, np.arange(900), FlatGrid((30, 30)))
     assert noise.sigma == pytest.approx((1000 / 4 / np.pi) ** 0.5)
     means = draws(noise, 2000).mean(axis=(1, 2, 3))
@@ -110,7 +114,7 @@ def test_the_noise_of_a_ring_is_shared_by_neighbours():
 @pytest.fixture(scope="module")
 def pool():
     mean = np.full((24, 24), 0.5)
-    image = Image(Counts(3 * mean, mean, 0 * mean), mean > 0)
+    image = Planes.of(3 * mean, mean)
     residuals = Residuals(Search([image], Plan(FlatGrid(mean.shape), (1, 3))))
     rng = np.random.default_rng(0)
     return residuals.split(np.array([residuals.simulated(rng) for _ in range(600)]))[0]

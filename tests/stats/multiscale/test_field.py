@@ -7,8 +7,9 @@ from scipy import integrate, optimize, stats
 
 from gammapy_minkowski.stats.multiscale.field import SignificanceField
 from gammapy_minkowski.stats.multiscale.flat import FlatGrid
-from gammapy_minkowski.stats.multiscale.image import Counts, energy_weights
 from gammapy_minkowski.stats.multiscale.saddlepoint import gaussian_field
+from gammapy_minkowski.stats.multiscale.weighting import energy_weights
+from gammapy_minkowski.stats.planes import Planes
 
 WHOLE = slice(None), slice(None)
 Y, X = np.indices((31, 31)) - 15
@@ -18,7 +19,9 @@ KERNEL = np.exp(-(X**2 + Y**2) / 8)  # sigma = 2
 def field(counts, background, sigma=2, *, weights=(1,), alpha=None, **options):
     shape = (len(weights), *np.shape(counts)[-2:])
     arrays = [np.broadcast_to(a, shape).astype(float) for a in (counts, background, 0)]
-    bins = Counts(*arrays, None if alpha is None else np.full(shape, alpha))
+    bins = Planes(
+        *arrays, arrays[1] > 0, None if alpha is None else np.full(shape, alpha)
+    )
     options = {"uncertainty": 0.0, "correlated": False} | options
     result = SignificanceField(bins, np.array(weights, dtype=float), **options)
     return result.at(FlatGrid(shape[1:]), sigma, WHOLE)[0]

@@ -9,15 +9,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 from gammapy_minkowski.stats.multiscale.flat import FlatGrid
-from gammapy_minkowski.stats.multiscale.image import (
-    Counts,
-    Image,
-    off_counts_are_correlated,
-)
 from gammapy_minkowski.stats.multiscale.margin import background_margins
 from gammapy_minkowski.stats.multiscale.rates import Rates
 from gammapy_minkowski.stats.multiscale.repeat import RepeatedSearch
 from gammapy_minkowski.stats.multiscale.search import Plan, Search
+from gammapy_minkowski.stats.off_counts import are_shared
+from gammapy_minkowski.stats.planes import Planes
+from gammapy_minkowski.stats.response import Response
 from gammapy_minkowski.utils.parallel import Execution
 
 Y, X = np.indices((60, 90))
@@ -25,11 +23,7 @@ SIGMAS = (1, 2, 4, 8)
 
 
 def image_of(counts, background, alpha=None):
-    background = background + np.zeros(counts.shape)
-    alpha = None if alpha is None else np.full(counts.shape, alpha)
-    return Image(
-        Counts(1.0 * counts, background, 0 * background, alpha), background > 0
-    )
+    return Planes.of(counts, background, **({} if alpha is None else {"alpha": alpha}))
 
 
 def search_of(counts, background, sigmas=SIGMAS, alpha=None, **options):
@@ -70,11 +64,9 @@ def test_a_repeated_search_gives_the_p_value_of_a_new_one():
     background = np.multiply.outer([1, 0.1], 1.0 + (X > 30)) * (Y > 4)
     known = np.multiply.outer([1, 1], np.hypot(X - 20, Y - 20) < 3)
     counts = rng.poisson(background * (1 + (np.hypot(X - 60, Y - 30) < 6)) + known)
-    bins = Counts(1.0 * counts, background, 1.0 * known)
-    total = Counts(*(data.sum(axis=0) for data in bins[:3]))
-    search = Search(
-        [Image(total, Y > 4, bins, weights)], Plan(FlatGrid(X.shape), SIGMAS)
-    )
+    response = Response(weights[:, None, None] ** 2 * background)
+    planes = Planes.of(counts, background, known, response=response)
+    search = Search([planes], Plan(FlatGrid(X.shape), SIGMAS))
     assert search.log_p < -10
     for part in (None, (X > 58)[None]):
         repeated = RepeatedSearch(search, within=part)
@@ -149,9 +141,9 @@ def test_a_ring_is_told_from_independent_off_counts(level):
     counts = rng.poisson(level * (1 + X / 30))
     ring = np.abs(np.hypot(*np.indices((25, 25)) - 12) - 10) < 2
     alpha = np.full(X.shape, 1 / ring.sum())
-    assert not off_counts_are_correlated(alpha * counts, alpha)
+    assert not are_shared(counts)
     off = signal.convolve2d(counts, ring, "same", "symm")
-    assert off_counts_are_correlated(alpha * off, alpha)
+    assert are_shared(off)
 
 
 @pytest.mark.parametrize(("level", "alpha"), [(0.01, 0.2), (0.3, 1.0)])
