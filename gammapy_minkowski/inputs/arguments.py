@@ -99,7 +99,7 @@ def read_planes(
         raise ValueError(
             "the map has no counts to scale the exposure to; give background="
         )
-    if psf is not None and planes.images[0].response.psfs is None:
+    if psf is not None and not any(one.response.psfs for one in planes.images):
         raise ValueError(
             "psf is empty or NaN wherever the map is unmasked; give one that "
             "covers its energies and its sky, or a Gaussian's sigma"

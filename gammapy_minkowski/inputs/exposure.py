@@ -37,15 +37,17 @@ def in_cm2_s(unit: u.UnitBase) -> float | None:
     return unit.to(wanted) if unit.is_equivalent(wanted) else None
 
 
-def on_grid(data: NDArray[Any], source: Any, geom: WcsGeom) -> NDArray[np.float64]:
+def on_grid(
+    data: NDArray[Any], source: Any, geom: WcsGeom, box: grids.Box | None = None
+) -> NDArray[np.float64]:
     """Interpolate images on ``source`` linearly to the pixels of ``geom``.
 
-    A HEALPix image has one row. What lies outside ``source`` is 0.
+    A HEALPix image has one row. What lies outside ``box`` or ``source`` is 0.
     """
     ny, nx = grids.image_shape(geom)
     images = np.asarray(data, dtype=np.float64).reshape(-1, *data.shape[-2:])
     result = np.zeros((len(images), ny, nx))
-    for chunk in grids.row_chunks((slice(0, ny), slice(0, nx))):
+    for chunk in grids.row_chunks(box or (slice(0, ny), slice(0, nx))):
         rows, columns = np.mgrid[chunk]
         result[:, *chunk] = sampled(images, source, geom, columns, rows)
     return result.reshape(*data.shape[:-2], ny, nx)

@@ -62,12 +62,6 @@ def _valid_exposure(
     return [~np.isnan(lowest)[(None,) * len(geom.axes)]]
 
 
-def solid_angles(geom: WcsGeom) -> NDArray[np.float64]:
-    """Return the solid angle of each pixel of an image; NaN off the sky."""
-    ny, nx = grids.image_shape(geom)
-    return grids.solid_angle(geom, (slice(0, ny), slice(0, nx)))
-
-
 def _background(value: Any, geom: WcsGeom) -> NDArray[Any]:
     if isinstance(value, Map):
         _check_not_summed(value, geom)
@@ -80,7 +74,9 @@ def _background(value: Any, geom: WcsGeom) -> NDArray[Any]:
     )
     image = np.full((1, 1), level)
     if not geom.is_hpx and geom.projection not in ("TAN", "CAR"):
-        image = image + 0 * solid_angles(geom)  # it can leave the sky
+        ny, nx = grids.image_shape(geom)
+        whole = slice(0, ny), slice(0, nx)
+        image = image + 0 * grids.solid_angle(geom, whole)  # it can leave the sky
     return image[(None,) * len(geom.axes)]
 
 

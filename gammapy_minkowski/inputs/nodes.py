@@ -26,10 +26,7 @@ def node_pixels(inputs: Sequence[Input]) -> NDArray[np.intp]:
     grid = inputs[0].grid
     used = np.zeros(grids.image_shape(grid), dtype=bool)
     for one in inputs:
-        own = np.ones(grids.image_shape(one.geom), dtype=bool)
-        for mask in one.masks:
-            own &= mask.reshape(-1, *mask.shape[-2:]).any(axis=0)
-        used[one.place] |= own
+        used[one.place] |= one.unmasked
     size = np.count_nonzero(used)
     wanted = int(np.clip(size / _SPACING**2, *_NODES))
     if not grid.is_hpx:

@@ -59,6 +59,19 @@ class Input:
         """The part of the result's images that this input covers."""
         return alignment.place_in(self.geom, self.grid)
 
+    @functools.cached_property
+    def unmasked(self) -> NDArray[np.bool_]:
+        """The pixels that each mask leaves in some bin."""
+        unmasked = np.ones(grids.image_shape(self.geom), dtype=bool)
+        for mask in self.masks:
+            unmasked &= mask.reshape(-1, *mask.shape[-2:]).any(axis=0)
+        return unmasked
+
+    @functools.cached_property
+    def box(self) -> grids.Box:
+        """The box around those, beyond which nothing needs to be computed."""
+        return grids.bounding_box(self.unmasked) or (slice(0, 1), slice(0, 1))
+
     def own_pixels(self, pixels: NDArray[np.intp]) -> NDArray[np.intp]:
         """Return the flat pixels that are these of the result, and -1 for none."""
         if self.geom.is_hpx:

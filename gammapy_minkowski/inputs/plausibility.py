@@ -53,14 +53,15 @@ def _copy_of_counts(
 ) -> str | None:
     """Describe a background that follows the counts' own noise."""
     total = counts.sum()
-    if total < _MIN_COUNTS:
+    if total < _MIN_COUNTS or in_use.sum() < _PARTS:
         return None
     # Poisson counts scatter about any smooth background by their own total.
     residual = (counts - background * (total / background.sum())).ravel()
     if residual @ residual > 1e-4 * total:
         return None
     pairs = in_use[..., 1:] & in_use[..., :-1]
-    if (np.diff(counts) ** 2).sum(where=pairs) < total / 2:  # counts without noise
+    speckled = pairs.sum() < in_use.sum() / 2  # few counts mask most pixels
+    if not speckled and (np.diff(counts) ** 2).sum(where=pairs) < total / 2:  # no noise
         return None
     return (
         f"the background (total {background.sum():.6g}) follows the counts (total "

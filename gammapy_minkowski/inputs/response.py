@@ -93,6 +93,15 @@ class Instrument:
             warn(message, IgnoredInputWarning)
             return None
 
+    def check_covers(self, energy_bin: int) -> None:
+        """Refuse an exposure that says nothing of one of the input's energy bins."""
+        axis, shares = self.true_axis, self._dispersion[0]
+        if axis is not None and not (self._within.T @ shares[..., energy_bin].T).any():
+            raise ValueError(
+                f"exposure covers {axis.edges[0]:.4g} to {axis.edges[-1]:.4g}, and so "
+                "gives no flux in some energy bins of the counts; narrow energy_edges"
+            )
+
     def cells(self, source: Any) -> NDArray[np.intp]:
         """Return the nearest flat pixel of a response map to each of the input's."""
         for other, cells in self._cells:
@@ -116,7 +125,7 @@ class Instrument:
         source, axis = self.exposure.geom, self.true_axis
         data = grids.array_of(self.exposure)
         if not (self._is_foreign or alignment.same_grid(source, self.geom)):
-            data = on_grid(data, source, self.geom)
+            data = on_grid(data, source, self.geom, self._input.box)
         data = data.reshape(*source.axes.shape[::-1], 1, -1)
         if axis is None:
             data = data[None]

@@ -16,7 +16,6 @@ from ..stats.psf import Psf
 from . import nodes, values
 from .classes import classes_of
 from .exposure import in_cm2_s
-from .from_maps import solid_angles
 from .opened import Input, image_of, targets
 from .psf import PsfTable
 from .response import Instrument, true_edges_of, true_fluxes
@@ -68,6 +67,8 @@ class Summation:
         for number, one in enumerate(inputs):
             own, instrument = one.own_pixels(pixels), self._instruments[number]
             for index, energy_bin, image, fine in targets(one.geom, geom, self.bins):
+                if one.background is None:
+                    instrument.check_covers(energy_bin)
                 sample = nodes.Sample.of(one, instrument, own, index, energy_bin)
                 self._entries.setdefault(image, []).append(
                     (number, index, fine, sample)
@@ -94,13 +95,13 @@ class Summation:
         parts = []
         for number, index, fine, sample in entries:
             one, plane = inputs[number], keys.index((self._classes[number], fine))
-            samples[plane].append(sample)
             if one.outside is not None:
                 excluded[one.place] |= ~image_of(one.outside, index)
             if (found := self._cut(number, index)) is None:
                 continue
             place, used, arrays = found
             mask[plane][place] |= used
+            samples[plane] += [sample] * bool(used.any())
             for name, data in arrays.items():
                 sums[name][plane][place] += data
             if len(inputs) > 1:
@@ -142,7 +143,10 @@ class Summation:
 
     @functools.cached_property
     def _areas(self) -> Array:
-        return solid_angles(self._geom)
+        """The solid angles of a counts map's pixels; NaN off the sky."""
+        areas, box = np.zeros(grids.image_shape(self._geom)), self._inputs[0].box
+        areas[box] = grids.solid_angle(self._geom, box)
+        return areas
 
     def _cut(
         self, number: int, index: Any
@@ -167,7 +171,7 @@ class Summation:
             if data is not None
         }
         if one.background is None:  # in any unit; it is scaled to the counts later
-            areas = np.broadcast_to(self._areas, used.shape)[box]
+            areas = self._areas[box]
             arrays["background"] = areas * arrays.get("signal", 1.0)
         used = used[box]
         for data in arrays.values():

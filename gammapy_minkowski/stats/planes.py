@@ -37,6 +37,16 @@ class BackgroundError(Protocol):
         where the fit follows the counts.
         """
 
+    @property
+    def fitted(self) -> NDArray[np.bool_]:
+        """The pixels whose counts the fit has used."""
+
+    def modes(self, pixels: NDArray[np.intp]) -> Array:
+        """Return the error of ln background at flat pixels, in independent columns."""
+
+    def refit(self, planes: "Planes", sources: Array) -> "Planes":
+        """Return the planes with the background that suits these sources' counts."""
+
 
 @dataclass(frozen=True, eq=False)
 class Planes:

@@ -218,7 +218,8 @@ def test_gammapy_reads_all_maps(axes, tmp_path):
 def test_the_table_of_bins_can_be_named():
     maps = run(poisson(grid([PHASE], npix=6), 2), 3, background=2)
     hdus = maps.to_hdulist(hdu_bands="bins")
-    assert [hdu.name for hdu in hdus if not hdu.is_image] == ["BINS"]
+    tables = [hdu.name for hdu in hdus if not hdu.is_image]
+    assert [name for name in tables if "ATTACHMENT" not in name] == ["BINS"]
     for kind, name in ((MinkowskiMaps, None), (MinkowskiMaps, "bins"), (Maps, "bins")):
         assert kind.from_hdulist(hdus, hdu_bands=name).geom == maps.geom
     with pytest.raises(ValueError, match="no extension 'other'"):

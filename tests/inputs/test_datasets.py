@@ -27,8 +27,6 @@ from gammapy.modeling.models import FoVBackgroundModel, Models, TemplateNPredMod
 from numpy.testing import assert_allclose, assert_array_equal
 from regions import CircleSkyRegion
 
-from gammapy_minkowski.exceptions import NoisyBackgroundWarning
-
 GEOM = grid([ENERGY])
 
 
@@ -164,7 +162,8 @@ def test_the_dataset_is_never_written_to(run, make):
 def test_on_off_uses_the_off_counts_alone(run):
     data = on_off(0.01)
     data.counts.data[:, 10, 10] = 100
-    assert_allclose(run(data)["background"].data, total(data.counts_off) * 0.01)
+    # 600 Off counts in a pixel give its background to 4%.
+    assert_allclose(run(data)["background"].data, 6, rtol=0.2)
 
 
 def test_unstacked_datasets_have_one_image_each(run):
@@ -176,17 +175,13 @@ def test_unstacked_datasets_have_one_image_each(run):
     assert peaks[0] < 6.2 < peaks[1]
 
 
-def test_noisy_off_counts():
-    with pytest.warns(NoisyBackgroundWarning, match=r"alpha of 0\.02.*smooth"):
-        builders.run(on_off(0.02))
-    with pytest.raises(ValueError, match=r"alpha of 0\.1.*smooth"):
-        builders.run(on_off(0.1))
-    with pytest.raises(ValueError, match=r"no Off counts.*smooth"):
-        builders.run(on_off(0.01, background=0.003))
-    assert builders.search(on_off(0.2)).p_value > 0.01
-    data = on_off(0.2)
-    smooth = data.background.smooth("0.2 deg")
-    assert peak(builders.run(data.counts, background=smooth, mask=data.mask_safe)) < 6.2
+@pytest.mark.parametrize(("alpha", "level"), [(0.02, 2), (1, 2), (0.01, 0.003)])
+def test_the_scan_smooths_noisy_off_counts(alpha, level):
+    data = on_off(alpha, background=level)
+    maps = builders.run(data)
+    assert_allclose(maps["background"].data, 3 * level, rtol=0.15)
+    assert_array_equal(maps["counts"].data, total(data.counts))
+    assert peak(maps) < 6.2
 
 
 def test_a_sparse_energy_bin_of_off_counts_keeps_its_on_counts(run):

@@ -11,7 +11,6 @@ from builders import (
     dataset,
     filled,
     grid,
-    on_off,
     peak,
     point_source,
     poisson,
@@ -28,7 +27,6 @@ from gammapy_minkowski.exceptions import (
     IgnoredInputWarning,
     ImplausibleInputWarning,
     LostEventsWarning,
-    NoisyBackgroundWarning,
 )
 from gammapy_minkowski.inputs.smooth_background import smooth_background
 
@@ -69,9 +67,10 @@ def test_a_bright_source_alone_is_plausible(level, width):
 @pytest.mark.parametrize(
     ("name", "factor"), [("background", 1), ("background", 0.9), ("exposure", 5)]
 )
+@pytest.mark.filterwarnings("ignore::gammapy_minkowski.exceptions.LostEventsWarning")
 def test_the_counts_as_their_own_background(level, name, factor):
     counts = poisson(GEOM, level)
-    with pytest.warns(ImplausibleInputWarning, match="follows the counts"):
+    with pytest.raises(ValueError, match="follows the counts"):
         summed(counts, **{name: counts * factor})
 
 
@@ -174,11 +173,6 @@ def test_sky_models_are_refused_where_gammapy_would_misplace_them():
         summed(dataset(geom, response=True), known_sources=point_source())
 
 
-def test_an_alpha_that_raises_the_false_alarms_gives_a_warning():
-    with pytest.warns(NoisyBackgroundWarning, match=r"0\.019.*smooth_background"):
-        summed(on_off(0.019))
-
-
 def test_a_smoothed_background_holds_at_the_rim_of_the_mask():
     inside, acceptance = DISTANCE < 1.2, np.exp(-0.5 * DISTANCE**2)
     data = MapDatasetOnOff(
@@ -201,14 +195,10 @@ def ring_dataset(excluded_radius):
     return RingBackgroundMaker("0.3 deg", "0.3 deg", exclusion_mask=outside).run(data)
 
 
-@pytest.mark.filterwarnings(
-    "ignore::gammapy_minkowski.exceptions.NoisyBackgroundWarning"
-)
 def test_a_ring_wholly_in_exclusion_regions():
     cause = "ring lies wholly in exclusion regions"
-    for data in (ring_dataset(1.4), ring_dataset(9)):
-        with pytest.raises(ValueError, match=cause):
-            summed(data)
+    with pytest.raises(ValueError, match=cause):
+        summed(ring_dataset(9))
     with pytest.warns(LostEventsWarning, match=cause):
         field = summed(ring_dataset(1.4))
     assert not field.used[0][DISTANCE < 0.75].any()

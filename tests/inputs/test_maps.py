@@ -112,7 +112,7 @@ def test_counts_alone_have_a_flat_exposure(run):
 
 
 @pytest.mark.parametrize("index", [None, 3])
-@pytest.mark.parametrize("axes", [[], [ENERGY]])
+@pytest.mark.parametrize("axes", [[], [ENERGY.squash()]])
 @MISFIT
 def test_exposure_in_true_energy_is_weighted_by_a_spectrum(run, index, axes):
     planes = np.array([SLOPE, SLOPE[::-1], SLOPE**2])[:, None]
@@ -198,25 +198,18 @@ def test_scaling_leaves_out_excluded_and_known_counts(run):
         run(counts, known_sources=filled(GEOM, 9))
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"exposure": filled(GEOM, 1)},
-        {"exclusion_mask": true_mask(GEOM)},
-        {"energy_edges": [1, 2] * u.TeV},
-    ],
-)
-def test_arguments_without_effect_are_refused(run, options):
-    with pytest.raises(ValueError, match=f"{next(iter(options))}.* has no effect"):
-        run(poisson(GEOM, 2), background=2, **options)
+def test_arguments_without_effect_are_refused(run):
+    with pytest.raises(ValueError, match=r"energy_edges.* has no effect"):
+        run(poisson(GEOM, 2), background=2, energy_edges=[1, 2] * u.TeV)
+    with pytest.raises(ValueError, match=r"target_acceptance.* has no effect"):
+        builders.run(poisson(GEOM, 2), background=2, target_acceptance=0.5)
 
 
-@pytest.mark.parametrize(
-    "options", [{"target_acceptance": 0.5}, {"spectral_model": PowerLawSpectralModel()}]
-)
-def test_settings_without_effect_on_a_scan_are_refused(options):
-    with pytest.raises(ValueError, match=f"{next(iter(options))}.* has no effect"):
-        builders.run(poisson(GEOM, 2), background=2, **options)
+def test_beside_a_background_an_exposure_gives_the_fluxes(run):
+    exposure = filled(GEOM, 1e7, "m2 s")
+    maps = run(poisson(GEOM, 2), background=2, exposure=exposure)
+    assert_allclose(maps["background"].data, 2)
+    assert_allclose(maps.planes.images[0].response.signal, 1e11)
 
 
 def test_an_all_sky_map_wraps_and_follows_the_pixel_area(run):

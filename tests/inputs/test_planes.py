@@ -23,6 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from regions import CircleSkyRegion
 
 from gammapy_minkowski.exceptions import LostEventsWarning
+from gammapy_minkowski.inputs.arguments import read_planes
 
 ARRAYS = ("counts", "background", "known")
 
@@ -51,6 +52,8 @@ def test_a_pixel_without_off_acceptance_holds_no_data():
     data = on_off(0.5)
     data.acceptance_off.data[:, 3, 4] = data.counts_off.data[:, 3, 4] = 0
     with pytest.warns(LostEventsWarning) as caught:
+        read_planes(data)
+    with pytest.warns(LostEventsWarning):
         field = summed(data)
     assert [item.filename for item in caught] == [__file__]
     assert np.argwhere(~field.used).tolist() == [[0, 3, 4]]

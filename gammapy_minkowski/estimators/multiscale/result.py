@@ -413,6 +413,7 @@ def plan_of(settings: Mapping[str, Any], sky: Sky) -> Plan:
         settings["energy_weighting"],
         settings["background_uncertainty"],
         settings["off_counts"] == "correlated",
+        sky.pixel_size,
     )
 
 

@@ -35,6 +35,7 @@ class Plan:
     energy_weighting: str = "both"
     background_uncertainty: float = 0.0
     correlated_off: bool = False
+    pixel_size: float | None = None
 
     def weightings(self, image: Planes) -> tuple[bool, ...]:
         """Return whether each field of an image is weighted in energy."""

@@ -72,7 +72,7 @@ def draws(noise, number=2000):
 
 @pytest.mark.parametrize("level", [0.2, 30])
 def test_poisson_noise_keeps_a_total_only_if_it_looks_fitted(level):
-    mean = level * np.arange(24.0).reshape(2, 3, 4) / 11.5
+    mean = level * (np.arange(24.0).reshape(2, 3, 4) + 1e-9) / 11.5
     pixels, total = np.arange(12), mean.sum()
     free = draws(PoissonNoise(Planes.of(3 * mean, mean, 0 * mean), pixels))
     # The fifth of the skies that look fitted are left out; 2000 give a variance to 4%.

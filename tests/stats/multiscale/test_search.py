@@ -140,7 +140,6 @@ def test_a_ring_is_told_from_independent_off_counts(level):
     rng = np.random.default_rng(4)
     counts = rng.poisson(level * (1 + X / 30))
     ring = np.abs(np.hypot(*np.indices((25, 25)) - 12) - 10) < 2
-    alpha = np.full(X.shape, 1 / ring.sum())
     assert not are_shared(counts)
     off = signal.convolve2d(counts, ring, "same", "symm")
     assert are_shared(off)
@@ -152,7 +151,6 @@ def test_sparse_off_counts_give_no_false_alarms(level, alpha):
     for _ in range(100):
         counts, off = rng.poisson(level, (40, 40)), rng.poisson(level / alpha, (40, 40))
         image = image_of(counts, alpha * off, alpha)
-        image = dataclasses.replace(image, used=counts >= 0)
         search = Search([image], Plan(FlatGrid(counts.shape), SIGMAS))
         alarms += np.array([search.log_p, search.deficit_log_p]) < math.log(0.02)
     assert alarms.max() <= 5  # 2 are expected, and 6 happen in 1.5% of cases
