@@ -135,6 +135,18 @@ class Brightness:
         """Whether the set above half maximum runs into a mask or the map's edge."""
         return bool((self.image[self._off_data] > 0.5).any())
 
+    @property
+    def peak_significance(self) -> float:
+        """The maximum over its noise, with the light of other detections against it."""
+        patch = self._patch
+        node = self._core[self._raw.flat[self._core].argmax()]
+        row, column = divmod(int(node), len(self.x))
+        squares = (patch.east - self.x[column]) ** 2 + (patch.north - self.y[row]) ** 2
+        weights = np.exp(-0.5 * np.minimum(squares / self.sigma**2, 200))
+        own, _ = patch.weighted_excess(weights * ~patch.foreign)
+        both, error = patch.weighted_excess(weights)
+        return (own - abs(both - own)) / error if error else 0.0
+
     def isolated(self) -> Array:
         """Return a stack of the one image, which is 0 away from the detection."""
         return self._isolate(self._raw[None])

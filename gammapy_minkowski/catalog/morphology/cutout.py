@@ -9,7 +9,11 @@ from numpy.typing import NDArray
 from ...geometry.sky import Sky, TangentPlane, separation
 from ...stats.multiscale.search import Excursion
 from ..scene import Scene
+from .brightness import Brightness
 from .patch import REACH, Array, Patch
+
+_CLEAR = 12.0  # sigma of a peak, at which its half lies 6 sigma from it and from 0
+_STEP, _GAIN = 2**0.5, 1.05  # of the scale, and the least gain that is worth the blur
 
 
 class EqualAreaPlane(TangentPlane):
@@ -47,16 +51,35 @@ def patches(
             taken[image] = np.zeros(scene.search.images[image].used.size, dtype=bool)
         taken[image][one.pixels] = True
     for one in found if only is None else [found[only]]:
-        yield _patch(scene, one, taken[one.channel.image])
+        yield _clear_patch(scene, one, taken[one.channel.image])
+
+
+def _clear_patch(
+    scene: Scene, one: Excursion, taken: NDArray[np.bool_]
+) -> tuple[EqualAreaPlane, Patch]:
+    """Return the patch with the finest scale at which an outline is more than noise.
+
+    The search finds a faint, wide source as a set of many barely significant pixels.
+    At that scale noise sets the maximum, and breaks the outline into islands. So the
+    scale grows, up to the search's coarsest, while that makes a faint peak clearer.
+    """
+    sigmas = np.multiply(scene.search.plan.sigmas, scene.sky.pixel_size)
+    plane, patch = _patch(scene, one, taken, float(sigmas[one.channel.scale]))
+    peak = Brightness(patch).peak_significance
+    while peak < _CLEAR and (scale := patch.scale * _STEP) < 1.001 * sigmas.max():
+        _, wider = _patch(scene, one, taken, scale)
+        if (clearer := Brightness(wider).peak_significance) <= _GAIN * max(peak, 0):
+            break
+        patch, peak = wider, clearer
+    return plane, patch
 
 
 def _patch(
-    scene: Scene, one: Excursion, taken: NDArray[np.bool_]
+    scene: Scene, one: Excursion, taken: NDArray[np.bool_], scale: float
 ) -> tuple[EqualAreaPlane, Patch]:
     sky, plan = scene.sky, scene.search.plan
     image = scene.search.images[one.channel.image]
     layers = image.total.counts, image.total.background, image.total.known
-    scale = plan.sigmas[one.channel.scale] * sky.pixel_size
     directions = sky.directions(one.pixels)
     # The plane touches the sky near the brightest part, where the outline will be.
     counts, background, known = (layer.flat[one.pixels] for layer in layers)

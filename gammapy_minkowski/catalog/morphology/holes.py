@@ -17,18 +17,16 @@ from .patch import SEED, Array, Patch, poisson_noise
 # Lengths are in units of the detection's rms radius.
 _EXTENT, _CELL = 1.7, 0.125
 _SOFT = 0.3  # the width of the edges of discs and rings
-_FLAT = 0.9  # the radius out to which simulated sources are uniform
 # The disc's radius, and the ring's inner and outer one.
 _RADII = np.array([(0.4, 0.55, 1.05), (0.6, 0.75, 1.15), (0.75, 0.85, 1.25)])
+_FLAT = _RADII[:, 0].max() + _SOFT / 2  # simulated sources are uniform over all discs
+_CIRCLES = ((0, 1), (0.12, 6), (0.25, 12), (0.4, 12))  # of centres: radius, number
 _CENTERS = np.concatenate(
-    [
-        radius * np.exp(2j * np.pi * np.arange(number) / number)
-        for radius, number in ((0, 1), (0.12, 6), (0.25, 12), (0.4, 12))
-    ]
+    [r * np.exp(2j * np.pi * np.arange(number) / number) for r, number in _CIRCLES]
 )
-# Most shells have a wide hole around their centroid. Other holes must show this much
-# more contrast, so that trying them costs little.
-_HANDICAP = np.add.outer(4 * np.abs(_CENTERS), (0.4, 0, 0)).ravel()
+# Each circle counts as one trial, which its centres share. So the centroid, around
+# which most shells have their hole, pays little for the trials of the others.
+_TRIALS = np.repeat([n for _, n in _CIRCLES], [n * len(_RADII) for _, n in _CIRCLES])
 _SECTORS = 8
 _SIMULATIONS, _TAIL = 300, 0.05
 
@@ -72,12 +70,21 @@ def hole_significance(patch: Patch) -> float:
         return float(contrasts.max())
     closed = _closed(cells, offsets[usable // len(_RADII)], rings[usable] > 0.5)
     contrasts = np.where(closed, contrasts, np.minimum(contrasts, 0))
-    best = (contrasts - _HANDICAP[usable]).max()
+    best = float(_best(contrasts, _TRIALS[usable]))
 
     off = cells.off_variance if cells.off_variance.any() else None
     noise = poisson_noise(mean, off, _SIMULATIONS, np.random.default_rng(SEED))
-    simulated = (mean - cells.expected + noise) @ filters.T - _HANDICAP[usable]
-    return float(min(_significance(best, simulated.max(axis=1)), contrasts.max()))
+    simulated = _best((mean - cells.expected + noise) @ filters.T, _TRIALS[usable])
+    return float(min(_significance(best, simulated), contrasts.max()))
+
+
+def _best(contrasts: Array, trials: NDArray[np.intp]) -> Array:
+    """Return the largest contrast along the last axis, each after its own trials.
+
+    A contrast c has the likelihood ratio exp(c² / 2), which the trials divide.
+    """
+    squares = (contrasts * np.abs(contrasts) - 2 * np.log(trials)).max(axis=-1)
+    return np.asarray(np.sign(squares) * np.sqrt(np.abs(squares)))
 
 
 def _ramp(depth: Array) -> Array:

@@ -103,11 +103,12 @@ def _estimates(found: ContourFunctionals, draws: ContourFunctionals) -> list[Est
     """Return the area, the perimeter and the Euler characteristic."""
     area, perimeter, euler = (float(values[0]) for values in found[:3])
     # Noise raises the maximum, and so shrinks the set. Adding as much noise again
-    # does about half of what the first did.
+    # does about half of what the first did. Lengths shrink by half the area's share.
     bias = 2 * (draws.area.mean() - area)
+    shortening = perimeter * min(bias, 0) / (2 * area) if area else 0
     return [
         Estimate(area, math.hypot(_odd_spread(draws.area), bias)),
-        Estimate(perimeter, _odd_spread(draws.perimeter)),
+        Estimate(perimeter, math.hypot(_odd_spread(draws.perimeter), shortening)),
         Estimate(euler, math.sqrt(np.mean((draws.euler - euler) ** 2))),
     ]
 

@@ -28,7 +28,7 @@ class Patch:
     own, foreign : numpy.ndarray of bool
         Whether a pixel belongs to the detection, or to another one.
     scale : float
-        The sigma of the Gaussian with which the detection was found, in degrees.
+        The sigma of the Gaussian with which the pixels are to be smoothed, in degrees.
     off_variance : numpy.ndarray, optional
         The variance of ``expected``, for On/Off data.
     correlated_off : bool
@@ -54,11 +54,16 @@ class Patch:
 
     def own_excess(self) -> tuple[float, float]:
         """Return the excess in the detection's pixels, and its error."""
-        variance = self.counts[self.own].sum()
-        if self.off_variance is not None:
-            off = self.off_variance[self.own]
-            variance += np.sqrt(off).sum() ** 2 if self.correlated_off else off.sum()
-        return float(self.excess[self.own].sum()), float(np.sqrt(variance))
+        return self.weighted_excess(1.0 * self.own)
+
+    def weighted_excess(self, weights: Array) -> tuple[float, float]:
+        """Return the sum of the pixels' excesses times ``weights``, and its error."""
+        variance = weights**2 @ self.counts
+        if self.off_variance is not None and self.correlated_off:
+            variance += (weights @ np.sqrt(self.off_variance)) ** 2
+        elif self.off_variance is not None:
+            variance += weights**2 @ self.off_variance
+        return float(weights @ self.excess), float(np.sqrt(variance))
 
 
 def poisson_noise(
