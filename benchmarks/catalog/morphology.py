@@ -1,6 +1,6 @@
 """How often the errors of shapes cover the truth, and shells are told from discs.
 
-Usage: python -m benchmarks.catalog.morphology [errors|round|holes|all] [fields for each case]
+Usage: python -m benchmarks.catalog.morphology [errors|round|holes|all] [fields]
 
 Each field is searched as a user would, and its strongest detection is measured. The
 truth is that of the noiseless image at the detection's scale, from code of its own: the
@@ -96,13 +96,16 @@ def detections(image, background, n_fields, seed):
     estimator = MultiscaleMapEstimator()
     for _ in range(n_fields):
         counts = BLANK.copy(data=generator.poisson(background + image))
-        scene = estimator.run(counts, background=background, psf=f"{PSF} deg").scene
-        if found := scene.search.detections(0.01):
-            yield next(patches(scene, found, 0))[1]
+        maps = estimator.run(counts, background=background, psf=f"{PSF} deg")
+        if found := maps.search.detections(0.01):
+            yield next(patches(maps, found, 0))[1]
 
 
 def deviations(sky, sigma, background, n_fields, seed):
-    """Return, for each field, by how many errors the four measures miss the truth."""
+    """Return, for each field, by how many errors the four measures miss the truth.
+
+    A fifth column holds the area over the true one.
+    """
     image = observed(sky, sigma, background)
     truth = functools.cache(lambda scale: true_shape(image, scale))
     rows = []
@@ -113,7 +116,7 @@ def deviations(sky, sigma, background, n_fields, seed):
         )
         misses = values - truth(patch.scale)
         misses[3] = (misses[3] + 90) % 180 - 90
-        rows.append(misses / errors)
+        rows.append([*misses / errors, values[0] / truth(patch.scale)[0]])
     return np.array(rows)
 
 
@@ -123,18 +126,21 @@ def show(*cells):
 
 
 def errors(n_fields):
-    show("Source", "Background", "Sigma", "Area", "Perimeter", "Elongation", "Angle")
+    measures = "Area", "Perimeter", "Elongation", "Angle"
+    show("Source", "Background", "Sigma", *measures, "Area over truth")
     cases = [
         ("Gaussian 0.15° x 0.06°", gaussian(0.15, 0.06), 2),
         ("Gaussian 0.15° x 0.06°", gaussian(0.15, 0.06), 0.1),
         ("Gaussian 0.08° x 0.03°", gaussian(0.08, 0.03), 2),
         ("Gaussian 0.25° x 0.15°", gaussian(0.25, 0.15), 2),
         ("Disc 0.35° x 0.18°", disc(0.35, 0.18), 2),
+        ("Disc 0.25° x 0.2°", disc(0.25, 0.2), 20),
     ]
     for seed, (name, sky, background) in enumerate(cases):
         for sigma in (10, 30):
             misses = deviations(sky, sigma, background, n_fields, (10, seed, sigma))
-            show(name, str(background), sigma, *(np.abs(misses) < 1).mean(axis=0))
+            covered, ratio = (np.abs(misses[:, :4]) < 1).mean(axis=0), misses[:, 4]
+            show(name, str(background), sigma, *covered, f"{ratio.mean():.2f}")
 
 
 def round_sources(n_fields):

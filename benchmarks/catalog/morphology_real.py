@@ -49,7 +49,7 @@ def speed():
         # One scale, since at coarser ones so dense a lattice is a single detection.
         maps = MultiscaleMapEstimator(["0.03 deg"]).run(counts, background=1)
         start = time.process_time()
-        found = len(find_detections(maps.scene, 0.01, {"detection": []}))
+        found = len(find_detections(maps, 0.01, {"detection": []}))
         print(f"| {rows * columns} | {found} | {time.process_time() - start:.2f} |")
 
 

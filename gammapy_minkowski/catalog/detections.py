@@ -19,7 +19,7 @@ from ..utils.checks import check_integer
 from .columns import image_columns, position_columns
 from .detection_table import DetectionTable
 from .morphology.brightness import Brightness
-from .morphology.cutout import patches
+from .morphology.cutout import Searched, patches
 from .morphology.holes import hole_significance
 from .morphology.measure import (
     FUNCTIONALS,
@@ -31,7 +31,6 @@ from .morphology.measure import (
 )
 from .morphology.patch import Array
 from .outlines import to_text
-from .scene import Scene
 from .sky_table import FORMAT_VERSION
 
 _LEVELS = np.linspace(0.1, 0.95, 18)
@@ -54,14 +53,14 @@ _COLUMNS = {
 }
 
 
-def find_detections(scene: Scene, p_value: float, sources: Table) -> DetectionTable:
+def find_detections(maps: Searched, p_value: float, sources: Table) -> DetectionTable:
     """Return the table of `MultiscaleMaps.find_detections`.
 
     ``sources`` is the table of sources for the same ``p_value``.
     """
-    found = scene.search.detections(p_value)
+    found = maps.search.detections(p_value)
     shapes, centers, texts, numbers = [], [], [], []
-    for plane, patch in patches(scene, found):
+    for plane, patch in patches(maps, found):
         shape = measure_shape(Brightness(patch))
         angle = plane.position_angle(shape.centroid, shape.position_angle.value)
         error = shape.position_angle.error
@@ -76,48 +75,48 @@ def find_detections(scene: Scene, p_value: float, sources: Table) -> DetectionTa
         *position_columns(to_positions(np.reshape(centers, (-1, 3)))),
         _column("significance", [one.significance for one in found]),
         _column("scale", scale),
-        _column("n_sources", _count_sources(scene, found, sources)),
+        _column("n_sources", _count_sources(maps, found, sources)),
         _column("excess", excess),
         _column("excess_error", excess_error),
-        _column("background_margin", background_margins(scene.search, found, p_value)),
+        _column("background_margin", background_margins(maps.search, found, p_value)),
         *_shape_columns(shapes),
         _column("hole_significance", hole),
         _column("truncated", np.array([one.truncated for one in shapes], dtype=bool)),
-        *image_columns(scene.sky.geom.axes, images, scene.datasets),
+        *image_columns(maps.planes.sky.geom.axes, images, maps.planes.datasets),
         _column("outline", np.array(texts, dtype=str)),
     ]
     meta = {"MINKKIND": "detections", "MINKVERS": FORMAT_VERSION, "PVALUE": p_value}
     return DetectionTable(columns, meta=meta)
 
 
-def outlines(scene: Scene, found: Sequence[Excursion]) -> list[list[Array]]:
+def outlines(maps: Searched, found: Sequence[Excursion]) -> list[list[Array]]:
     """Return the outline of each detection, as closed curves of directions."""
     return [
         [plane.deproject(*ring.T) for ring in outline(Brightness(patch))]
-        for plane, patch in patches(scene, found)
+        for plane, patch in patches(maps, found)
     ]
 
 
 def detection_view(
-    scene: Scene, p_value: float, number: int, sources: Table
+    maps: Searched, p_value: float, number: int, sources: Table
 ) -> DetectionView:
     """Return what `plot_detection` draws of the detection in row ``number``."""
-    found = scene.search.detections(p_value)
+    found = maps.search.detections(p_value)
     if not found:
         raise ValueError(
             f"there is no detection to plot at p_value={p_value:g}; the strongest set "
-            f"has p = {math.exp(scene.search.log_p):.2g}"
+            f"has p = {math.exp(maps.search.log_p):.2g}"
         )
     number = check_integer("index", number, -len(found), len(found) - 1) % len(found)
-    ((plane, patch),) = patches(scene, found, number)
+    ((plane, patch),) = patches(maps, found, number)
     brightness = Brightness(patch)
     x, y = brightness.x, brightness.y
     east, north = plane.project(_directions(sources))
     shown = (x[0] < east) & (east < x[-1]) & (y[0] < north) & (north < y[-1])
     one, sizes = found[number], sources["size"]
-    own = np.isin(scene.sky.pixels_at(_directions(sources)), one.pixels)
+    own = np.isin(maps.planes.sky.pixels_at(_directions(sources)), one.pixels)
     own |= sources["detection"] == number
-    label = image_label(scene.sky.geom, one.channel.image, scene.datasets)
+    label = image_label(maps.planes.sky.geom, one.channel.image, maps.planes.datasets)
     title = f"Detection {number}: {one.significance:.1f} sigma after trials"
     ra, dec = _ra_dec(plane, np.zeros(2))
     return DetectionView(
@@ -147,7 +146,7 @@ def _directions(sources: Table) -> Array:
 
 
 def _count_sources(
-    scene: Scene, found: Sequence[Excursion], sources: Table
+    maps: Searched, found: Sequence[Excursion], sources: Table
 ) -> NDArray[np.intp]:
     """Count the rows that name each detection.
 
@@ -156,8 +155,8 @@ def _count_sources(
     """
     named = np.asarray(sources["detection"], dtype=np.intp)
     counts = np.bincount(named, minlength=len(found))
-    if len(sources) and len(scene.search.images) > 1:
-        pixels = scene.sky.pixels_at(_directions(sources))
+    if len(sources) and len(maps.search.images) > 1:
+        pixels = maps.planes.sky.pixels_at(_directions(sources))
         for number in np.flatnonzero(counts == 0).tolist():
             counts[number] = np.isin(pixels, found[number].pixels).sum()
     return counts

@@ -9,7 +9,9 @@ from gammapy.maps import Map, WcsGeom
 from numpy.testing import assert_allclose
 
 from gammapy_minkowski import DetectionTable, MultiscaleMapEstimator
+from gammapy_minkowski.catalog.morphology.brightness import Brightness
 from gammapy_minkowski.catalog.morphology.cutout import EqualAreaPlane, patches
+from gammapy_minkowski.catalog.morphology.measure import measure_shape
 from gammapy_minkowski.geometry.sky import to_directions
 
 GEOM = grid(npix=(60, 50))
@@ -150,8 +152,8 @@ def test_each_image_of_a_cube_has_its_row():
 def test_off_counts_reach_the_shapes():
     dataset = on_off(alpha=0.5, background=20)
     dataset.counts.data += np.rint(30 * ellipse(dataset.counts.geom))
-    scene = MultiscaleMapEstimator([1]).run(dataset).scene
-    ((_, patch),) = patches(scene, scene.search.detections(0.01))
+    maps = MultiscaleMapEstimator([1]).run(dataset)
+    ((_, patch),) = patches(maps, maps.search.detections(0.01))
     assert_allclose(patch.off_variance, 0.5 * patch.expected, rtol=1e-6)
     assert not patch.correlated_off
 
@@ -179,3 +181,28 @@ def test_the_plot_shows_the_outline_sources_and_curves(maps):
         maps.plot_detection(2)
     with pytest.raises(ValueError, match="no detection to plot"):
         search(filled(GEOM, 1)).plot_detection()
+
+
+def test_area_and_perimeter_of_a_faint_disc_are_honest():
+    offsets = (np.arange(60) - 29.5) * 0.05
+    fine = np.linspace(-1.5, 1.5, 301)
+    disc = 0.62 * (np.hypot(offsets[:, None] / 0.45, offsets / 0.8) < 1)  # 12 sigma
+    estimator, ratios, pulls = MultiscaleMapEstimator(background_model="fixed"), [], []
+    for seed in range(40):
+        counts = poisson(grid(npix=60), 1 + disc, seed)
+        maps = estimator.run(counts, background=1, psf="0.07 deg")
+        ((_, patch),) = patches(maps, maps.search.detections(0.01), 0)
+        found = measure_shape(Brightness(patch))
+        kernel = np.exp(-0.5 * ((fine[:, None] - offsets) / patch.scale) ** 2)
+        smooth = kernel @ disc @ kernel.T
+        inside = smooth > smooth.max() / 2
+        a, b = (inside.any(axis=axis).sum() * 0.01 / 2 for axis in (0, 1))
+        truth = (
+            inside.sum() * 0.01**2,
+            np.pi * (3 * (a + b) - np.sqrt((3 * a + b) * (a + 3 * b))),
+        )
+        ratios.append(found.area.value / truth[0])
+        pulls.append([(v - t) / e for (v, e), t in zip(found, truth, strict=False)])
+    # The areas scatter by 0.15, and a share of 68% in 40 fields by 7%.
+    assert np.mean(ratios) == pytest.approx(1, abs=0.08)
+    assert_allclose(np.mean(np.abs(pulls) < 1, axis=0), 0.68, atol=0.2)

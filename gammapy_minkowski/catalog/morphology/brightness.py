@@ -147,6 +147,20 @@ class Brightness:
         both, error = patch.weighted_excess(weights)
         return (own - abs(both - own)) / error if error else 0.0
 
+    def compared_with(self, model: Array) -> tuple[Array, Array]:
+        """Return `image` for a model of the excess, and the residual in sigma."""
+        patch, sigma = self._patch, self.sigma
+        variance = patch.expected + model
+        if patch.off_variance is not None and not patch.correlated_off:
+            variance += patch.off_variance
+        cells = _Cells(patch, self.x, self.y, self.step, sigma)
+        own, rest = cells.smooth_pixels(np.array([model, patch.excess - model]))
+        # The square of a Gaussian kernel is a narrower one, over 4 pi sigma².
+        cells = _Cells(patch, self.x, self.y, self.step, sigma / math.sqrt(2))
+        (variance,) = cells.smooth_pixels(variance[None]) / (4 * math.pi * sigma**2)
+        height = self._maxima(self._raw[None])[0]
+        return own / self._acceptance / height, rest / np.sqrt(variance.clip(1e-300))
+
     def isolated(self) -> Array:
         """Return a stack of the one image, which is 0 away from the detection."""
         return self._isolate(self._raw[None])

@@ -1,19 +1,31 @@
 """From the images of a search to the patch around each detection."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...geometry.sky import Sky, TangentPlane, separation
-from ...stats.multiscale.search import Excursion
-from ..scene import Scene
+from ...inputs.sky_planes import SkyPlanes
+from ...stats.multiscale.search import Excursion, Search
 from .brightness import Brightness
 from .patch import REACH, Array, Patch
 
 _CLEAR = 12.0  # sigma of a peak, at which its half lies 6 sigma from it and from 0
 _STEP, _GAIN = 2**0.5, 1.05  # of the scale, and the least gain that is worth the blur
+
+
+class Searched(Protocol):
+    """A result of the multiscale search."""
+
+    @property
+    def planes(self) -> SkyPlanes:
+        """The data."""
+
+    @property
+    def search(self) -> Search:
+        """Their significant sets."""
 
 
 class EqualAreaPlane(TangentPlane):
@@ -41,21 +53,21 @@ class EqualAreaPlane(TangentPlane):
 
 
 def patches(
-    scene: Scene, found: Sequence[Excursion], only: int | None = None
+    maps: Searched, found: Sequence[Excursion], only: int | None = None
 ) -> Iterator[tuple[EqualAreaPlane, Patch]]:
     """Yield the pixels around each detection, or around the one of number ``only``."""
     taken: dict[int, NDArray[np.bool_]] = {}
     for one in found:
         image = one.channel.image
         if image not in taken:
-            taken[image] = np.zeros(scene.search.images[image].used.size, dtype=bool)
+            taken[image] = np.zeros(maps.search.images[image].used.size, dtype=bool)
         taken[image][one.pixels] = True
     for one in found if only is None else [found[only]]:
-        yield _clear_patch(scene, one, taken[one.channel.image])
+        yield _clear_patch(maps, one, taken[one.channel.image])
 
 
 def _clear_patch(
-    scene: Scene, one: Excursion, taken: NDArray[np.bool_]
+    maps: Searched, one: Excursion, taken: NDArray[np.bool_]
 ) -> tuple[EqualAreaPlane, Patch]:
     """Return the patch with the finest scale at which an outline is more than noise.
 
@@ -63,11 +75,11 @@ def _clear_patch(
     At that scale noise sets the maximum, and breaks the outline into islands. So the
     scale grows, up to the search's coarsest, while that makes a faint peak clearer.
     """
-    sigmas = np.multiply(scene.search.plan.sigmas, scene.sky.pixel_size)
-    plane, patch = _patch(scene, one, taken, float(sigmas[one.channel.scale]))
+    sigmas = np.multiply(maps.search.plan.sigmas, maps.planes.sky.pixel_size)
+    plane, patch = _patch(maps, one, taken, float(sigmas[one.channel.scale]))
     peak = Brightness(patch).peak_significance
     while peak < _CLEAR and (scale := patch.scale * _STEP) < 1.001 * sigmas.max():
-        _, wider = _patch(scene, one, taken, scale)
+        _, wider = _patch(maps, one, taken, scale)
         if (clearer := Brightness(wider).peak_significance) <= _GAIN * max(peak, 0):
             break
         patch, peak = wider, clearer
@@ -75,10 +87,10 @@ def _clear_patch(
 
 
 def _patch(
-    scene: Scene, one: Excursion, taken: NDArray[np.bool_], scale: float
+    maps: Searched, one: Excursion, taken: NDArray[np.bool_], scale: float
 ) -> tuple[EqualAreaPlane, Patch]:
-    sky, plan = scene.sky, scene.search.plan
-    image = scene.search.images[one.channel.image]
+    sky, plan = maps.planes.sky, maps.search.plan
+    image = maps.search.images[one.channel.image]
     layers = image.total.counts, image.total.background, image.total.known
     directions = sky.directions(one.pixels)
     # The plane touches the sky near the brightest part, where the outline will be.
@@ -95,8 +107,8 @@ def _patch(
     own, alpha = np.isin(pixels, one.pixels), image.total.alpha
     solid_angle = sky.solid_angles(pixels)
     choices = [background, solid_angle]
-    if scene.signal is not None:
-        choices.insert(0, scene.signal[one.channel.image].flat[pixels] * solid_angle)
+    if (signal := image.total.response.signal) is not None:
+        choices.insert(0, signal.flat[pixels] * solid_angle)
     acceptance = next(choice for choice in choices if choice[own].all())
     return plane, Patch(
         east,
@@ -110,6 +122,7 @@ def _patch(
         scale,
         None if alpha is None else alpha.flat[pixels] * background,
         plan.correlated_off,
+        pixels,
     )
 
 

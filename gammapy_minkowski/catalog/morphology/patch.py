@@ -33,6 +33,8 @@ class Patch:
         The variance of ``expected``, for On/Off data.
     correlated_off : bool
         Whether neighbouring pixels share that error.
+    pixels : numpy.ndarray, optional
+        The flat number of each pixel in its image.
     """
 
     east: Array
@@ -46,6 +48,7 @@ class Patch:
     scale: float
     off_variance: Array | None = None
     correlated_off: bool = False
+    pixels: NDArray[np.intp] | None = None
 
     @property
     def excess(self) -> Array:
