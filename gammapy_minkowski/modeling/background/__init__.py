@@ -1,0 +1,1 @@
+"""The fit of a smooth correction to the background, and its error."""

@@ -1,0 +1,329 @@
+"""The correction of one image's background: norms, a smooth field, and their error."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ...stats.multiscale.grid import Grid
+from ...stats.planes import DatasetPart, Planes
+from . import norms
+from .amplitude import TYPICAL
+from .field import RUNGS, Design, FittedField, NodeSums, fit_field
+from .mesh import Array, Mesh
+from .patches import Patch, around, basis_at, split
+
+Mask = NDArray[np.bool_]
+
+_SPACING = 0.25  # of the nodes, in correlation lengths
+# The mesh and the patches leave about a tenth of this share of a variance unaccounted.
+_LEAST_FACTOR = 0.02
+_BANDS = (0.45, 0.85)  # the shares of the background below the borders of the bands
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The nodes and patches of a grid, for a correlation length of ``scale`` pixels."""
+
+    grid: Grid
+    scale: float
+
+    @functools.cached_property
+    def mesh(self) -> Mesh:
+        """The nodes."""
+        return Mesh.of(self.grid, _SPACING * self.scale)
+
+    @functools.cached_property
+    def points(self) -> Array:
+        """Their places, in correlation lengths."""
+        return self.mesh.points / self.scale
+
+    @functools.cached_property
+    def patches(self) -> list[Patch]:
+        """The patches, which are fitted one by one."""
+        return list(split(self.points))
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """What was fitted to an image. It is the ``error`` of the corrected `Planes`.
+
+    Attributes
+    ----------
+    layout : Layout
+        Where the nodes lie.
+    field : FittedField
+        The smooth part of the correction, at the nodes.
+    bands : numpy.ndarray
+        The band of each plane.
+    layers : list of (str or None, int, float)
+        The norms, each with its dataset's name, if there are several, and its plane.
+    fitted : numpy.ndarray
+        The pixels that are not excluded.
+    held : numpy.ndarray or None
+        The excluded pixels that hold no detection of ours, and stay out of a `refit`.
+    """
+
+    layout: Layout
+    field: FittedField
+    bands: NDArray[np.intp]
+    layers: list[tuple[str | None, int, float]]
+    fitted: Mask
+    held: Mask | None = None
+    _modes: dict[bytes, tuple[NDArray[np.intp], Array]] = field(
+        default_factory=dict, init=False, repr=False
+    )
+
+    def variance_factor(self, weights: Array, sigma: float, tile: Any) -> Array:
+        """Return by what the fit multiplies the variance of a smoothed excess.
+
+        ``weights`` are the heights of the planes' kernels, and ``sigma`` their width in
+        pixels. The factor's logarithm grows as the kernel's area at first, so its ratio
+        to that is interpolated between the rungs.
+        """
+        own, width = self.field, min(sigma / self.layout.scale, RUNGS[-1])
+        weights = np.broadcast_to(weights, own.slopes.shape[1])
+        place = np.interp(math.log(width), np.log(RUNGS), np.arange(len(RUNGS)))
+        by_band = weights * (self.bands == np.arange(len(own.values))[:, None])
+        logarithm = np.zeros(len(own.errors))
+        for rung, share in enumerate(1 - np.abs(np.arange(len(RUNGS)) - place)):
+            if share > 0:
+                variance = np.maximum(weights**2 @ own.variances[rung], 1e-300)
+                slopes = by_band @ own.slopes[rung]
+                taken = np.einsum("ai,abi,bi->i", slopes, own.followed[rung], slopes)
+                taken /= variance
+                # Where the fit adds variance, that grows as the area itself.
+                area = (width / RUNGS[rung]) ** 2
+                added = np.log1p(area * np.maximum(-taken, 0))
+                lost = area * np.log(np.clip(1 - taken, _LEAST_FACTOR, 1))
+                logarithm += share * (added + lost)
+        factors = np.maximum(np.exp(logarithm), _LEAST_FACTOR)
+        return self.layout.mesh.spread(factors, tile)
+
+    def modes(self, pixels: NDArray[np.intp]) -> Array:
+        """Return the independent errors of ln(background) at flat pixels, in columns."""
+        nodes, weights = self.layout.mesh.weights(pixels)
+        points = self.layout.points
+        box = around(points, np.unique(nodes))
+        if (key := box.tobytes()) not in self._modes:
+            own = np.flatnonzero(((points >= box[0]) & (points <= box[1])).all(axis=1))
+            information = self.field.information[own]
+            amplitude = np.median(self.field.amplitudes[:1, nodes.ravel()], axis=1)
+            design = Design.of(basis_at(points[own]), amplitude, np.ones(1))
+            if len(self._modes) >= 64:
+                self._modes.clear()
+            self._modes[key] = (
+                own,
+                design.fields(design.error_modes(information[None]))[0],
+            )
+        own, modes = self._modes[key]
+        near, places = np.unique(nodes, return_inverse=True)
+        # Few combinations of the patch's modes show within these pixels.
+        left, sizes, _ = np.linalg.svd(modes[np.searchsorted(own, near)], False)
+        modes = (left * sizes)[:, sizes > 0.01 * sizes[0]]
+        return np.einsum("ij,ijk->ik", weights, modes[places.reshape(-1, 4)])
+
+    def smooth_factors(self) -> Array:
+        """Return exp f by plane and pixel; the first axis may be left to broadcast."""
+        images = np.exp([self.layout.mesh.spread(own) for own in self.field.values])
+        return np.asarray(images if len(images) == 1 else images[self.bands])
+
+    def without_field(self, planes: Planes) -> Planes:
+        """Return corrected planes with their norms alone."""
+        return _times(planes, 1 / self.smooth_factors())
+
+    def refit(self, planes: Planes, sources: Array) -> Planes:
+        """Fit corrected planes anew, with ``sources`` in place of their exclusion."""
+        plain = replace(self.without_field(planes), known=planes.known + sources)
+        fitted = planes.used if self.held is None else planes.used & ~self.held
+        again = correct(plain, self.layout, fitted, self.held, like=self)
+        return replace(again, known=planes.known)
+
+
+def correct(
+    planes: Planes,
+    layout: Layout,
+    fitted: Mask,
+    held: Mask | None = None,
+    *,
+    least_amplitude: float = 0.0,
+    like: Correction | None = None,
+) -> Planes:
+    """Return planes whose background is fitted to the counts of the ``fitted`` pixels.
+
+    Without any counts, as in a planned observation, it stays as it is, and has the error
+    of a fit with the typical amplitude. The bands and amplitudes of ``like`` are kept.
+    """
+    mesh = layout.mesh
+    if not planes.counts.any():
+        expected = replace(planes, counts=planes.background + planes.known, parts=())
+        bands = _bands(planes)
+        typical = np.full((bands.max() + 1, len(mesh.points)), TYPICAL)
+        own = fit_field(
+            layout.patches, _sums(expected, bands, mesh, fitted), 0, typical
+        )
+        layers = [(name, plane, 1.0) for name, plane, *_ in _layers(planes)]
+        error = Correction(layout, own, bands, layers, fitted)
+        return replace(planes, parts=(), error=error)
+    scaled, layers = _fit_norms(planes, mesh, fitted)
+    bands = _bands(scaled) if like is None else like.bands
+    amplitudes = None if like is None else like.field.amplitudes
+    sums = _sums(scaled, bands, mesh, fitted)
+    own = fit_field(layout.patches, sums, least_amplitude, amplitudes)
+    error = Correction(layout, own, bands, layers, fitted, held)
+    return replace(_times(scaled, error.smooth_factors()), error=error)
+
+
+def _times(planes: Planes, factor: Any) -> Planes:
+    """Multiply the background. For On/Off data, that is a change of alpha."""
+    alpha = None if planes.alpha is None else planes.alpha * factor
+    background = planes.background * factor
+    return replace(planes, background=background, alpha=alpha, parts=(), error=None)
+
+
+def _layers(planes: Planes) -> Iterator[DatasetPart]:
+    """Yield each dataset's part of each plane, or else the planes without a name."""
+    yield from planes.parts
+    for plane in range(0 if planes.parts else len(planes)):
+        arrays: Any = planes.counts[plane], planes.background[plane], None
+        yield DatasetPart(None, plane, np.s_[:, :], *arrays)  # type: ignore[arg-type]
+
+
+def _weights(planes: Planes, plane: int, mesh: Mesh) -> Array | None:
+    """Return the background's share in the variance of each pixel's excess, if not 1.
+
+    Counts that are summed with these weights have their mean as their variance. So the
+    fit is little moved by the noise of known sources, and allows for that of Off counts.
+    """
+    background, known = planes.background[plane], planes.known[plane]
+    alpha = 0.0 if planes.alpha is None or planes.shared_off else planes.alpha[plane]
+    if not known.any():
+        return 1 / (1 + alpha) if np.any(alpha) else None
+    if np.any(alpha):  # the weights must not follow a pixel's own Off events
+        pixels = np.maximum(mesh.gather(planes.mask[plane]), 1e-300)
+        background = mesh.spread(mesh.gather(background) / pixels)
+    variance = background * (1 + alpha) + np.maximum(known, 0)
+    return np.asarray(background / np.maximum(variance, 1e-300))
+
+
+def _fit_norms(
+    planes: Planes, mesh: Mesh, fitted: Mask
+) -> tuple[Planes, list[tuple[str | None, int, float]]]:
+    """Return the planes with fitted norms, and the layers of a `Correction`."""
+    layers = list(_layers(planes))
+    in_plane = np.array([layer.plane for layer in layers])
+    groupings = [(in_plane, norms.PLANE)]
+    if planes.parts:
+        names = np.unique([layer.name for layer in layers], return_inverse=True)[1]
+        groupings += [(names, norms.DATASET)]
+        groupings += [(np.arange(len(layers)), norms.DATASET_IN_PLANE)]
+    scaled, factors = planes, np.ones(len(layers))
+    for _ in range(3):  # the weights depend on the norms
+        weights = [_weights(scaled, plane, mesh) for plane in range(len(planes))]
+        sums = _layer_sums(planes, layers, mesh, fitted, weights)
+        if not sums[1].sum() > 0:
+            break
+        before, factors = factors, norms.fit_norms(*sums, groupings)
+        scaled = _with_norms(planes, layers, factors)
+        change = np.abs(np.log(factors / before)) @ sums[0].clip(0)
+        if all(own is None for own in weights) or change < 0.3 * sums[0].sum():
+            break
+    pairs = zip(layers, factors.tolist(), strict=True)
+    return scaled, [(layer.name, layer.plane, factor) for layer, factor in pairs]
+
+
+def _layer_sums(
+    planes: Planes,
+    layers: list[DatasetPart],
+    mesh: Mesh,
+    fitted: Mask,
+    weights: list[Array | None],
+) -> tuple[Array, sparse.csr_array, Array]:
+    """Return the first three arguments of `fit_norms`."""
+    counts, rows, total = [], [], np.zeros(fitted.shape)
+    # Known sources that belong to no dataset are shared out as the background is.
+    loose = planes.known if planes.known.any() else None
+    if loose is not None and planes.parts:
+        loose = loose.copy()
+        for part in planes.parts:
+            loose[part.plane][part.place] -= 0 if part.known is None else part.known
+        loose /= np.maximum(planes.background, 1e-30)
+    for _, plane, place, events, background, known in layers:
+        own = weights[plane]
+        weight = fitted[place] if own is None else fitted[place] * own[place]
+        if loose is not None:
+            events = events - loose[plane][place] * (background if planes.parts else 1)
+        events = weight * (events if known is None else events - known)
+        total[place] += events
+        counts.append(events.sum(dtype=float))
+        sums = mesh.gather(weight * background, place)
+        rows.append((sums[sums > 0], np.flatnonzero(sums > 0)))
+    values, nodes = map(np.concatenate, zip(*rows, strict=True))
+    starts = np.cumsum([0, *(len(own) for own, _ in rows)])
+    shape = (len(layers), len(mesh.points))
+    expected = sparse.csr_array((values, nodes, starts), shape)
+    return np.array(counts), expected, mesh.gather(total)
+
+
+def _with_norms(planes: Planes, layers: list[DatasetPart], factors: Array) -> Planes:
+    if not planes.parts:
+        return _times(planes, factors[:, None, None])
+    background = np.zeros(planes.background.shape)
+    for layer, factor in zip(layers, factors, strict=True):
+        background[layer.plane][layer.place] += factor * layer.background
+    alpha = planes.alpha
+    if alpha is not None:
+        seen, given = (a.sum(axis=(1, 2)) for a in (background, planes.background))
+        ratios = np.zeros(alpha.shape) + (seen / given.clip(1e-300))[:, None, None]
+        np.divide(background, planes.background, out=ratios, where=background > 0)
+        alpha = alpha * ratios
+    return replace(planes, background=background, alpha=alpha, parts=())
+
+
+def _bands(planes: Planes) -> NDArray[np.intp]:
+    """Return the band of each plane, by the share of the background below its energy."""
+    if planes.energies is None or len(planes) == 1:
+        return np.zeros(len(planes), dtype=np.intp)
+    bins = np.unique(planes.energies[:, 0], return_inverse=True)[1]
+    totals = np.bincount(bins, planes.background.sum(axis=(1, 2)))
+    below = (np.cumsum(totals) - totals / 2) / max(totals.sum(), 1e-300)
+    return np.unique(np.searchsorted(_BANDS, below), return_inverse=True)[1][bins]
+
+
+def _sums(
+    planes: Planes, bands: NDArray[np.intp], mesh: Mesh, fitted: Mask
+) -> NodeSums:
+    slopes, variances = np.zeros((2, len(planes), len(mesh.points)))
+    by_band, total = [], np.zeros(fitted.shape)
+    for band in range(bands.max() + 1):
+        counts, mean, slope = np.zeros((3, *fitted.shape))
+        for plane in np.flatnonzero(bands == band):
+            own, events = planes.background[plane], planes.counts[plane]
+            if (weights := _weights(planes, plane, mesh)) is None:
+                counts += events
+                mean += own
+            else:
+                counts += weights * (events - planes.known[plane])
+                mean += weights * own
+                known = np.maximum(planes.known[plane], 0)
+                if planes.alpha is not None and not planes.shared_off:
+                    # The search takes the excess over the mean of On and Off events.
+                    own, known = (a / (1 + planes.alpha[plane]) for a in (own, known))
+                variances[plane] = mesh.gather(known)
+            slope += own
+            slopes[plane] = mesh.gather(own)
+        total += mean
+        by_band.append([mesh.gather(image * fitted) for image in (counts, mean, slope)])
+    suspect = np.zeros(len(mesh.points), dtype=bool)
+    if planes.outside is not None:
+        suspect = mesh.gather(total * ~planes.outside) > 0.5 * mesh.gather(total)
+    counts, mean, slope = np.moveaxis(by_band, 1, 0)
+    overlaps = mesh.overlaps(total * fitted)
+    return NodeSums(
+        bands, counts, mean, overlaps, slope, slopes, slopes + variances, suspect
+    )
