@@ -1,40 +1,30 @@
-"""Test sources of several shapes, on plain arrays."""
+"""Test sources in shapes that no fit knows, on plain arrays."""
 
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
-from ..utils.checks import check_choice, check_number, root_seed
+from ..utils.checks import root_seed
 
-SHAPES = ("flat", "point", "gaussian", "shell", "filament", "clumpy", "ripple")
+PIXEL_SHAPES = ("flat", "shell", "filament", "clumpy", "ripple")
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-MAX_WIDTH = 1000
 N_CLUMPS = 8
 
-_OPTIONS = {
-    "flat": ("width",),
-    "point": (),
-    "gaussian": ("width",),
-    "shell": ("width", "detail"),
-    "filament": ("width", "detail", "angle"),
-    "clumpy": ("width", "detail"),
-    "ripple": ("width", "detail", "angle"),
-}
 _GAUSSIAN_REACH = 5 / FWHM_PER_SIGMA
 
 
-def source_profile(
+def pixel_profile(
     shape: str,
     image_shape: tuple[int, int],
-    *,
-    width: float | None = None,
-    detail: float | None = None,
-    angle: float | None = None,
-    center: tuple[float, float] | None = None,
-    random_state: Any = 0,
-    wrap: bool = False,
+    width: float,
+    detail: float,
+    angle: float,
+    center: tuple[float, float] | None,
+    random_state: Any,
+    wrap: bool,
 ) -> NDArray[np.float64]:
     """Return the share of a source's events in each pixel of an image.
 
@@ -43,22 +33,10 @@ def source_profile(
     add up to 1 if the whole source lies on the image. With ``wrap``, the last column
     is next to the first.
     """
-    check_choice("shape", shape, SHAPES)
-    for name, value in {"width": width, "detail": detail, "angle": angle}.items():
-        if value is not None and name not in _OPTIONS[shape]:
-            raise ValueError(f"{name} has no effect on the shape {shape!r}; drop it")
     ny, nx = image_shape
     y, x = ((ny - 1) / 2, (nx - 1) / 2) if center is None else center
-    if shape == "point":
-        rows, columns = (np.array([math.floor(value + 0.5)]) for value in (y, x))
-        stamp = np.ones((1, 1))
-    else:
-        width = check_number("width, in pixels,", width, 1, MAX_WIDTH)
-        detail = width / 8 if detail is None else detail
-        detail = check_number("detail, in pixels,", detail, width / 100, width / 2)
-        turn = math.radians(check_number("angle", angle or 0, -360, 360))
-        rows, columns, stamp = _stamp(shape, y, x, width, detail, turn, random_state)
-
+    turn = math.radians(angle)
+    rows, columns, stamp = _stamp(shape, y, x, width, detail, turn, random_state)
     if wrap:
         columns = columns % nx
     on_y, on_x = (rows >= 0) & (rows < ny), (columns >= 0) & (columns < nx)
@@ -78,7 +56,6 @@ def _stamp(
 ) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
     """Integrate the whole source over pixels, and name their rows and columns."""
     reach = {
-        "gaussian": _GAUSSIAN_REACH * width,
         "clumpy": width / 2 + _GAUSSIAN_REACH * detail,
         "filament": math.hypot(width, detail) / 2,
     }.get(shape, width / 2)
@@ -107,8 +84,6 @@ def _brightness(
     random_state: Any,
 ) -> NDArray[Any]:
     """Evaluate a shape, at any scale, on a column and a row of offsets."""
-    if shape == "gaussian":
-        return _bell(dy, width) * _bell(dx, width)
     if shape == "clumpy":
         generator = np.random.default_rng(root_seed(random_state))
         radii = (width - detail) / 2 * np.sqrt(generator.random(N_CLUMPS))
@@ -129,3 +104,14 @@ def _brightness(
 
 def _bell(offset: NDArray[np.float64], fwhm: float) -> NDArray[np.float64]:
     return np.exp(-0.5 * (offset * FWHM_PER_SIGMA / fwhm) ** 2)
+
+
+def source_profile(
+    shape: str, image_shape: tuple[int, int], width: float, center: tuple[float, float]
+) -> NDArray[np.float64]:
+    """Return a Gaussian of this FWHM; use `make_source` instead."""
+    axes = (
+        np.arange(n + 1) - 0.5 - c for n, c in zip(image_shape, center, strict=True)
+    )
+    y, x = (np.diff(special.ndtr(axis * FWHM_PER_SIGMA / width)) for axis in axes)
+    return np.outer(y, x)

@@ -2,23 +2,33 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from gammapy.maps import Map, MapAxis, WcsGeom
+from gammapy.maps import HpxGeom, Map, MapAxis, WcsGeom
+from gammapy.modeling import models as gm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from gammapy_minkowski import make_source, minkowski_functionals, simulate_counts
-from gammapy_minkowski.simulation.profiles import FWHM_PER_SIGMA, SHAPES, source_profile
+from gammapy_minkowski.simulation.profiles import FWHM_PER_SIGMA, PIXEL_SHAPES
 
 GEOM = WcsGeom.create(npix=(61, 41), binsz=0.02, skydir=(83, 22))
+SKY_SHAPES = ("point", "gaussian", "ellipse", "disk", "projected_shell")
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+def source_profile(shape, image_shape, center=None, **options):
+    geom = WcsGeom.create(npix=image_shape[::-1], binsz=0.02, proj="TAN")
+    position = center and geom.wcs.pixel_to_world(*center[::-1])
+    return make_source(geom, shape, 1, position=position, **options).data
+
+
+@pytest.mark.parametrize("shape", SKY_SHAPES + PIXEL_SHAPES)
 @pytest.mark.parametrize("center", [None, (20.3, 28.8)])
 def test_a_profile_holds_all_events(shape, center):
     width = None if shape == "point" else 9
     profile = source_profile(shape, (41, 61), width=width, center=center)
-    assert_allclose(np.abs(profile).sum(), 1)
-    assert_allclose(profile.sum(), shape != "ripple", atol=1e-12)
+    assert_allclose(
+        np.abs(profile).sum(), 1, rtol=0.01 if shape in SKY_SHAPES else 1e-7
+    )
+    assert abs(profile.sum()) < 1e-12 if shape == "ripple" else profile.min() >= 0
 
 
 def test_flat_fills_a_window_evenly():
@@ -31,7 +41,49 @@ def test_gaussian_equals_the_integrated_normal_distribution():
         "gaussian", (31, 31), width=2 * FWHM_PER_SIGMA, center=(14.2, 16.0)
     )
     y, x = (np.diff(stats.norm(c, 2).cdf(np.arange(32) - 0.5)) for c in (14.2, 16.0))
-    assert_allclose(profile, np.outer(y, x), atol=2e-6)
+    assert_allclose(profile, np.outer(y, x), atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["wcs", "hpx"])
+@pytest.mark.parametrize(
+    ("shape", "options", "model"),
+    [
+        ("gaussian", {}, gm.GaussianSpatialModel(sigma=12 / FWHM_PER_SIGMA * u.deg)),
+        (
+            "ellipse",
+            {"detail": "4.8 deg", "angle": 30},
+            gm.GaussianSpatialModel(
+                sigma=12 / FWHM_PER_SIGMA * u.deg, e=0.84**0.5, phi="30 deg"
+            ),
+        ),
+        ("disk", {}, gm.DiskSpatialModel(r_0="6 deg")),
+        (
+            "projected_shell",
+            {},
+            gm.ShellSpatialModel(radius="4.5 deg", width="1.5 deg"),
+        ),
+    ],
+)
+def test_sky_shapes_are_gammapys(kind, shape, options, model):
+    center = SkyCoord(40, 55, unit="deg")
+    geom = WcsGeom.create(skydir=center.galactic, npix=100, binsz=0.5, frame="galactic")
+    if kind == "hpx":
+        pytest.importorskip("healpy")
+        geom = HpxGeom.create(nside=128, frame="galactic")
+    source = make_source(geom, shape, 1e5, position=center, width="12 deg", **options)
+    model.position = center
+    pixels = geom.get_coord().skycoord.icrs
+    truth = 1e5 * (model(pixels.ra, pixels.dec) * geom.solid_angle()).to_value("")
+    assert_allclose(source.data.sum(), 1e5, rtol=5e-3)
+    # Gammapy's values are those at the pixels' centres, which tells at a sharp rim.
+    assert np.abs(source.data - truth).sum() < 0.04e5
+    counts = simulate_counts(Map.from_geom(geom, data=1e-9), source, random_state=0)
+    assert_allclose(counts.data.sum(), 1e5, rtol=0.02)
+
+
+def test_a_point_fills_one_pixel():
+    assert source_profile("point", (4, 6))[2, 3] == 1
+    assert source_profile("point", (5, 5), center=(0.6, 3.4))[1, 3] == 1
 
 
 def test_shell_is_a_ring_of_the_given_radii():
@@ -104,6 +156,7 @@ def test_a_cube_takes_one_number_for_each_bin():
         ({"position": SkyCoord(90, 22, unit="deg")}, "off the map"),
         ({"position": (83, 22)}, "one SkyCoord"),
         ({"geom": Map.from_geom(GEOM)}, "WcsGeom"),
+        ({"shape": "disk", "position": SkyCoord(263, -22, unit="deg")}, "off the map"),
     ],
 )
 def test_bad_sources_are_refused(arguments, message):
