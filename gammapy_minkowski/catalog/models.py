@@ -10,12 +10,9 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import Angle, SkyCoord
 from astropy.table import Table
-from gammapy.maps import LabelMapAxis, Map, MapAxis
+from gammapy.maps import LabelMapAxis
 from gammapy.modeling import models as gm
 
-from ..geometry import grids
-from ..geometry.footprint import Footprint, reach, resolvable
-from ..geometry.sky import sky_of, to_directions
 from ..inputs.sky_planes import SkyPlanes
 from ..stats.psf import Psf
 from . import rows
@@ -270,76 +267,3 @@ def _place(model: Any, position: SkyCoord, error: float, room: float) -> None:
     lon.value, lon.min, lon.max = ra, ra - room * stretch, ra + room * stretch
     lat.value, lat.min, lat.max = dec, max(dec - room, -90), min(dec + room, 90)
     lon.error, lat.error = stretch * error, error
-
-
-def as_known_sources(table: Table, geom: Any, can_fold: bool) -> gm.Models | Map:
-    """Return sky models where they can be folded, and otherwise predicted counts."""
-    rows.check_fitted(table, "known_sources")
-    axes = table.meta.get("AXES", [])
-    varies = any(axis["nbin"] > 1 and axis["name"] != "energy" for axis in axes)
-    if (
-        can_fold
-        and np.isfinite(
-            rows.values(table, "flux") + rows.flux_ranges(table).sum(axis=1)
-        ).all()
-        and not varies
-    ):
-        models = to_models(table)
-        if "flux_by_bin" in table.colnames:
-            _follow_bins(models, table)
-        return models
-    return predicted_counts(table, geom)
-
-
-def predicted_counts(table: Table, geom: Any) -> Map:
-    """Return the rows' counts on the pixels of ``geom``, in their search's bins."""
-    sky, axes = sky_of(geom), _axes(table, geom)
-    geom = grids.with_axes(geom, axes)
-    n_images = math.prod(axis.nbin for axis in axes)
-    psfs = [resolvable(psf, sky) for psf in rows.psfs(table) or [None]]
-    suffix = "_by_bin" if n_images > 1 else ""
-    excess = rows.values(table, f"excess{suffix}").reshape(-1, n_images)
-    coverage = rows.values(table, f"coverage{suffix}", 1).reshape(-1, n_images)
-    totals = excess / np.where(coverage > 0, coverage, np.inf)
-    data = np.zeros((n_images, math.prod(sky.grid.shape)))
-    directions, sizes = to_directions(rows.positions(table)), rows.values(table, "size")
-    for direction, size, counts in zip(directions, sizes, totals, strict=True):
-        lost = 1e-3 / max(counts.max() / 500, 1)
-        radius = max(reach(psf, size**2, lost) for psf in psfs)
-        footprint = Footprint.around(sky, direction, radius)
-        images = np.array([footprint.image(psf, size**2)[:, 0] for psf in psfs])
-        data[:, footprint.pixels] += counts[:, None] * images
-    return Map.from_geom(geom, data=data.reshape(geom.data_shape))
-
-
-def _axes(table: Table, geom: Any) -> list[Any]:
-    """Return the axes of the table's search, which those of ``geom`` must allow."""
-    axes = []
-    for axis in table.meta.get("AXES", []):
-        name = axis["name"]
-        if name == "energy":
-            axes.append(MapAxis.from_energy_edges(axis["edges"] * u.TeV))
-        elif "labels" in axis:
-            axes.append(LabelMapAxis(axis["labels"], name=name))
-        elif name in geom.axes.names and geom.axes[name].nbin == axis["nbin"]:
-            axes.append(geom.axes[name])
-        else:
-            raise ValueError(
-                f"known_sources: the table has counts in {axis['nbin']} bins of "
-                f"{name!r}, which these data lack; search them for their own table"
-            )
-    return axes
-
-
-def _follow_bins(models: gm.Models, table: Table) -> None:
-    """Bend each spectrum to the source's own flux in each energy bin."""
-    edges = rows.energy_edges(table) * u.TeV
-    steps = (
-        np.transpose([edges[:-1].value * 1.001, edges[1:].value / 1.001]) * edges.unit
-    )
-    ratios = rows.values(table, "flux_by_bin") / rows.values(table, "flux")[:, None]
-    for model, own in zip(models, ratios, strict=True):
-        if (seen := np.isfinite(own)).sum() > 1:
-            norms = np.maximum(own[seen], 0.01)
-            bend = gm.PiecewiseNormSpectralModel(steps[seen].ravel(), norms.repeat(2))
-            model.spectral_model = model.spectral_model * bend

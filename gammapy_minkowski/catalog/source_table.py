@@ -1,17 +1,18 @@
 """The table of sources."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
-from gammapy.maps import Geom, Map
 from gammapy.modeling.models import Models
 from regions import CircleAnnulusSkyRegion, CircleSkyRegion, EllipseSkyRegion, Regions
 
-from . import models, rows
+from ..inputs.sky_planes import SkyPlanes
+from . import models, predicted, rows
 from .association import association_columns
 from .columns import position_columns
 from .sky_table import FORMAT_VERSION, SkyTable
@@ -137,23 +138,24 @@ class SourceTable(SkyTable):
             table[column.name] = column
         return table
 
-    def as_known_sources(self, geom: Geom, can_fold: bool) -> Models | Map:
-        """Return what an estimator removes when it is given this as ``known_sources``.
+    def counts_on(self, planes: SkyPlanes) -> Iterator[rows.Array]:
+        """Yield what an estimator removes when it is given this as ``known_sources``.
+
+        Each row is drawn with its shape, spectrum and flux, through the PSF and the
+        exposure of the new data. Where the row or the data have no flux, it keeps its
+        fitted counts.
 
         Parameters
         ----------
-        geom : gammapy.maps.Geom
-            The geometry of the counts.
-        can_fold : bool
-            Whether the data have a response with which to fold sky models.
+        planes : SkyPlanes
+            The data, as in the ``planes`` of a result.
 
-        Returns
-        -------
-        gammapy.modeling.models.Models or gammapy.maps.Map
-            Sky models, if the rows have fluxes and these can be folded. Otherwise the
-            counts that were fitted, in the bins of the search that found them.
+        Yields
+        ------
+        numpy.ndarray
+            The predicted counts of each image, by plane and pixel.
         """
-        return models.as_known_sources(self, geom, can_fold)
+        yield from predicted.counts_on(self, planes)
 
     @classmethod
     def _from_regions(cls, regions: Regions) -> Table:
