@@ -33,6 +33,10 @@ class Layout:
     grid: Grid
     scale: float
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out of a pickle or a copy what can be made again."""
+        return {"grid": self.grid, "scale": self.scale}
+
     @functools.cached_property
     def mesh(self) -> Mesh:
         """The nodes."""
@@ -181,9 +185,12 @@ def correct(
 
 def _times(planes: Planes, factor: Any) -> Planes:
     """Multiply the background. For On/Off data, that is a change of alpha."""
-    alpha = None if planes.alpha is None else planes.alpha * factor
-    background = planes.background * factor
-    return replace(planes, background=background, alpha=alpha, parts=(), error=None)
+    changed: Any = {
+        name: data * factor
+        for name in ("background", "alpha", "acceptance")
+        if (data := getattr(planes, name)) is not None
+    }
+    return replace(planes, **changed, parts=(), error=None)
 
 
 def _layers(planes: Planes) -> Iterator[DatasetPart]:
@@ -194,7 +201,7 @@ def _layers(planes: Planes) -> Iterator[DatasetPart]:
         yield DatasetPart(None, plane, np.s_[:, :], *arrays)  # type: ignore[arg-type]
 
 
-def _weights(planes: Planes, plane: int, mesh: Mesh) -> Array | None:
+def _weights(planes: Planes, plane: int) -> Array | None:
     """Return the background's share in the variance of each pixel's excess, if not 1.
 
     Counts that are summed with these weights have their mean as their variance. So the
@@ -204,9 +211,8 @@ def _weights(planes: Planes, plane: int, mesh: Mesh) -> Array | None:
     alpha = 0.0 if planes.alpha is None or planes.shared_off else planes.alpha[plane]
     if not known.any():
         return 1 / (1 + alpha) if np.any(alpha) else None
-    if np.any(alpha):  # the weights must not follow a pixel's own Off events
-        pixels = np.maximum(mesh.gather(planes.mask[plane]), 1e-300)
-        background = mesh.spread(mesh.gather(background) / pixels)
+    if planes.acceptance is not None:  # the weights must not follow the Off events
+        background = np.where(alpha > 0, planes.acceptance[plane], background)
     variance = background * (1 + alpha) + np.maximum(known, 0)
     return np.asarray(background / np.maximum(variance, 1e-300))
 
@@ -224,7 +230,7 @@ def _fit_norms(
         groupings += [(np.arange(len(layers)), norms.DATASET_IN_PLANE)]
     scaled, factors = planes, np.ones(len(layers))
     for _ in range(3):  # the weights depend on the norms
-        weights = [_weights(scaled, plane, mesh) for plane in range(len(planes))]
+        weights = [_weights(scaled, plane) for plane in range(len(planes))]
         sums = _layer_sums(planes, layers, mesh, fitted, weights)
         if not sums[1].sum() > 0:
             break
@@ -276,13 +282,14 @@ def _with_norms(planes: Planes, layers: list[DatasetPart], factors: Array) -> Pl
     background = np.zeros(planes.background.shape)
     for layer, factor in zip(layers, factors, strict=True):
         background[layer.plane][layer.place] += factor * layer.background
-    alpha = planes.alpha
-    if alpha is not None:
-        seen, given = (a.sum(axis=(1, 2)) for a in (background, planes.background))
-        ratios = np.zeros(alpha.shape) + (seen / given.clip(1e-300))[:, None, None]
-        np.divide(background, planes.background, out=ratios, where=background > 0)
-        alpha = alpha * ratios
-    return replace(planes, background=background, alpha=alpha, parts=())
+    if planes.alpha is None:
+        return replace(planes, background=background, parts=())
+    # A pixel without Off counts takes the mean norm of its plane.
+    seen, given = (own.sum(axis=(1, 2)) for own in (background, planes.background))
+    means = np.divide(seen, given, out=np.ones(len(seen)), where=given > 0)
+    ratios = np.zeros(background.shape) + means[:, None, None]
+    np.divide(background, planes.background, out=ratios, where=background > 0)
+    return _times(planes, ratios)
 
 
 def _bands(planes: Planes) -> NDArray[np.intp]:
@@ -304,7 +311,7 @@ def _sums(
         counts, mean, slope = np.zeros((3, *fitted.shape))
         for plane in np.flatnonzero(bands == band):
             own, events = planes.background[plane], planes.counts[plane]
-            if (weights := _weights(planes, plane, mesh)) is None:
+            if (weights := _weights(planes, plane)) is None:
                 counts += events
                 mean += own
             else:
