@@ -18,7 +18,9 @@ from ..stats.planes import Planes
 
 def apply_background(planes: SkyPlanes, datasets: Any) -> Any:
     """Return copies of one or several datasets, corrected as ``planes`` were."""
-    listed = None if isinstance(datasets, Map) else listed_datasets(datasets, healpix=True)
+    listed = (
+        None if isinstance(datasets, Map) else listed_datasets(datasets, healpix=True)
+    )
     if listed is None:
         raise TypeError(
             "apply_background takes datasets; for a counts map, the fitted background "
@@ -60,7 +62,9 @@ def _factors(planes: SkyPlanes, dataset: Any) -> Map:
         raise ValueError(f"dataset {name!r} lies outside the map that was searched")
     factors = np.ones((*geom.axes.shape[::-1], len(pixels)))
     for index in np.ndindex(factors.shape[:-1]):
-        centers = {a.name: a.center[i] for a, i in zip(geom.axes, index[::-1], strict=True)}
+        centers = {
+            a.name: a.center[i] for a, i in zip(geom.axes, index[::-1], strict=True)
+        }
         image = planes.images[_image_number(planes, name, centers)]
         assert isinstance(image.error, Correction)
         plane, norm = _layer(image, image.error, name, centers.get("energy"))
@@ -78,20 +82,28 @@ def _image_number(planes: SkyPlanes, name: str, centers: dict[str, Any]) -> int:
             names = [one["name"] for one in planes.datasets]
             index.append(names.index(_checked(name, names)))
         elif axis.name in centers and axis.nbin > 1:
-            index.append(int(np.ravel(axis.coord_to_idx(centers[axis.name], clip=True))[0]))
+            index.append(
+                int(np.ravel(axis.coord_to_idx(centers[axis.name], clip=True))[0])
+            )
         else:
             index.append(0)
-    return int(np.ravel_multi_index(index[::-1] or [0], planes.geom.axes.shape[::-1] or 1))
+    return int(
+        np.ravel_multi_index(index[::-1] or [0], planes.geom.axes.shape[::-1] or 1)
+    )
 
 
-def _layer(image: Planes, error: Correction, name: str, energy: Any) -> tuple[int, float]:
+def _layer(
+    image: Planes, error: Correction, name: str, energy: Any
+) -> tuple[int, float]:
     """Return the plane of a dataset that is nearest in energy, and its norm there."""
     layers = [(plane, norm) for own, plane, norm in error.layers if own in (None, name)]
     if not layers:  # it may be masked in this image only
         return 0, 1.0
     if energy is None or image.energies is None:
         return layers[0]
-    gaps = np.log(image.energies[[plane for plane, _ in layers]] / energy.to_value(u.TeV))
+    gaps = np.log(
+        image.energies[[plane for plane, _ in layers]] / energy.to_value(u.TeV)
+    )
     return layers[int(np.maximum(gaps[:, 0], -gaps[:, 1]).argmin())]
 
 

@@ -26,7 +26,10 @@ __all__ = ["BackgroundFit"]
 PSF_WIDTHS = 24  # in the correlation length
 _WITHOUT_PSF = 2.0  # pixels that stand in for the PSF's width
 _LEAST_WIDTHS = 6  # a shorter length would take point sources for background
-_FACTOR, _MUCH = 2.0, 0.2  # a correction beyond that, on this share of a map, is refused
+_FACTOR, _MUCH = (
+    2.0,
+    0.2,
+)  # a correction beyond that, on this share of a map, is refused
 _PREFIX = "background/"
 
 
@@ -178,7 +181,9 @@ def correction_of(image: Planes) -> Correction:
 def _shape_of_background(planes: Planes) -> NDArray[np.float64]:
     """Return the summed background, without the noise of Off counts."""
     total = planes.total
-    return np.asarray((total.background if total.acceptance is None else total.acceptance)[0])
+    return np.asarray(
+        (total.background if total.acceptance is None else total.acceptance)[0]
+    )
 
 
 def _record(error: Correction, image: Planes, number: int) -> dict[str, Any]:
@@ -221,8 +226,12 @@ class FittedMaps(EstimatorMaps):
         rows = []
         for number, image in enumerate(self.planes.images):
             for name, plane, norm in meta["images"][number]["layers"]:
-                edges = [np.nan] * 2 if image.energies is None else image.energies[plane]
-                rows += [(number, name or "", *edges, norm)] * bool(image.mask[plane].any())
+                edges = (
+                    [np.nan] * 2 if image.energies is None else image.energies[plane]
+                )
+                rows += [(number, name or "", *edges, norm)] * bool(
+                    image.mask[plane].any()
+                )
         names = ("image", "dataset", "e_min", "e_max", "norm")
         seen = [one for one in meta["images"] if "amplitude" in one]
         ranges = np.array([one["range"] for one in seen])
@@ -276,7 +285,9 @@ class FittedMaps(EstimatorMaps):
             record, prefix = records[number], f"{_PREFIX}{number}/"
             error = Correction(
                 layout(record["scale"]),
-                FittedField(*(self.attachments[prefix + k] for k in FittedField._fields)),
+                FittedField(
+                    *(self.attachments[prefix + k] for k in FittedField._fields)
+                ),
                 np.array(record["bands"], dtype=np.intp),
                 [tuple(layer) for layer in record["layers"]],
                 self._images("exclusion_mask")[number].astype(bool),

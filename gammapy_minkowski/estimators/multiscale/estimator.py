@@ -1,7 +1,6 @@
 """The multiscale estimator."""
 
 import inspect
-import math
 import warnings
 from typing import Any
 
@@ -11,11 +10,13 @@ from gammapy.maps import Map
 from numpy.typing import NDArray
 
 from ...exceptions import BackgroundModelWarning, warn
-from ...geometry.sky import Sky, to_positions
+from ...geometry.sky import to_positions
 from ...inputs.sky_planes import SkyPlanes
-from ...stats.multiscale.search import Channel, Field32, Search
+from ...modeling.background.passes import Searched, search_planes
 from ...utils.checks import check_choice, check_number
+from ..background import correlation_lengths, fit_background, widest_sigma
 from ..base import MapEstimator
+from . import stored_sets
 from .result import MultiscaleMaps, check_p_value, plan_of
 from .scales import check_scales, default_sigmas, given_sigmas
 from .sensitivity import Sensitivity, SensitivityCurve, check_curve, check_response
@@ -38,7 +39,8 @@ class MultiscaleMapEstimator(MapEstimator):
     scales : sequence of float or astropy.units.Quantity, optional
         Up to 32 Gaussian sigmas, as angles or in pixels. They are sorted, and one below
         half a pixel is raised to that. By default 1, 2, 4 and 8 times the PSF's width,
-        or 1 to 16 pixels without a PSF, up to a quarter of the map.
+        or 1 to 16 pixels without a PSF, up to a quarter of the map. With a fitted
+        background they go on doubling, until they pass the ``background_scale``.
     energy_weighting : {"both", "none", "spectrum"}
         Whether energy bins are simply added, weighted by the root of expected signal
         over background, or both. Without an exposure there are no weights.
@@ -48,8 +50,14 @@ class MultiscaleMapEstimator(MapEstimator):
     energy_edges : astropy.units.Quantity or "all", optional
         The result's energy bins, snapped to the nearest edges of the input. By default
         all bins make one image; ``"all"`` keeps each.
+    background_model : {"fit", "fixed"}
+        Whether the background gets norms and a smooth correction from the sky outside
+        the detections, or is exact, as in a simulation.
+    background_scale : astropy.units.Quantity or str, optional
+        The correlation length of that correction, as an angle; by default 24 times the
+        PSF's width, or 48 pixels without a PSF.
     background_uncertainty : float
-        The share by which the background may be wrong anywhere. Excesses are tested
+        A further share by which it may be wrong anywhere. Excesses are tested
         against that much more of it, and deficits against that much less.
     off_counts : {"auto", "independent", "correlated"}
         For On/Off data: whether each pixel has its own Off counts, or shares them with
@@ -248,67 +256,60 @@ class MultiscaleMapEstimator(MapEstimator):
             warnings.filterwarnings("ignore", "the background sums .* the counts to 0;")
             planes = self._planes(dataset, **inputs)
         check_response(planes)
-        return Sensitivity(planes, self._search(planes).search)
+        maps = self._search(planes)
+        return Sensitivity(maps.planes, maps.search)
 
     def _planes(self, dataset: Any, **arguments: Any) -> SkyPlanes:
         off_counts = self._checked_settings()["off_counts"]
         return super()._planes(dataset, off_counts=off_counts, **arguments)
 
     def _search(self, planes: SkyPlanes) -> MultiscaleMaps:
-        settings, sky = self._checked_settings(), planes.sky
-        settings["scales"] = list(_sigmas(settings["scales"], planes))
+        settings, (model, scale) = self._checked_settings(), self._background_settings()
+        lengths = correlation_lengths(planes, scale) if model == "fit" else None
+        settings["scales"] = list(_sigmas(settings["scales"], planes, lengths))
         settings["off_counts"] = _kind_of_off_counts(planes)
-        strongest = _Strongest(np.array([image.used for image in planes.images]))
-        search = Search(
-            planes.images,
-            plan_of(settings, sky),
-            each_field=strongest.add,
-            execution=self._execution(),
-        )
+        plan, execution, fitted = plan_of(settings, planes.sky), self._execution(), None
+        if lengths is None:
+            searched = search_planes(planes, plan, execution)
+        else:
+            fitted = fit_background(planes, lengths, plan, execution)
+            searched = fitted.searched
         maps = self._result(
             MultiscaleMaps,
-            planes,
-            strongest.maps(search, sky),
+            searched.planes,
+            _maps_of(searched),
             settings,
-            log_p=search.log_p,
-            deficit_log_p=search.deficit_log_p,
+            log_p=searched.log_p,
+            deficit_log_p=searched.search.deficit_log_p,
         )
         maps["scale"] = planes.to_map(maps["scale"].data, "deg")
-        maps._search = search
+        maps._search = searched.search
+        if fitted is not None:
+            maps._keep_fit(fitted)
+            maps.attachments |= stored_sets.to_arrays(searched.search.sets)
         return maps
 
 
-class _Strongest:
-    """Collects each pixel's strongest z, and the number of its scale."""
-
-    def __init__(self, used: NDArray[np.bool_]) -> None:
-        self._used = used
-        self._z = np.zeros(used.shape, dtype=np.float32)
-        self._scale = np.zeros(used.shape, dtype=np.int8)
-
-    def add(self, channel: Channel, z: Field32) -> None:
-        stronger = np.abs(z) > np.abs(self._z[channel.image])
-        np.copyto(self._z[channel.image], z, where=stronger)
-        np.copyto(self._scale[channel.image], channel.scale, where=stronger)
-
-    def maps(self, search: Search, sky: Sky) -> dict[str, NDArray[Any]]:
-        after_trials = np.zeros(self._z.shape)
-        for one in reversed(search.sets):
-            if one.log_p < -math.log(2):
-                after_trials[one.channel.image].flat[one.pixels] = one.significance
-        degrees = np.array(search.plan.sigmas) * sky.pixel_size
-        return {
-            "significance": np.where(self._used, self._z, np.float64("nan")),
-            "scale": np.where(self._used, degrees[self._scale], np.nan),
-            "detection_significance": after_trials,
-        }
+def _maps_of(searched: Searched) -> dict[str, NDArray[Any]]:
+    planes, search, strongest, _ = searched
+    used = np.array([image.used for image in planes.images])
+    after_trials = np.zeros(used.shape)
+    for one in search.detections(0.5):
+        after_trials[one.channel.image].flat[one.pixels] = one.significance
+    degrees = np.array(search.plan.sigmas) * planes.sky.pixel_size
+    return {
+        "significance": np.where(used, strongest.z, np.float64("nan")),
+        "scale": np.where(used, degrees[strongest.scale], np.nan),
+        "detection_significance": after_trials,
+    }
 
 
-def _sigmas(scales: list[Any] | None, planes: SkyPlanes) -> tuple[float, ...]:
+def _sigmas(
+    scales: list[Any] | None, planes: SkyPlanes, lengths: list[float] | None
+) -> tuple[float, ...]:
     if scales is not None:
         return given_sigmas(scales, planes.sky)
-    widths = [one.psf.width for one in planes.images if one.psf and one.used.any()]
-    return default_sigmas(min(widths, default=None), planes.sky)
+    return default_sigmas(planes, widest_sigma(lengths) if lengths else 0.0)
 
 
 def _kind_of_off_counts(planes: SkyPlanes) -> str | None:
@@ -317,9 +318,8 @@ def _kind_of_off_counts(planes: SkyPlanes) -> str | None:
 
 
 def _describe_deficit(maps: MultiscaleMaps) -> str:
-    scene = maps.scene
-    trough = scene.search.trough
-    where = to_positions(scene.sky.directions(np.array(trough.pixel)))
+    trough = maps.search.trough
+    where = to_positions(maps.planes.sky.directions(np.array(trough.pixel)))
     cause = "background model"
     if maps["known_sources"].data.any():
         cause += " or a known source"

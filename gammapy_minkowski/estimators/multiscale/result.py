@@ -25,16 +25,16 @@ from ...stats.multiscale.search import Channel, Plan, Search
 from ...stats.multiscale.trials import significance
 from ...utils.checks import check_choice, check_integer, check_number
 from .. import null_check
+from ..background import FittedMaps
 from ..base import check_execution
-from ..result import EstimatorMaps
 from ..whole_map import WholeMapPValue, whole_map_p_value
-from . import empty_skies, overview
+from . import empty_skies, overview, stored_sets
 from .goodness import GoodnessOfFit, goodness_of_fit
 
 __all__ = ["MultiscaleMaps"]
 
 
-class MultiscaleMaps(EstimatorMaps):
+class MultiscaleMaps(FittedMaps):
     """The maps that `MultiscaleMapEstimator` returns, all on one geometry.
 
     ``"significance"``
@@ -42,11 +42,15 @@ class MultiscaleMaps(EstimatorMaps):
     ``"scale"``
         That scale, in degrees.
     ``"detection_significance"``
-        The significance, after all trials, of the strongest set that holds the pixel.
-        It is 0 outside sets, and for those with a p-value above 0.5. Sets of all scales
-        count, so it is wider than a bright source.
+        Each detection's significance after all trials, within its outline. It is 0
+        elsewhere, and for a p-value above 0.5.
     ``"counts"``, ``"background"``, ``"known_sources"``
-        The input as it was searched: masked and summed, and 0 where masked.
+        The input as it was searched: masked and summed, and 0 where masked. The
+        background holds the fit's correction.
+    ``"background_correction"``, ``"background_error"``
+        With a fitted background: that factor, and its relative error.
+    ``"exclusion_mask"``
+        With a fitted background: false in the pixels that the fit left out.
 
     Parameters
     ----------
@@ -108,6 +112,8 @@ class MultiscaleMaps(EstimatorMaps):
         if self._search is None:
             plan = plan_of(self.meta["settings"], self.planes.sky)
             self._search = Search(self.planes.images, plan)
+            if "background_fit" in self.meta:  # its passes have judged the sets
+                self._search.sets = stored_sets.from_arrays(self.attachments)
         return self._search
 
     @property

@@ -9,11 +9,11 @@ import astropy.units as u
 import numpy as np
 
 from ...geometry.sky import Sky
+from ...inputs.sky_planes import SkyPlanes
 from ...stats.multiscale.rates import MIN_SIGMA
 
 MAX_SCALES = 32
-_WITH_PSF = (1, 2, 4, 8)
-_WITHOUT_PSF = (1, 2, 4, 8, 16)
+_WITH_PSF, _WITHOUT_PSF = 8.0, 16.0  # the widest scale, in PSF widths or in pixels
 
 
 def check_scales(scales: Any) -> list[Any] | None:
@@ -71,15 +71,22 @@ def given_sigmas(scales: list[Any], sky: Sky) -> tuple[float, ...]:
     return tuple(sorted(sigmas))
 
 
-def default_sigmas(psf_width: float | None, sky: Sky) -> tuple[float, ...]:
-    """Return doublings of the PSF's width or of a pixel, to a quarter of the map."""
-    sigmas = np.array(_WITHOUT_PSF, dtype=float)
-    if psf_width is not None:
-        finest = max(psf_width / sky.pixel_size, 1.0)
+def default_sigmas(planes: SkyPlanes, widest: float = 0.0) -> tuple[float, ...]:
+    """Return doublings of the PSF's width or of a pixel, to a quarter of the map.
+
+    They reach at least to ``widest``, in pixels, if the map allows.
+    """
+    sky, seen = planes.sky, [one for one in planes.images if one.psf and one.used.any()]
+    finest, reach = 1.0, _WITHOUT_PSF
+    if seen:
+        width = min(one.psf.width for one in seen if one.psf)
+        finest = max(width / sky.pixel_size, 1.0)
         if finest > sky.width:
             raise ValueError(
-                f"psf is {psf_width:.3g} deg wide, which is wider than the map; check "
+                f"psf is {width:.3g} deg wide, which is wider than the map; check "
                 "its unit, or give scales="
             )
-        sigmas = finest * np.array(_WITH_PSF)
-    return tuple(sigmas[sigmas <= max(sky.width / 4, sigmas[0])].tolist())
+        reach = _WITH_PSF * finest
+    sigmas = finest * 2.0 ** np.arange(MAX_SCALES)
+    top = max(min(max(reach, widest), sky.width / 4), finest)
+    return tuple(sigmas[sigmas <= top].tolist())

@@ -95,7 +95,9 @@ def fit_and_search(
         sets = [one for own, found in pairs for one in own.judged(found)]
         search.sets = sorted(sets, key=lambda one: one.log_number)
         detections = search.detections(ACCEPTED) if remaining else []
-        holes = [own.exclude_deficits(last, n) for n, own in enumerate(states) if remaining]
+        holes = [
+            own.exclude_deficits(last, n) for n, own in enumerate(states) if remaining
+        ]
         if log_p is None and not any(holes):  # these raise excesses around them
             log_p = search.log_p
         for number, own in enumerate(states):
@@ -252,7 +254,11 @@ def _undominated(
         for one, own, near in zip(new, strengths, around, strict=False)
         if strengths[near].max()
         <= own
-        * (_DOMINANT if len(one.pixels) > layout.scale**2 / 4 else _DOMINANT_OVER_COMPACT)
+        * (
+            _DOMINANT
+            if len(one.pixels) > layout.scale**2 / 4
+            else _DOMINANT_OVER_COMPACT
+        )
     ]
 
 
