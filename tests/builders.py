@@ -67,11 +67,11 @@ def dataset(geom=None, *, seed=0, name="first", response=False, **parts):
     return MapDataset(name=name, **parts)
 
 
-def on_off(alpha, background=2.0):
-    geom = grid([ENERGY])
+def on_off(alpha, background=2.0, geom=None, seed=0):
+    geom = geom or grid([ENERGY])
     return MapDatasetOnOff(
-        counts=poisson(geom, background),
-        counts_off=poisson(geom, background / alpha, seed=1),
+        counts=poisson(geom, background, seed),
+        counts_off=poisson(geom, background / alpha, seed=seed + 1),
         acceptance=filled(geom, 1),
         acceptance_off=filled(geom, 1 / alpha),
     )

@@ -6,10 +6,11 @@ known, and the source is centred in a window of 15 x 15 pixels.
 
 import matplotlib.pyplot as plt
 import numpy as np
+from gammapy.maps import WcsGeom
 from scipy.special import xlogy
 
 from benchmarks.minkowski.studies import IMAGES, empty_sky, framed, statistic_of
-from gammapy_minkowski.simulation.profiles import source_profile
+from gammapy_minkowski import make_source
 from gammapy_minkowski.stats.minkowski.settings import FUNCTIONALS
 
 WINDOW, SMALL = 15, 7
@@ -116,7 +117,9 @@ def main():
         f"sum, window {SMALL}": minkowski("sum", SMALL),
     }
     profiles = {
-        shape: source_profile(shape, (WINDOW, WINDOW), **options)
+        shape: make_source(
+            WcsGeom.create(npix=WINDOW, binsz=0.02), shape, 1, **options
+        ).data
         for shape, options in SHAPES.items()
     }
     figure, axes = plt.subplots(

@@ -8,9 +8,11 @@ from gammapy.estimators import Estimator
 from gammapy.utils import parallel, pbar
 from numpy.typing import NDArray
 
+from ..catalog.source_table import SourceTable
 from ..geometry import energy
 from ..geometry.grids import as_angle
 from ..inputs.arguments import read_planes
+from ..inputs.known import KnownSources
 from ..inputs.sky_planes import SkyPlanes
 from ..utils.checks import check_choice
 from ..utils.parallel import DEFAULT_JOBS, Execution, check_backend, check_n_jobs
@@ -86,6 +88,8 @@ class MapEstimator(Estimator):
             "spectral_model": self.spectral_model,
             "background_model": self._background_settings()[0],
         }
+        known = KnownSources.of(arguments.pop("known_sources", None), SourceTable.read)
+        options["known_sources"] = known
         return read_planes(dataset, **options | arguments)
 
     def _result(

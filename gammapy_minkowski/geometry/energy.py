@@ -6,7 +6,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from gammapy.maps import Map, MapAxis, WcsGeom
-from gammapy.modeling.models import PowerLawSpectralModel, SpectralModel
+from gammapy.modeling.models import SpectralModel
 from numpy.typing import NDArray
 
 from .alignment import same_bins
@@ -39,6 +39,11 @@ def check_spectral_model(model: Any) -> None:
         raise TypeError(
             "spectral_model must be a Gammapy SpectralModel, such as "
             f"PowerLawSpectralModel(index=2.5), got {type(model).__name__}"
+        )
+    if model is not None and model.is_norm_spectral_model:
+        raise ValueError(
+            f"spectral_model is a {type(model).__name__}, which is only a norm; give a "
+            "spectrum, such as PowerLawSpectralModel(index=2.5), or multiply it by one"
         )
 
 
@@ -137,29 +142,3 @@ def result_bins(axis: MapAxis, result: MapAxis) -> NDArray[np.intp]:
         return np.arange(axis.nbin)
     bins = np.searchsorted(_snap(axis, result.edges), np.arange(axis.nbin), "right") - 1
     return np.where(bins < result.nbin, bins, -1)
-
-
-def spectral_weights(
-    axis: MapAxis, bins: MapAxis | None, model: SpectralModel | None
-) -> NDArray[np.float64]:
-    """Return the flux that each of ``bins`` shares with each bin of ``axis``.
-
-    True energy is taken for reconstructed energy. Without ``bins`` there is one row,
-    for the whole axis. The scale is arbitrary.
-    """
-    own = axis.edges.to_value("TeV")
-    wanted = own[[0, -1]] if bins is None else bins.edges.to_value("TeV")
-    low = np.maximum(wanted[:-1, None], own[:-1])
-    high = np.minimum(wanted[1:, None], own[1:])
-    shared = high > low * (1 + _RTOL)
-    weights = np.zeros(shared.shape)
-    if shared.any():
-        model = PowerLawSpectralModel(index=2) if model is None else model
-        flux = model.integral(low[shared] * u.TeV, high[shared] * u.TeV).value
-        if not (np.isfinite(flux).all() and flux.min() >= 0 and flux.max() > 0):
-            raise ValueError(
-                "spectral_model must have a finite, positive flux from "
-                f"{low[shared].min():.4g} to {high[shared].max():.4g} TeV"
-            )
-        weights[shared] = flux / flux.max()
-    return weights

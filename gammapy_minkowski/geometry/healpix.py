@@ -161,14 +161,15 @@ def chunks(size: int, step: int = _CHUNK) -> Iterator[NDArray[np.intp]]:
     return (np.arange(i, min(i + step, size)) for i in range(0, size, step))
 
 
-def _nested_numbers(geom: HpxGeom, indices: NDArray[np.intp]) -> Any:
-    return reordered(nside_of(geom), grid_of(geom).numbers(indices), geom.nest, True)
-
-
 def tiles(geom: HpxGeom, nside: int) -> list[NDArray[np.intp]]:
     """Return all indices, grouped by the pixels of a coarser grid that hold them."""
-    nested = _nested_numbers(geom, np.arange(size_of(geom)))
-    coarse = nested // max(nside_of(geom) // nside, 1) ** 2
+    healpy = import_healpy()
+    coarse = np.hstack(
+        [
+            healpy.vec2pix(nside, *directions(geom, own).T)
+            for own in chunks(size_of(geom))
+        ]
+    )
     order = np.argsort(coarse, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(coarse[order])) + 1)
 
@@ -190,11 +191,14 @@ def directions(geom: HpxGeom, indices: Any) -> Array:
 def subpixels(geom: HpxGeom, indices: NDArray[np.intp], parts: int) -> Array:
     """Return `directions` for equal pieces of each pixel, along a second axis.
 
-    Each side is cut into ``parts``, which is a power of 2.
+    Each side is cut into ``parts``.
     """
-    nside, nested = nside_of(geom), _nested_numbers(geom, indices)
-    pieces = nested.astype(np.int64)[:, None] * parts**2 + np.arange(parts**2)
-    return np.stack(import_healpy().pix2vec(nside * parts, pieces, nest=True), axis=-1)
+    healpy, nside = import_healpy(), nside_of(geom)
+    numbers = grid_of(geom).numbers(indices)[:, None]
+    x, y, face = healpy.pix2xyf(nside, numbers, nest=geom.nest)
+    across, up = np.divmod(np.arange(parts**2), parts)
+    pieces = healpy.xyf2pix(nside * parts, x * parts + across, y * parts + up, face)
+    return np.stack(healpy.pix2vec(nside * parts, pieces), axis=-1)
 
 
 def lon_lat(vectors: Array) -> tuple[Array, Array]:

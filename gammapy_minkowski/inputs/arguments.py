@@ -15,6 +15,8 @@ from ..geometry.grids import check_map, refuse_healpix
 from ..stats.planes import Planes
 from . import from_datasets, values
 from .from_maps import open_maps
+from .hidden import warn_of_hidden_excess
+from .independence import check_neighbours, counted_once
 from .known import KnownSources, with_known_map
 from .model_checks import can_fold
 from .opened import Input
@@ -81,6 +83,7 @@ def read_planes(
     known = known.resolved(
         geoms[0] if len(geoms) == 1 and stack else geom, can_fold=foldable
     )
+    known = known.near(grid, datasets or ())
     masks = {"mask": mask, "exclusion_mask": exclusion_mask}
     if datasets is None:
         groups = _open_maps(
@@ -165,6 +168,8 @@ def _summed(groups: _Groups, grid: Any, psf: Any, spectrum: Any) -> Iterator[Pla
     """Yield the planes of each image, and at the end refuse or report what is lost."""
     lost, unmasked, used, exposure = 0, False, False, None
     for inputs, npred in groups:
+        inputs = counted_once(inputs)
+        warn_of_hidden_excess(inputs)
         summation = Summation(inputs, grid, psf, spectrum, one_class=npred is not None)
         for planes in with_known_map(summation, npred, inputs, grid):
             used |= bool(planes.used.any())
@@ -199,6 +204,7 @@ def _finished(planes: Planes, number: int) -> Planes:
     """Scale an exposure to the counts, and refuse sums that cannot be searched."""
     if planes.scaled:
         planes = scaled_to_counts(planes, number)
+    check_neighbours(planes)
     total = planes.total
     values.check_limit("counts", total.counts.max())
     values.check_limit("background", total.background.max())

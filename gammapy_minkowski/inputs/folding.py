@@ -1,9 +1,10 @@
 """The counts that sky models predict for a dataset, on either kind of grid.
 
-Gammapy's own evaluation on HEALPix fails for most models, and blurs a point over four
-pixels. So each source is folded on a finer, flat map around it, which is then
-integrated over the HEALPix pixels. A wide model, such as the diffuse emission, gets one
-such map for each tile of the sky.
+Gammapy evaluates a model on the map's own pixels, so no light comes in from beyond its
+rim. A projection is therefore widened by the PSF's reach. On HEALPix, Gammapy fails for
+most models, and on a map of the whole sky it misses the seam and the poles. There each
+source is folded on a finer, flat map around it, which is then integrated over the
+pixels. On HEALPix, a wide model gets one such map for each tile of the sky.
 """
 
 import copy
@@ -16,13 +17,14 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from gammapy.datasets import MapDataset
 from gammapy.datasets.evaluator import PSF_CONTAINMENT, MapEvaluator
+from gammapy.irf import PSFKernel
 from gammapy.maps import Map, WcsGeom
 from gammapy.modeling import models
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..geometry import frames, grids, healpix
-from ..geometry.sky import HealpixSky, to_directions, to_positions
+from ..geometry import alignment, frames, grids, healpix
+from ..geometry.sky import Sky, sky_of, to_directions, to_positions
 from .exposure import sampled
 from .model_checks import check_foldable, check_prediction, check_predictions
 
@@ -35,7 +37,7 @@ _SHARP = models.DiskSpatialModel, models.ShellSpatialModel, models.Shell2Spatial
 
 
 class _FlatMap(NamedTuple):
-    """Some HEALPix pixels, and the flat map for them; the angles are in degrees."""
+    """Some pixels, and the flat map for them; the angles are in degrees."""
 
     pixels: NDArray[np.intp]
     center: SkyCoord
@@ -48,12 +50,25 @@ def fold(dataset: MapDataset, sources: Sequence[Any], mask: Map) -> NDArray[Any]
     """Return the counts of ``sources``; those far from ``mask`` may be left out."""
     check_foldable(dataset, sources)
     geom = dataset.counts.geom
-    if not geom.is_hpx:
-        return _by_gammapy(dataset, sources, mask)
-    signal, sky = np.zeros(grids.array_shape(geom)), HealpixSky(geom)
+    signal, sky, plain = np.zeros(grids.array_shape(geom)), sky_of(geom), []
+    whole_sky = geom.is_hpx or geom.is_allsky or grids.wraps(geom)
     for model in sources:
-        for patch in _patches(dataset.psf, sky, model.spatial_model):
-            signal[:, 0, patch.pixels] += _by_flat_map(dataset, sky, model, patch)
+        shape = model.spatial_model if isinstance(model, models.SkyModel) else None
+        if geom.is_hpx or (whole_sky and shape is not None and _is_compact(sky, shape)):
+            for patch in _patches(dataset.psf, sky, shape):
+                counts = _by_flat_map(dataset, sky, model, patch)
+                signal.reshape(len(signal), -1)[:, patch.pixels] += counts
+        else:
+            plain.append(model)
+    blurred = [
+        model
+        for model in plain
+        if isinstance(model, models.SkyModel) and model.spatial_model and not whole_sky
+    ]
+    if rest := [model for model in plain if model not in blurred]:
+        signal += _by_gammapy(dataset, rest, mask)
+    if blurred:
+        signal += _on_wider_map(dataset, blurred, mask)
     return signal
 
 
@@ -67,6 +82,33 @@ def _by_gammapy(dataset: MapDataset, sources: Sequence[Any], mask: Map) -> NDArr
     return signal
 
 
+def _on_wider_map(dataset: MapDataset, sources: Sequence[Any], mask: Map) -> Any:
+    """Fold on a map with a margin, in which the exposure is that of the rim."""
+    geom = dataset.counts.geom
+    reach = psf_radius(dataset.psf, geom.center_skydir) / grids.pixel_scales(geom).min()
+    margin = min(math.ceil(reach), max(grids.image_shape(geom)))
+    if not margin or not alignment.same_grid(dataset.exposure.geom, geom):
+        return _by_gammapy(dataset, sources, mask)
+
+    def widened(value: Map) -> Map:
+        widths = [(0, 0)] * len(value.geom.axes) + [(margin, margin)] * 2
+        data = np.pad(value.data, widths, "edge")
+        return Map.from_geom(value.geom.pad(margin, None), data=data, unit=value.unit)
+
+    wide, mask = copy.copy(dataset), widened(mask)
+    wide.counts, wide.exposure = Map.from_geom(mask.geom), widened(dataset.exposure)
+    return _by_gammapy(wide, sources, mask)[..., margin:-margin, margin:-margin]
+
+
+def _tile_step(sky: Sky) -> float:
+    return min(sky.pixel_size, max(sky.pixel_size / _FINE, _TILE_STEP))
+
+
+def _is_compact(sky: Sky, shape: Any) -> bool:
+    """Return whether one flat map can hold a spatial model."""
+    return _radius(shape) <= min(_MAX_RADIUS, _MAX_STEPS * _tile_step(sky))
+
+
 def _radius(shape: Any) -> float:
     """Return how far a spatial model reaches, in degrees."""
     if shape.evaluation_radius is None:
@@ -78,21 +120,24 @@ def _radius(shape: Any) -> float:
     return radius
 
 
-def _psf_radius(psf: Any, position: SkyCoord) -> float:
+def psf_radius(psf: Any, position: SkyCoord) -> float:
+    """Return how far a dataset's PSF carries light, in degrees."""
     if psf is None:
         return 0.0
+    if isinstance(psf, PSFKernel):
+        return float(psf.psf_kernel_map.geom.width.to_value(u.deg).max() / 2)
     energies = {psf.energy_name: psf.psf_map.geom.axes[psf.energy_name].center}
     radii = psf.containment_radius(PSF_CONTAINMENT, position=position, **energies)
     return float(np.nan_to_num(radii.to_value(u.deg)).max())
 
 
-def _patches(psf: Any, sky: HealpixSky, shape: Any) -> Iterator[_FlatMap]:
+def _patches(psf: Any, sky: Sky, shape: Any) -> Iterator[_FlatMap]:
     """Yield one patch for a compact model, and the tiles that a wide one reaches."""
     radius, size = _radius(shape), sky.pixel_size
-    tile_step = min(size, max(size / _FINE, _TILE_STEP))
-    if radius <= min(_MAX_RADIUS, _MAX_STEPS * tile_step):
+    tile_step = _tile_step(sky)
+    if _is_compact(sky, shape):
         step = max(size / _FINE, radius / _MAX_STEPS)
-        reach = radius + _psf_radius(psf, shape.position) + 2 * step
+        reach = radius + psf_radius(psf, shape.position) + 2 * step
         if len(pixels := sky.disc(to_directions(shape.position), reach + size)):
             yield _FlatMap(pixels, shape.position, reach, step, holds_model=True)
         return
@@ -100,13 +145,13 @@ def _patches(psf: Any, sky: HealpixSky, shape: Any) -> Iterator[_FlatMap]:
     for pixels in healpix.tiles(sky.geom, nside):
         middle, extent = healpix.bounding_disc(sky.geom, pixels)
         center = to_positions(middle @ healpix.rotation(sky.geom.frame))
-        reach = extent + size + _psf_radius(psf, center) + 2 * tile_step
+        reach = extent + size + psf_radius(psf, center) + 2 * tile_step
         if radius > 180 or center.separation(shape.position).deg < radius + reach:
             yield _FlatMap(pixels, center, reach, tile_step, holds_model=False)
 
 
 def _by_flat_map(
-    dataset: MapDataset, sky: HealpixSky, model: Any, patch: _FlatMap
+    dataset: MapDataset, sky: Sky, model: Any, patch: _FlatMap
 ) -> NDArray[Any]:
     """Return the counts of a model in the pixels of a patch, by energy bin."""
     # Gammapy's solid angles are wrong beside a pole, so take the frame with none near.
@@ -120,11 +165,19 @@ def _by_flat_map(
         shares = model.spatial_model.integrate_geom(flat).quantity
         density /= shares.sum().to_value("") or 1
     parts = 2 ** math.ceil(math.log2(2 * sky.pixel_size / patch.step))
-    points = healpix.subpixels(sky.geom, patch.pixels, parts)
-    positions = to_positions(points @ healpix.rotation(sky.geom.frame))
-    places = frames.pixel_coords(flat, positions)[::-1]
+    areas: Any = sky.pixel_size**2
+    if sky.geom.is_hpx:
+        points = healpix.subpixels(sky.geom, patch.pixels, parts)
+        positions = to_positions(points @ healpix.rotation(sky.geom.frame))
+    else:
+        y, x = np.divmod(patch.pixels[:, None], sky.grid.shape[1])
+        up, across = (np.indices((parts, parts)).reshape(2, -1) + 0.5) / parts - 0.5
+        positions = frames.sky_coords(sky.geom, x + across, y + up)
+        sides = grids.pixel_sides(sky.geom, x + across, y + up)
+        areas = np.linalg.norm(np.cross(*sides), axis=-1) * math.degrees(1) ** 2
+    places = np.nan_to_num(frames.pixel_coords(flat, positions)[::-1], nan=-2)
     values = [ndimage.map_coordinates(image, places, order=1) for image in density]
-    return np.asarray(np.mean(values, axis=-1) * sky.pixel_size**2)
+    return np.asarray(np.nan_to_num(np.multiply(values, areas)).mean(axis=-1))
 
 
 def _on_flat_map(dataset: MapDataset, model: Any, flat: WcsGeom) -> NDArray[Any]:
@@ -132,10 +185,11 @@ def _on_flat_map(dataset: MapDataset, model: Any, flat: WcsGeom) -> NDArray[Any]
     source = dataset.exposure.geom
     rows, columns = np.indices(flat.data_shape)
     images = grids.array_of(dataset.exposure).reshape(-1, *grids.image_shape(source))
+    data = sampled(images, source, flat, columns, rows)
+    if (beyond := ~data.any(axis=0)).any() and not beyond.all():  # as at the map's rim
+        data = data[:, *ndimage.distance_transform_edt(beyond, None, False, True)]
     exposure = Map.from_geom(
-        flat.to_cube(source.axes),
-        data=sampled(images, source, flat, columns, rows),
-        unit=dataset.exposure.unit,
+        flat.to_cube(source.axes), data=data, unit=dataset.exposure.unit
     )
     # Gammapy looks the response up at its model's position, so a point stands in.
     point = models.PointSpatialModel.from_position(flat.center_skydir)

@@ -87,6 +87,7 @@ def open_dataset(
         known,
         masks,
         outside,
+        hidden=_hidden(dataset, masks),
         exposure=exposure,
         edisp=dataset.edisp,
         psf=dataset.psf,
@@ -94,6 +95,17 @@ def open_dataset(
     if isinstance(dataset, MapDatasetOnOff):
         return on_off.with_off_counts(opened, dataset, off_counts)
     return opened
+
+
+def _hidden(dataset: MapDataset, masks: list[NDArray[np.bool_]]) -> Any:
+    """Return where only ``mask_fit`` masks, among all ``masks``; `None` if nowhere."""
+    if dataset.mask_fit is None:
+        return None
+    number = int(dataset.mask_safe is not None)
+    hidden = ~masks[number]
+    for mask in (*masks[:number], *masks[number + 1 :]):
+        hidden = hidden & mask
+    return hidden if hidden.any() else None
 
 
 def _warn_of_weights(dataset: MapDataset) -> None:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-from astropy.table import Row
+from astropy.table import Row, Table
+from gammapy.catalog import SourceCatalog
 from gammapy.maps import Map, WcsGeom
 from gammapy.modeling.models import (
     DatasetModels,
@@ -19,10 +20,11 @@ from numpy.typing import NDArray
 
 from ..geometry import alignment, energy, grids
 from ..geometry.covering import covering_geom
-from ..io.map_files import is_fits, read_map
-from ..io.model_files import read_models
+from ..io.catalogs import catalog_models
+from ..io.known_files import read_known
 from ..stats.planes import Planes
 from ..utils.files import expand_path
+from .folding import psf_radius
 from .opened import Input, targets
 from .scaling import scaled_to_counts
 from .sky_planes import SkyPlanes
@@ -46,20 +48,30 @@ class KnownSources:
     models: tuple[Any, ...] = ()
     npred: Map | None = None
     lists: tuple[SourceList, ...] = ()
+    catalogs: tuple[Any, ...] = ()
 
     @classmethod
-    def of(cls, value: Any) -> "KnownSources":
-        """Sort the argument ``known_sources``, or refuse it."""
+    def of(cls, value: Any, read_table: Any = None) -> "KnownSources":
+        """Sort the argument ``known_sources``, or refuse it.
+
+        ``read_table`` opens the file of a table of sources.
+        """
         if value is None:
             return cls()
         if isinstance(value, cls):
             return value
         if isinstance(value, str | os.PathLike):
             path = expand_path(value)
-            value = read_map(path) if is_fits(path) else read_models(path)
+            value = read_known(path)
+            if isinstance(value, Table) and read_table is not None:
+                value = read_table(path)
+        if isinstance(value, SourceCatalog):
+            return cls(catalogs=(value,))
         if isinstance(value, Row):
             table = value.table[[value.index]]
             value = table if _is_list(table) else value
+        if getattr(value, "models", ...) is None and hasattr(value, "npred"):
+            value = value.npred  # a fit of point sources that knows no fluxes
         if _is_list(value):
             return cls(lists=(value,))
         if isinstance(value, Map):
@@ -68,15 +80,17 @@ class KnownSources:
         if isinstance(value, _MODEL_TYPES):
             return cls(models=(value,))
         if isinstance(value, DatasetModels | list | tuple):
-            parts = [cls.of(part) for part in value]
+            parts = [cls.of(part, read_table) for part in value]
             maps = [part.npred for part in parts if part.npred is not None]
             models = tuple(model for part in parts for model in part.models)
             lists = tuple(item for part in parts for item in part.lists)
-            return cls(models, _sum(maps), lists)
+            catalogs = tuple(item for part in parts for item in part.catalogs)
+            return cls(models, _sum(maps), lists, catalogs)
         raise TypeError(
             "known_sources must be a WcsNDMap of predicted counts, sky models, the "
             "table of find_sources, the result of fit_point_sources (which takes "
-            f"positions), a file, or a list of these; got {type(value).__name__}"
+            "positions), a Gammapy catalogue, a file, or a list of these; got "
+            f"{type(value).__name__}"
         )
 
     def resolved(self, geom: WcsGeom, *, can_fold: bool) -> "KnownSources":
@@ -87,6 +101,16 @@ class KnownSources:
         given = [item.as_known_sources(geom, can_fold) for item in old]
         new = tuple(item for item in self.lists if hasattr(item, "counts_on"))
         return self.of([replace(self, lists=new), *given])
+
+    def near(self, geom: Any, datasets: Sequence[Any]) -> "KnownSources":
+        """Turn the catalogues into the models of their sources that reach a map."""
+        if not self.catalogs:
+            return self
+        reach = max(
+            (psf_radius(d.psf, geom.center_skydir) for d in datasets), default=1
+        )
+        models = [m for one in self.catalogs for m in catalog_models(one, geom, reach)]
+        return replace(self, models=(*self.models, *models), catalogs=())
 
     def for_dataset(self, name: str, names: list[str]) -> "KnownSources":
         """Return the share of one of the datasets ``names``, which are not stacked."""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..exceptions import IgnoredInputWarning, warn
 from ..geometry import alignment, grids
 from ..geometry.canvas import COMPOUND, NO_AREA, canvas_of, is_included
+from ..geometry.sky import sky_of
 from ..io.map_files import is_fits, read_map
 from ..io.regions.read import holds_regions, parse_regions, read_regions
 from ..utils.files import expand_path
@@ -33,6 +34,8 @@ def to_mask(
     if isinstance(value, str | os.PathLike):
         name, value = _read(name, value)
     if isinstance(value, Map):
+        if value.geom.is_hpx and not geom.is_hpx:
+            value = _on_projection(name, value, geom)
         data = alignment.aligned(name, value, geom, repeat=True)
         if geom.is_hpx and data.dtype.kind == "f":  # NaN stands for UNSEEN
             data = np.where(np.isnan(data), 0, data)
@@ -54,6 +57,17 @@ def to_mask(
         )
     _warn_of_idle_shapes(name, listed, canvas.unseen, inside)
     return (image if inside else ~image)[(None,) * len(geom.axes)]
+
+
+def _on_projection(name: str, mask: Map, geom: WcsGeom) -> Map:
+    """Look a HEALPix mask up at the centres of a projection's pixels."""
+    grids.check_map(name, mask)
+    shape = grids.image_shape(geom)
+    directions = sky_of(geom).directions(np.arange(shape[0] * shape[1]))
+    found = sky_of(mask.geom).pixels_at(np.nan_to_num(directions, nan=1))
+    data = np.nan_to_num(grids.array_of(mask)[..., 0, found]) * (found >= 0)
+    geom = grids.with_axes(geom, list(mask.geom.axes))
+    return Map.from_geom(geom, data=data.reshape(geom.data_shape))
 
 
 def is_boolean(data: NDArray[Any]) -> bool:

@@ -46,6 +46,12 @@ def check_foldable(dataset: MapDataset, sources: Sequence[Any]) -> None:
             f"{dataset.name!r}, whose frame is {frames.frame_name(geom)} with the axes "
             f"{', '.join(geom.wcs.wcs.ctype)}; {_USE_A_MAP}"
         )
+    varying = [m.name for m in sources if getattr(m, "temporal_model", None)]
+    if varying and (dataset.gti is None or not len(dataset.gti.table)):
+        raise ValueError(
+            f"the sky models {varying} change with time, but dataset {dataset.name!r} "
+            "has no GTI; set dataset.gti, or remove their temporal_model"
+        )
     if dataset.counts.geom.is_hpx:
         for model in sources:
             _check_on_the_sky(model, dataset)

@@ -40,6 +40,7 @@ def with_off_counts(opened: Input, dataset: MapDatasetOnOff, kind: str) -> Input
         opened,
         background=background,
         masks=[*opened.masks, ~empty],
+        off=grids.array_of(dataset.counts_off),
         alpha=alpha,
         acceptance=acceptance,
         shared_off=shared,

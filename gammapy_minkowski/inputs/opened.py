@@ -29,9 +29,11 @@ class Input:
         A pixel is used where all of them are true.
     outside : numpy.ndarray or None
         False where the user's ``exclusion_mask`` excludes.
-    alpha, acceptance : numpy.ndarray or None
-        For On/Off data: alpha, or 0 where nothing was measured; and what the expected
-        background follows, at any scale.
+    hidden : numpy.ndarray or None
+        True where only a dataset's ``mask_fit`` masks.
+    off, alpha, acceptance : numpy.ndarray or None
+        For On/Off data: the Off counts; alpha, or 0 where nothing was measured; and
+        what the expected background follows, at any scale.
     """
 
     name: str
@@ -42,6 +44,8 @@ class Input:
     known: NDArray[Any] | None
     masks: list[NDArray[np.bool_]]
     outside: NDArray[np.bool_] | None = None
+    hidden: NDArray[np.bool_] | None = None
+    off: NDArray[Any] | None = None
     alpha: NDArray[Any] | None = None
     acceptance: NDArray[Any] | None = None
     shared_off: bool = False
@@ -80,6 +84,14 @@ class Input:
         y, x = y - self.place[0].start, x - self.place[1].start
         ny, nx = grids.image_shape(self.geom)
         return np.where((y >= 0) & (y < ny) & (x >= 0) & (x < nx), y * nx + x, -1)
+
+    def result_pixels(self, pixels: NDArray[np.intp]) -> NDArray[np.intp]:
+        """Return the flat pixels of the result that are these of the input."""
+        if self.geom.is_hpx:
+            return healpix.places_in(self.geom, self.grid, pixels)
+        y, x = np.divmod(pixels, grids.image_shape(self.geom)[1])
+        y, x = y + self.place[0].start, x + self.place[1].start
+        return np.asarray(y * grids.image_shape(self.grid)[1] + x)
 
     def used(self, index: tuple[int, ...]) -> NDArray[np.bool_]:
         """Return the pixels of one of its images that all masks leave."""

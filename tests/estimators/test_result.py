@@ -123,7 +123,7 @@ def test_a_failed_write_keeps_the_old_file(maps, tmp_path, monkeypatch):
         (lambda data: data.replace(b"83.6", b"93.6", 1), "checksum"),
         (lambda data: data.replace(b"CHECKSUM=", b"CHECKSUN=", 1), "checksum"),
         (
-            lambda data: data.replace(b"  2 / format v", b"  3 / format v"),
+            lambda data: data.replace(b"  3 / format v", b"  4 / format v"),
             "newer format",
         ),
         (lambda data: data.replace(b"'result", b"'table "), "not a result"),

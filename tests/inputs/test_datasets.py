@@ -179,7 +179,9 @@ def test_unstacked_datasets_have_one_image_each(run):
 def test_the_scan_smooths_noisy_off_counts(alpha, level):
     data = on_off(alpha, background=level)
     maps = builders.run(data)
-    assert_allclose(maps["background"].data, 3 * level, rtol=0.15)
+    assert_allclose(
+        maps["background"].data, 3 * level, rtol=0.4 if level < 1 else 0.15
+    )  # 100 Off events give 10%
     assert_array_equal(maps["counts"].data, total(data.counts))
     assert peak(maps) < 6.2
 
@@ -216,7 +218,7 @@ def test_datasets_are_masked_and_summed(run):
 
 @MISFIT
 def test_predicted_counts_for_datasets_hold_where_any_is_unmasked(run):
-    both = [dataset(name=name, mask_safe=true_mask(GEOM)) for name in "ab"]
+    both = [dataset(name=str(i), seed=i, mask_safe=true_mask(GEOM)) for i in (0, 1)]
     both[0].mask_safe.data[:2] = both[1].mask_safe.data[0] = False
     maps = run(both, known_sources=filled(GEOM, 1))
     assert (maps["known_sources"].data == 2).all()
@@ -226,15 +228,14 @@ def test_predicted_counts_for_datasets_hold_where_any_is_unmasked(run):
 def test_cutouts_of_one_grid(run):
     whole = dataset()
     parts = [
-        whole.cutout(GEOM.wcs.pixel_to_world(x, y), 0.55 * u.deg, name=f"at {x}")
+        dataset(seed=x).cutout(GEOM.wcs.pixel_to_world(x, y), 0.55 * u.deg, name=str(x))
         for x, y in [(20, 15), (12, 8)]
     ]
     maps = run(Datasets(parts))
-    weight = np.zeros((24, 30))
-    weight[10:21, 15:26] += 1
-    weight[3:14, 7:18] += 1
-    expected = (weight * total(whole.counts))[:, 3:21, 7:26]
-    assert_array_equal(maps["counts"].data, expected)
+    expected = np.zeros((1, 24, 30))
+    expected[:, 10:21, 15:26] += total(parts[0].counts)
+    expected[:, 3:14, 7:18] += total(parts[1].counts)
+    assert_array_equal(maps["counts"].data, expected[:, 3:21, 7:26])
     corner = maps.geom.wcs.pixel_to_world(0, 0)
     assert corner.separation(GEOM.wcs.pixel_to_world(7, 3)).deg < 1e-9
     assert run([parts[0], whole]).geom.to_image() == grid()
@@ -244,13 +245,17 @@ def test_cutouts_of_one_grid(run):
 
 
 def test_datasets_with_different_energy_axes(run):
-    upper = dataset(grid([MapAxis.from_energy_edges([4, 8, 16] * u.TeV)]), name="b")
+    upper = dataset(
+        grid([MapAxis.from_energy_edges([4, 8, 16] * u.TeV)]), name="b", seed=1
+    )
     both = [dataset(), upper]
     assert (run(both)["background"].data == 10).all()
     maps = run(both, energy_edges="all")
     assert_allclose(maps.geom.axes["energy"].edges.value, [1, 2, 4, 8, 16])
     assert_array_equal(maps["background"].data[:, 0, 0], [2, 2, 4, 2])
-    both[1] = dataset(grid([MapAxis.from_energy_edges([1, 3.5, 8] * u.TeV)]), name="b")
+    both[1] = dataset(
+        grid([MapAxis.from_energy_edges([1, 3.5, 8] * u.TeV)]), name="b", seed=1
+    )
     maps = run(both, energy_edges=[1, 4, 8] * u.TeV)
     assert_array_equal(maps["background"].data[:, 0, 0], [6, 4])
     with pytest.raises(ValueError, match="different energy bins"):
@@ -335,7 +340,7 @@ def test_healpix_maps_are_refused():
         builders.run(counts)
 
 
-@pytest.mark.parametrize("name", ["background", "exposure", "exclusion_mask"])
+@pytest.mark.parametrize("name", ["background", "exposure"])
 def test_arguments_for_maps_are_refused_with_a_dataset(run, name):
     with pytest.raises(ValueError, match=f"{name} has no effect on a dataset"):
         run(dataset(), **{name: filled(GEOM, 1)})

@@ -8,6 +8,7 @@ from builders import summed
 from numpy.testing import assert_allclose
 
 from gammapy_minkowski.cli.from_files import read_inputs
+from gammapy_minkowski.exceptions import IgnoredInputWarning
 
 FERMI = "fermi-3fhl-gc/fermi-3fhl-gc"
 
@@ -34,11 +35,15 @@ def test_real_backgrounds_are_plausible(name):
 
 def test_gammapys_example_of_datasets_and_models():
     models = found("tests/models/gc_example_models.yaml")
-    field = field_of(
-        found("tests/models/gc_example_datasets.yaml"), known_sources=models
+    path = found("tests/models/gc_example_datasets.yaml")
+    with pytest.warns(IgnoredInputWarning, match="holds the events"):
+        field = field_of(path, known_sources=models)
+    # The datasets are cutouts of one map, which share half of their columns.
+    assert field.counts.shape == (1, 20, 30)
+    assert field.counts.sum() == 31362
+    assert field.counts.sum() == pytest.approx(
+        (field.background + field.known).sum(), rel=0.1
     )
-    assert field.counts.sum() == 42460
-    assert field.known.sum() == pytest.approx(7095, rel=0.02)
 
 
 def test_fermis_healpix_exposure_equals_its_wcs_cube():

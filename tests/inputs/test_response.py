@@ -142,7 +142,10 @@ def test_the_psf_follows_the_signal_and_ignores_masked_bins():
 
 
 def test_datasets_mix_their_psfs_or_keep_them():
-    first, second = dataset(response=True), dataset(response=True, name="second")
+    first, second = (
+        dataset(response=True),
+        dataset(response=True, name="second", seed=1),
+    )
     second.psf = PSFMap.from_gauss(ENERGY_TRUE, sigma=0.12 * u.deg)
     second.exposure *= 3
     assert_allclose(widths([first, second]), Psf((1, 3), (0.06, 0.12)).width, rtol=0.01)

@@ -15,6 +15,7 @@ from ...stats.minkowski.explain import explain_window
 from ...utils.limits import DETECTION_THRESHOLD
 from ..result import EstimatorMaps
 from .scan_inputs import ScanInputs
+from .sources import whole_map_threshold
 
 _LINEAR_UP_TO = 30  # beyond this peak, a linear scale would hide the weak detections
 
@@ -50,7 +51,7 @@ def peek(maps: EstimatorMaps, image: Any, figsize: Any) -> Figure:
     panels = [
         *input_panels(data["counts"], data["background"], data["known_sources"]),
         Panel(data["coverage"], "Coverage", "cividis", Normalize(0, 1)),
-        strength_panel(data["deviation_strength"], DETECTION_THRESHOLD),
+        strength_panel(data["deviation_strength"], whole_map_threshold(maps)),
         significance_panel(data["significance"]),
         Panel(data["threshold"], "Threshold", "cividis"),
     ]
@@ -64,13 +65,14 @@ def summary(maps: EstimatorMaps) -> tuple[dict[str, str], Panel]:
     number, data = maps._choose_image("deviation_strength", None)
     strength, everywhere = data["deviation_strength"], maps["deviation_strength"].data
     y, x = np.unravel_index(np.nanargmax(strength), strength.shape)
-    n_above = np.count_nonzero(everywhere > DETECTION_THRESHOLD)
+    threshold = whole_map_threshold(maps)
+    n_above = np.count_nonzero(everywhere > threshold)
     rows = {
         "Shown": maps._image_label(number),
         "Scan": f"{describe_settings(maps.meta['settings'])}, seed {maps.meta['seed']}",
         "Highest pixel": f"D = {strength[y, x]:.1f} ({data['significance'][y, x]:+.1f} "
         f"sigma) at {position_label(geom, int(x), int(y))}",
-        f"Above D = {DETECTION_THRESHOLD}": f"{n_above:,} of "
+        f"Above D = {threshold:.1f}": f"{n_above:,} of "
         f"{np.count_nonzero(np.isfinite(everywhere)):,} pixels",
     }
     return rows, strength_panel(strength)

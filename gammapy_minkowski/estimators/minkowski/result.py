@@ -9,7 +9,6 @@ from ...catalog.source_table import SourceTable
 from ...dos.table import DensityOfStates
 from ...plotting.sky import Panel
 from ...utils.files import PathLike
-from ...utils.limits import DETECTION_THRESHOLD
 from ..base import check_execution
 from ..result import EstimatorMaps
 from ..whole_map import WholeMapPValue
@@ -65,7 +64,7 @@ class MinkowskiMaps(EstimatorMaps):
 
     def find_sources(
         self,
-        threshold: float = DETECTION_THRESHOLD,
+        threshold: float | None = None,
         *,
         deficits: bool = False,
         deblend: bool = False,
@@ -75,14 +74,15 @@ class MinkowskiMaps(EstimatorMaps):
         """List the connected detections, strongest first.
 
         The column ``seed_share`` is the share of 16 further seeds for which a window
-        of the detection passes the threshold. Distrust a row with a small one.
+        of the detection passes the threshold. By default, a row under 0.3 is left out.
         After ``stack=False``, a source has one row, from its strongest dataset.
 
         Parameters
         ----------
-        threshold : float
-            The deviation strength that a pixel must exceed; 6.2 is 5 sigma, before
-            any correction for the number of pixels.
+        threshold : float, optional
+            The deviation strength that a pixel must exceed; all that does is listed.
+            By default it is significant for the whole map, at p = 0.01: at least 6.2,
+            which is 5 sigma for one window, and at least log10(windows / 0.01).
         deficits : bool
             Whether to list detections of negative significance as well.
         deblend : bool

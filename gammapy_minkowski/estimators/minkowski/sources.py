@@ -1,6 +1,7 @@
 """From a result to its table of sources."""
 
 import logging
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -17,15 +18,28 @@ from ...stats.minkowski import seeds
 from ...stats.minkowski.scan import make_scanner
 from ...stats.minkowski.tile import Images
 from ...utils.checks import check_number
+from ...utils.limits import DETECTION_THRESHOLD
 from ..result import EstimatorMaps
 from .scan_inputs import MissingTableError, recorded_settings, scan_inputs
 
 log = logging.getLogger(__name__)
 
+_FALSE_ALARMS = 0.01
+_LEAST_SEED_SHARE = 0.3  # with fewer seeds, the random correction made the detection
+
+
+def whole_map_threshold(maps: EstimatorMaps) -> float:
+    """Return the deviation strength that 1% of empty maps reach anywhere, at most.
+
+    That is Bonferroni's bound over all windows, but no less than 5 sigma for one.
+    """
+    windows = max(np.count_nonzero(np.isfinite(maps["deviation_strength"].data)), 1)
+    return max(DETECTION_THRESHOLD, math.log10(windows / _FALSE_ALARMS))
+
 
 def find_sources(
     maps: EstimatorMaps,
-    threshold: float,
+    threshold: float | None,
     *,
     deficits: bool,
     deblend: bool,
@@ -33,6 +47,9 @@ def find_sources(
     dos: Any,
 ) -> SourceTable:
     """Do the work of `MinkowskiMaps.find_sources`."""
+    given = threshold is not None
+    if threshold is None:
+        threshold = whole_map_threshold(maps)
     threshold = check_number("threshold", threshold, 0, bounds="(]")
     if not isinstance(deblend, bool | np.bool_):
         raise TypeError(f"deblend must be True or False, got {deblend!r}")
@@ -48,6 +65,9 @@ def find_sources(
         per_dataset = len(stacks["counts"]) // len(datasets)
         found = minkowski_detections.best_of_datasets(found, per_dataset)
     shares = _seed_shares(maps, found, threshold, dos)
+    if not given:  # a share is NaN if the table of shapes is not at hand
+        kept = np.flatnonzero(~(shares < _LEAST_SEED_SHARE))
+        found, shares = [found[row] for row in kept], shares[kept]
     table = detection_table(maps.geom, found, shares, datasets)
     if deblend:
         table = deblended_table(
