@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 Datasets = Sequence[Mapping[str, Any]]
 
 
-def position_columns(positions: Any) -> list[Column]:
+def position_columns(positions: Any, format: str = ".4f") -> list[Column]:
     """Return the columns ``ra``, ``dec``, ``glon`` and ``glat``."""
     icrs, galactic = positions.icrs, positions.galactic
     angles = {"ra": icrs.ra, "dec": icrs.dec, "glon": galactic.l, "glat": galactic.b}
     return [
-        Column(angle.deg, name, unit=u.deg, format=".4f")
+        Column(angle.deg, name, unit=u.deg, format=format)
         for name, angle in angles.items()
     ]
 

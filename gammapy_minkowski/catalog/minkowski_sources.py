@@ -10,11 +10,13 @@ from ..geometry import frames, grids
 from ..inputs.sky_planes import SkyPlanes
 from ..stats.psf import Psf
 from .columns import Datasets, image_columns, position_columns
-from .components.table import sources_in_regions
 from .minkowski_detections import Detection
 from .source_table import SourceTable
+from .sources.deblend import Findings
+from .sources.table import fit_catalog, plain_search
 
 _CONTAINMENT = 0.68
+_P_VALUE = 0.01  # for a further source within a detection
 _INHERITED = ("deviation_strength", "seed_share", "n_pixels")
 
 
@@ -60,15 +62,16 @@ def deblended_table(
 
     ``detections`` is the `detection_table` of ``found``.
     """
-    signs = np.array([one.sign for one in found], dtype=int)
-    excesses, deficits = np.flatnonzero(signs > 0), np.flatnonzero(signs < 0)
-    table = sources_in_regions(
-        planes,
-        [(found[row].image, found[row].covered) for row in excesses],
-        background_uncertainty=background_uncertainty,
-    )
-    parents = excesses[np.asarray(table["detection"])]
-    table["detection"] = parents
+    deficits = np.flatnonzero([one.sign < 0 for one in found])
+    findings: dict[int, Findings] = {}
+    for row, one in enumerate(found):
+        used = planes.images[one.image].used.ravel()
+        if one.sign > 0 and len(pixels := one.covered[used[one.covered]]):
+            own = findings.setdefault(one.image, Findings({}, np.zeros_like(used)))
+            own.detections[row], own.emission[pixels] = pixels, True
+    search = plain_search(planes, background_uncertainty)
+    table = fit_catalog(planes, search, _P_VALUE, findings=findings).table
+    parents = np.asarray(table["detection"])
     radii = [
         _radius(planes.images[found[row].image].psf, size)
         for row, size in zip(parents, table["size"], strict=True)
@@ -87,7 +90,7 @@ def deblended_table(
     table = vstack([table, rest])
     for column in table.columns.values():
         if hasattr(column, "mask"):
-            column.fill_value = np.nan if column.dtype.kind == "f" else 0
+            column.fill_value = {"f": np.nan, "U": ""}.get(column.dtype.kind, 0)
     return SourceTable(table.filled())
 
 

@@ -73,7 +73,7 @@ class Optics:
             ]
         )
         self.gaussians[:, 4::2] = np.maximum(self.gaussians[:, 4::2], least**2)
-        planes, weights, x, y, xx, xy, yy = self.gaussians.T
+        weights, x, y, xx, xy, yy = self.gaussians.T[1:]
         mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
         self.sharpness = math.sqrt((mean - spread)[weights > weights.max() / 30].min())
         self._tails = np.array(
@@ -95,8 +95,8 @@ class Optics:
 class ForwardModel:
     """Draws sources as some planes would see them.
 
-    Each plane has its own PSF, at the source's place. The exposure counts where an event
-    came from, and the mask where it landed.
+    Each plane has its own PSF, at the source's place. The exposure counts where an
+    event came from, and the mask where it landed.
 
     Parameters
     ----------
@@ -203,7 +203,7 @@ class ForwardModel:
         return kernels.spectrum(values, self._edges, yields)
 
     def yields(self, direction: Array) -> Array:
-        """Return each plane's counts of a unit of flux in each true bin, over its signal."""
+        """Return `Response.yields` for a source in this direction, by plane and bin."""
         yields = self.spectra.yields
         if yields is None:
             return np.zeros((len(self.planes), 0))
@@ -223,7 +223,7 @@ class ForwardModel:
         return math.hypot(self.optics(source.direction).width, source.size)
 
     def focus(self, source: Source, lost: float) -> Focus:
-        """Return what a source needs of the pixels, if about ``lost`` may be left out."""
+        """Return what a source needs of the pixels, if about ``lost`` is left out."""
         logs = self._log_range
         growth = math.exp(max(source.size_slope * logs[0], source.size_slope * logs[1]))
         return _focus(source, self.optics(source.direction), lost, growth)
@@ -283,7 +283,7 @@ class ForwardModel:
 def spread(
     sky: Sky, source: Source, psf: Psf | None = None, lost: float = LOST
 ) -> tuple[Indices, Array]:
-    """Return some pixels, and the share of a source's events in each, behind ``psf``."""
+    """Return some pixels, and a source's share in each of them, behind ``psf``."""
     optics = Optics([psf], sky.pixel_size, np.ones(1))
     focus = _focus(source, optics, lost, 1.0)
     cells, gaussians = cells_around(sky, [focus]), optics.gaussians

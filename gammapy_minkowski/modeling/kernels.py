@@ -345,9 +345,11 @@ def weigh(
     scales = np.empty(counts.shape[1])
     for plane in range(len(counts)):
         model, base, seen = expected[plane], rest[plane], counts[plane]
-        model[:] = base
+        for i in range(len(model)):
+            model[i] = base[i]
         for k in range(last):
-            if weight := weights[plane, k]:
+            weight = weights[plane, k]
+            if weight != 0:
                 for i in range(len(model)):
                     model[i] += weight * columns[plane, k, i]
         for i in range(len(model)):

@@ -290,7 +290,7 @@ def _ladder(low: float, high: float) -> Array:
 
 
 def _densities(radius: Any, sigmas: Array, circles: Array) -> Array:
-    """Return the density of each Gaussian, spread over its circle, along a last axis."""
+    """Return the density of each Gaussian, spread over its circle, on a last axis."""
     radius = np.asarray(radius)[..., None]
     values = np.exp(-0.5 * ((radius - circles) / sigmas) ** 2) / (2 * np.pi * sigmas**2)
     if circles.any():

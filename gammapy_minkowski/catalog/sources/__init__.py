@@ -1,0 +1,1 @@
+"""From detections to sources: seed, deblend, measure, and tabulate."""
