@@ -12,7 +12,7 @@ from gammapy.maps import Map
 from ..geometry.sky import sky_of
 from ..inputs.arguments import listed_datasets
 from ..inputs.sky_planes import SkyPlanes
-from ..modeling.background.correction import Correction
+from ..modeling.background.correction import correction_of
 from ..stats.planes import Planes
 
 
@@ -26,8 +26,7 @@ def apply_background(planes: SkyPlanes, datasets: Any) -> Any:
             "apply_background takes datasets; for a counts map, the fitted background "
             "is maps['background']"
         )
-    errors: list[Any] = [image.error for image in planes.images]
-    names = {name for error in errors for name, *_ in error.layers}
+    names: set[Any] = {one[0] for i in planes.images for one in correction_of(i).layers}
     for one in () if None in names else listed:
         _checked(one.name, sorted(names))
     shared: dict[int, Any] = {}  # models that datasets share stay shared in the copies
@@ -66,10 +65,10 @@ def _factors(planes: SkyPlanes, dataset: Any) -> Map:
             a.name: a.center[i] for a, i in zip(geom.axes, index[::-1], strict=True)
         }
         image = planes.images[_image_number(planes, name, centers)]
-        assert isinstance(image.error, Correction)
-        plane, norm = _layer(image, image.error, name, centers.get("energy"))
-        nodes, weights = image.error.layout.mesh.weights(pixels)
-        values = image.error.field.values[image.error.bands[plane]]
+        error = correction_of(image)
+        plane, norm = _layer(image, name, centers.get("energy"))
+        nodes, weights = error.layout.mesh.weights(pixels)
+        values = error.field.values[error.bands[plane]]
         factors[index] = norm * np.exp((values[nodes] * weights).sum(1) * (pixels >= 0))
     return Map.from_geom(geom, data=factors.reshape(geom.data_shape))
 
@@ -92,11 +91,10 @@ def _image_number(planes: SkyPlanes, name: str, centers: dict[str, Any]) -> int:
     )
 
 
-def _layer(
-    image: Planes, error: Correction, name: str, energy: Any
-) -> tuple[int, float]:
+def _layer(image: Planes, name: str, energy: Any) -> tuple[int, float]:
     """Return the plane of a dataset that is nearest in energy, and its norm there."""
-    layers = [(plane, norm) for own, plane, norm in error.layers if own in (None, name)]
+    every = correction_of(image).layers
+    layers = [(plane, norm) for own, plane, norm in every if own in (None, name)]
     if not layers:  # it may be masked in this image only
         return 0, 1.0
     if energy is None or image.energies is None:

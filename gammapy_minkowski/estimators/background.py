@@ -12,7 +12,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from ..inputs.sky_planes import SkyPlanes
-from ..modeling.background.correction import Correction, Layout
+from ..modeling.background.correction import Correction, Layout, correction_of
 from ..modeling.background.field import RUNGS, FittedField
 from ..modeling.background.passes import Searched, fit_and_search
 from ..stats.multiscale.search import Plan
@@ -170,12 +170,6 @@ def fit_background(
     norm, excluded = (totals[::2] / totals[1::2]).tolist()
     meta = {"norm": norm, "excluded": excluded, "images": records}
     return Fitted(searched, maps, meta, arrays)
-
-
-def correction_of(image: Planes) -> Correction:
-    """Return what was fitted to an image."""
-    assert isinstance(image.error, Correction)
-    return image.error
 
 
 def _shape_of_background(planes: Planes) -> NDArray[np.float64]:

@@ -1,7 +1,7 @@
 """Images on sky axes, alone or as the panels of a figure."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -26,7 +26,7 @@ class Panel(NamedTuple):
     """An image and its colours; ``level`` is outlined, and marked on the colour bar.
 
     HEALPix pixels that are too fine to draw give their extreme, or ``is_density``
-    their mean.
+    their mean. The pixels that are ``outlined`` get a dashed line around them.
     """
 
     data: NDArray[Any]
@@ -35,6 +35,7 @@ class Panel(NamedTuple):
     norm: Normalize | None = None
     level: float | None = None
     is_density: bool = False
+    outlined: NDArray[np.bool_] | None = None
 
 
 def input_panels(
@@ -45,6 +46,17 @@ def input_panels(
     return [
         Panel(counts, "Counts", norm=PowerNorm(0.5, 0), is_density=True),
         Panel(background + known, title, norm=PowerNorm(0.5, 0), is_density=True),
+    ]
+
+
+def correction_panels(images: Mapping[str, NDArray[Any]]) -> list[Panel]:
+    """Return the panels of a fitted background, from a result's images by name."""
+    excluded = images["exclusion_mask"] == 0
+    note = "; dashed: excluded" if excluded.any() else ""
+    factor, error = images["background_correction"], 100 * images["background_error"]
+    return [
+        Panel(factor, f"Its correction{note}", "cividis", None, None, True, excluded),
+        Panel(error, "Its error, in %", "Purples", Normalize(0), None, True, excluded),
     ]
 
 
@@ -75,7 +87,12 @@ def projected(geom: Geom, panels: Sequence[Panel]) -> tuple[WcsGeom, list[Panel]
         return geom, list(panels)
     view = Projection(geom, ~np.isnan(panels[0].data))
     return view.geom, [
-        one._replace(data=view.image(one.data, keep_peaks=not one.is_density))
+        one._replace(
+            data=view.image(one.data, keep_peaks=not one.is_density),
+            outlined=None
+            if one.outlined is None
+            else view.image(1.0 * one.outlined, keep_peaks=True) > 0,
+        )
         for one in panels
     ]
 
@@ -102,6 +119,8 @@ def draw_sky(figure: Figure, place: Any, geom: Geom, panel: Panel) -> Any:
     bar = draw_image(ax, panel.data, panel.title, panel.cmap, panel.norm)
     if is_whole_sky(geom):
         _label_whole_sky(ax)
+    if panel.outlined is not None and min(panel.data.shape) > 1 and panel.outlined.any():
+        ax.contour(panel.outlined, [0.5], colors="r", linewidths=0.8, linestyles="--")
     if panel.level is not None:
         bar.ax.axhline(panel.level, color="c", linewidth=1.5)
         if min(panel.data.shape) > 1 and (panel.data > panel.level).any():

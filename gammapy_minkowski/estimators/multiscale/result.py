@@ -19,7 +19,7 @@ from ...catalog.source_table import SourceTable
 from ...geometry.sky import Sky, sky_of
 from ...plotting.detection import plot_detection
 from ...plotting.findings import number_positions, outline_above
-from ...plotting.sky import Panel, input_panels, plot_panels, significance_panel
+from ...plotting.sky import Panel, correction_panels, input_panels, plot_panels, significance_panel
 from ...stats.multiscale.repeat import RepeatedSearch
 from ...stats.multiscale.search import Channel, Plan, Search
 from ...stats.multiscale.trials import significance
@@ -358,7 +358,9 @@ class MultiscaleMaps(FittedMaps):
     ) -> Figure:
         """Show the input and the result, with the significant sets outlined.
 
-        The sources carry the numbers of their rows in `find_sources`, from 0.
+        The significance is shown at the finest scale that brings the detections out.
+        The sources carry the numbers of their rows in `find_sources`, from 0. A fitted
+        background adds its correction and its error, with the excluded sky outlined.
 
         Parameters
         ----------
@@ -378,18 +380,20 @@ class MultiscaleMaps(FittedMaps):
         number, data = self._choose_image(self._ranking, image)
         panels = [
             *input_panels(data["counts"], data["background"], data["known_sources"]),
-            significance_panel(data["significance"], "Significance before trials"),
+            overview.resolving_panel(self, number, p_value),
             overview.detection_panel(self.search, number, p_value),
         ]
+        if "background_fit" in self.meta:
+            panels[2:2] = correction_panels(data)
         titles = (self._image_label(number), overview.describe_search(self.meta))
         title = "; ".join(filter(None, titles))
         if not titles[0]:
             title = title[0].upper() + title[1:]
         figure, axes = plot_panels(self.geom, panels, title, figsize)
-        outline_above(axes[2], axes[3], 1e-9)
+        outline_above(axes[-2], axes[-1], 1e-9)
         rows = self._fitted(p_value)
         positions = SkyCoord(rows["ra"].quantity, rows["dec"].quantity)
-        for ax in axes[2:]:
+        for ax in axes[-2:]:
             number_positions(ax, positions)
         return figure
 

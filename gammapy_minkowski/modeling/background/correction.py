@@ -149,6 +149,12 @@ class Correction:
         return replace(again, known=planes.known)
 
 
+def correction_of(planes: Planes) -> Correction:
+    """Return what was fitted to corrected planes."""
+    assert isinstance(planes.error, Correction)
+    return planes.error
+
+
 def correct(
     planes: Planes,
     layout: Layout,
