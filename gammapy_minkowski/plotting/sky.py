@@ -119,7 +119,11 @@ def draw_sky(figure: Figure, place: Any, geom: Geom, panel: Panel) -> Any:
     bar = draw_image(ax, panel.data, panel.title, panel.cmap, panel.norm)
     if is_whole_sky(geom):
         _label_whole_sky(ax)
-    if panel.outlined is not None and min(panel.data.shape) > 1 and panel.outlined.any():
+    if (
+        panel.outlined is not None
+        and min(panel.data.shape) > 1
+        and panel.outlined.any()
+    ):
         ax.contour(panel.outlined, [0.5], colors="r", linewidths=0.8, linestyles="--")
     if panel.level is not None:
         bar.ax.axhline(panel.level, color="c", linewidth=1.5)

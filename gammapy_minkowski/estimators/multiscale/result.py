@@ -12,14 +12,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...catalog import detections
-from ...catalog.components.table import find_sources
 from ...catalog.detection_table import DetectionTable
 from ...catalog.scene import Scene
 from ...catalog.source_table import SourceTable
+from ...catalog.sources.table import (
+    Catalog,
+    check_flux_range,
+    check_shapes,
+    fit_catalog,
+)
 from ...geometry.sky import Sky, sky_of
 from ...plotting.detection import plot_detection
 from ...plotting.findings import number_positions, outline_above
-from ...plotting.sky import Panel, correction_panels, input_panels, plot_panels, significance_panel
+from ...plotting.sky import (
+    Panel,
+    correction_panels,
+    input_panels,
+    plot_panels,
+    significance_panel,
+)
 from ...stats.multiscale.repeat import RepeatedSearch
 from ...stats.multiscale.search import Channel, Plan, Search
 from ...stats.multiscale.trials import significance
@@ -76,11 +87,11 @@ class MultiscaleMaps(FittedMaps):
 
     estimator = "MultiscaleMapEstimator"
     _search: Search | None = None
-    _sources: tuple[float, SourceTable] | None = None  # the last that were found
+    _catalog: tuple[Any, Catalog] | None = None  # the last one, with its arguments
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out of a pickle or a copy what can be made again."""
-        return self.__dict__ | {"_search": None, "_sources": None}
+        return self.__dict__ | {"_search": None, "_catalog": None}
 
     @property
     def p_value(self) -> float:
@@ -167,28 +178,41 @@ class MultiscaleMaps(FittedMaps):
             An Astropy table with one row for each detection, and its outline.
         """
         p_value = check_p_value(p_value)
-        return detections.find_detections(self.scene, p_value, self._fitted(p_value))
+        return detections.find_detections(self, p_value, self._fitted(p_value).table)
 
-    def find_sources(self, p_value: float = 0.01) -> SourceTable:
+    def find_sources(
+        self, p_value: float = 0.01, shapes: Any = None, flux_range: Any = None
+    ) -> SourceTable:
         """List the separate sources in the detections, strongest first.
 
         Parameters
         ----------
         p_value : float
             The share of empty skies that may give a row, after all trials.
+        shapes : list of str, optional
+            The shapes among which to choose: any of "point", "gaussian", "ellipse",
+            "disk" and "shell"; by default all.
+        flux_range : astropy.units.Quantity, optional
+            The two energies between which fluxes are integrated; by default those of
+            the counts.
 
         Returns
         -------
         SourceTable
-            An Astropy table with the position, size, counts and flux of each source.
+            An Astropy table with the position, shape, counts and flux of each source.
         """
-        table: SourceTable = self._fitted(check_p_value(p_value)).copy()
+        catalog = self._fitted(check_p_value(p_value), shapes, flux_range)
+        table: SourceTable = catalog.table.copy()
         return table
 
-    def _fitted(self, p_value: float) -> SourceTable:
-        if self._sources is None or self._sources[0] != p_value:
-            self._sources = p_value, find_sources(self.scene, p_value)
-        return self._sources[1]
+    def _fitted(
+        self, p_value: float, shapes: Any = None, flux_range: Any = None
+    ) -> Catalog:
+        key = p_value, check_shapes(shapes), check_flux_range(flux_range)
+        if self._catalog is None or self._catalog[0] != key:
+            catalog = fit_catalog(self.planes, self.search, p_value, shapes, flux_range)
+            self._catalog = key, catalog
+        return self._catalog[1]
 
     def plot_detection(
         self, index: int = 0, *, p_value: float = 0.01, figsize: Any = None
@@ -211,7 +235,7 @@ class MultiscaleMaps(FittedMaps):
         """
         p_value = check_p_value(p_value)
         view = detections.detection_view(
-            self.scene, p_value, index, self._fitted(p_value)
+            self, p_value, index, self._fitted(p_value).table
         )
         return plot_detection(view, figsize)
 
@@ -391,7 +415,7 @@ class MultiscaleMaps(FittedMaps):
             title = title[0].upper() + title[1:]
         figure, axes = plot_panels(self.geom, panels, title, figsize)
         outline_above(axes[-2], axes[-1], 1e-9)
-        rows = self._fitted(p_value)
+        rows = self._fitted(p_value).table
         positions = SkyCoord(rows["ra"].quantity, rows["dec"].quantity)
         for ax in axes[-2:]:
             number_positions(ax, positions)

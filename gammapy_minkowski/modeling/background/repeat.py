@@ -19,7 +19,9 @@ def first_pass(search: Search, part: NDArray[np.bool_] | None = None) -> Search:
     images = []
     for number, image in enumerate(search.images):
         error = correction_of(image)
-        plain = error.without_field(image if part is None else image.within(part[number]))
+        plain = error.without_field(
+            image if part is None else image.within(part[number])
+        )
         images.append(correct(plain, error.layout, np.ones_like(error.fitted)))
     return Search(images, search.plan)
 
