@@ -2,14 +2,15 @@
 
 import os
 import re
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..utils.files import check_output, name_digest
+from ..utils.files import check_output, expand_path, name_digest, target_of
 
 if TYPE_CHECKING:
     from ..dos.table import DensityOfStates
@@ -46,7 +47,10 @@ def _parse_areas(
 @_output
 @_overwrite
 @click.option(
-    "--n-jobs", "-j", type=int, help="Threads to use.  [default: 1; on Ray, all cores]"
+    "--n-jobs",
+    "-j",
+    type=int,
+    help="Threads to use.  [default: 1; all cores in place of Ray]",
 )
 @click.option(
     "--checkpoint",
@@ -69,7 +73,7 @@ def _parse_areas(
 @click.option(
     "--parallel-backend",
     type=click.Choice(["multiprocessing", "ray"], case_sensitive=False),
-    help="Sampling: threads (multiprocessing, the default), or Ray.",
+    help="Sampling: threads (multiprocessing, the default), or your Ray cluster.",
 )
 @click.option(
     "--areas",
@@ -116,20 +120,22 @@ def dos_command(
 @contextmanager
 def _own_checkpoint(output: Path) -> Iterator[str]:
     """Claim the folder beside ``output``, and remove it once the block ends well."""
-    from ..dos.checkpoint import claimed
+    from ..dos.checkpoint import LOCK, claimed
 
     name = f"{output.name}.checkpoint"
     if len(os.fsencode(name)) > _LONGEST_NAME:
         name = f"{output.name[:50]}-{name_digest(output.name)}.checkpoint"
     folder = output.with_name(name)
-    try:
-        with claimed(folder):
+    with claimed(folder):
+        try:
             yield str(folder)
             for record in folder.glob("*.npz"):
                 record.unlink()
-    finally:
-        with suppress(OSError):  # it holds work to resume, or files that are not ours
-            folder.rmdir()
+        finally:
+            if {entry.name for entry in folder.iterdir()} <= {
+                LOCK
+            }:  # nothing to resume
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 @click.command("merge-dos")
@@ -141,6 +147,8 @@ def merge_dos_command(parts: tuple[str, ...], output: str, overwrite: bool) -> N
     from ..dos.parts import merge_dos_parts
 
     path = check_output(output, overwrite=overwrite)
+    if target_of(path) in (target_of(expand_path(part)) for part in parts):
+        raise ValueError(f"{path} is one of the parts; choose a new name")
     _write(merge_dos_parts(parts), path, overwrite)
 
 

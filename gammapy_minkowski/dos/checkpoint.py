@@ -9,12 +9,13 @@ import json
 import shutil
 import zipfile
 from collections.abc import Container, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 
 from ..exceptions import FileFormatError
@@ -25,9 +26,9 @@ from ..utils.files import (
     expand_path,
     remove_leftovers,
 )
-from ..utils.locks import locked
 
 FORMAT_VERSION = 1
+LOCK = ".lock"
 _SPARE_BYTES = 2**20
 _ADVICE = "restore it, or start again in an empty folder"
 
@@ -41,13 +42,12 @@ def claimed(folder: PathLike | None) -> Iterator[None]:
     """Keep other runs out of a checkpoint's folder, if there is one; claims nest."""
     path = None if folder is None else expand_path(folder)
     with ExitStack() as stack:
-        while path is not None and path != _claimed.get():
+        if path is not None and path != _claimed.get():
             _make_folder(path)
             try:
-                with suppress(FileNotFoundError):  # a run that ended has removed it
-                    stack.enter_context(locked(path / ".lock"))
-                    stack.callback(_claimed.reset, _claimed.set(path))
-            except BlockingIOError:
+                stack.enter_context(FileLock(path / LOCK, blocking=False))
+                stack.callback(_claimed.reset, _claimed.set(path))
+            except Timeout:
                 raise OSError(
                     f"checkpoint in use: another run is writing to {path}; wait for it "
                     "to end, or give another folder"

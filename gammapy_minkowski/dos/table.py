@@ -228,10 +228,10 @@ class DensityOfStates:
         schedule : {"transition-matrix", "paper"}
             How to walk and estimate. The paper's is far slower.
         n_jobs : int
-            The number of threads. It changes no result. A new local Ray cluster gets
-            all cores by default.
+            The number of threads. It changes no result. Threads in place of a Ray
+            cluster get all cores by default.
         parallel_backend : {None, "multiprocessing", "ray"}
-            Threads, for the first two, or a Ray cluster.
+            Threads, for the first two, or your Ray cluster, if you have one.
         checkpoint : str or pathlib.Path, optional
             A folder from which a killed run resumes, with the same result.
         progress : bool

@@ -3,12 +3,12 @@
 import hashlib
 import os
 import shutil
-import uuid
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from .locks import locked
+from filelock import FileLock
 
 PathLike = str | os.PathLike[str]
 
@@ -28,6 +28,11 @@ def name_digest(name: str) -> str:
     return hashlib.sha256(os.fsencode(name)).hexdigest()[:8]
 
 
+def target_of(path: Path) -> Path:
+    """Return the file at the end of all symbolic links."""
+    return Path(os.path.realpath(path))
+
+
 def check_output(path: PathLike, *, overwrite: bool) -> Path:
     """Expand an output path, and refuse one that cannot or must not be written."""
     path = expand_path(path)
@@ -35,7 +40,7 @@ def check_output(path: PathLike, *, overwrite: bool) -> Path:
         raise IsADirectoryError(f"{path} is a folder; give the name of a file")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; use overwrite to replace it")
-    target = _target(path)
+    target = target_of(path)
     if target.is_symlink() or (path.exists() and not path.is_file()):
         raise OSError(
             f"cannot write {path}: it is a device, a pipe or a loop of links; give the "
@@ -49,61 +54,59 @@ def check_output(path: PathLike, *, overwrite: bool) -> Path:
     return path
 
 
-def _target(path: Path) -> Path:
-    """Return the file at the end of all symbolic links."""
-    return Path(os.path.realpath(path))
-
-
 @contextmanager
 def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary path that replaces ``path`` once the block has ended well.
 
-    It has the name of ``path``, for writers that go by the suffix, and lies in a hidden
-    folder. If ``path`` is a symbolic link, the link stays and its target is written.
+    A file that is replaced keeps its mode. If ``path`` is a symbolic link, the link
+    stays and its target is written.
     """
     path = check_output(path, overwrite=overwrite)
-    target = _target(path)
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        remove_leftovers(target.parent, target.name)
-        with _scratch_folder(target) as folder:
-            partial = folder / path.name
-            yield partial
-            with partial.open("rb+") as stream:
-                os.fsync(stream.fileno())
-            partial.replace(target)
+        with draft_of(path) as draft:
+            yield draft
+            publish({path: draft}, overwrite=overwrite)
     except OSError as error:
         cause = error.strerror or str(error)
         raise OSError(error.errno, f"cannot write {path}: {cause}") from error
 
 
 @contextmanager
-def _scratch_folder(target: Path) -> Iterator[Path]:
-    """Yield a new folder beside ``target``, with a lock that shows it is in use."""
+def draft_of(path: Path) -> Iterator[Path]:
+    """Yield a path of the same name in a hidden folder, which is removed afterwards."""
+    target = target_of(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    prefix = f"{_PARTIAL}{name_digest(target.name)}-"
+    remove_leftovers(target.parent, prefix)
     with ExitStack() as stack:
-        while True:
-            name = f"{_PARTIAL}{name_digest(target.name)}-{uuid.uuid4().hex[:8]}"
-            folder = target.with_name(name)
-            folder.mkdir()
-            stack.callback(shutil.rmtree, folder, ignore_errors=True)
-            # Until it is locked, another writer can take it for a leftover.
-            with suppress(BlockingIOError, FileNotFoundError):
-                stack.enter_context(locked(folder / _LOCK))
-                break
-        yield folder
+        folder = Path(tempfile.mkdtemp(prefix=prefix, dir=target.parent))
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        with suppress(OSError, NotImplementedError):  # the lock only tells of a kill
+            stack.enter_context(FileLock(folder / _LOCK))
+        yield folder / path.name
 
 
-def remove_leftovers(folder: Path, name: str | None = None) -> None:
-    """Remove what killed writers of the file ``name``, or of any file, have left."""
-    start = _PARTIAL if name is None else f"{_PARTIAL}{name_digest(name)}-"
-    for entry in folder.glob(f"{_PARTIAL}*"):
-        with suppress(OSError):  # it is in use, or not ours to remove
-            if entry.is_symlink() or not entry.is_dir():
-                # Release 0.1.0 wrote to a file in place of a folder.
-                if name is None or entry.name.endswith(f"-{name}"):
-                    entry.unlink()
-            elif entry.name.startswith(start):
-                with locked(entry / _LOCK) as is_abandoned:
-                    if is_abandoned:
-                        # Moved first, so that no writer can lock it while it goes.
-                        shutil.rmtree(entry.rename(f"{entry}x"))
+def publish(drafts: dict[Path, Path], *, overwrite: bool) -> None:
+    """Move each draft to its path, so that old and new files never stand together."""
+    targets = {target_of(path): draft for path, draft in drafts.items()}
+    for target, draft in targets.items():
+        with draft.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        with suppress(FileNotFoundError, PermissionError):
+            shutil.copymode(target, draft)
+    for target in list(targets)[1:] if overwrite else ():
+        target.unlink(missing_ok=True)
+    for target, draft in targets.items():
+        if not overwrite:
+            target.touch(exist_ok=False)  # of two writers, only one gets past this
+        draft.replace(target)
+
+
+def remove_leftovers(folder: Path, prefix: str = _PARTIAL) -> None:
+    """Remove the drafts of writers that were killed."""
+    # A writer takes the lock before it starts its draft.
+    for draft in list(folder.glob(f"{prefix}*/*")):
+        if draft.name != _LOCK and draft.exists() and not draft.parent.is_symlink():
+            lock = FileLock(draft.with_name(_LOCK), blocking=False)
+            with suppress(OSError, NotImplementedError), lock:  # if it is not in use
+                shutil.rmtree(draft.parent)

@@ -6,11 +6,10 @@ that it calls and the constants that it reads share one file.
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
-
-from .jit_cache import TolerantCache
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -22,10 +21,25 @@ def kernel(function: _F) -> _F:
     """Compile on first call, with a cache wherever a folder is writable."""
     compiled: Any = numba.njit(**_OPTIONS)(function)
     if compiled is not function:  # which it is with NUMBA_DISABLE_JIT
-        # Numba may find no writable folder, or have changed how its cache is built.
-        with suppress(AttributeError, OSError, RuntimeError):
-            compiled._cache = TolerantCache(function)
+        with suppress(RuntimeError):  # no folder is writable
+            compiled.enable_caching()
+            compiled.compile = partial(_compile, compiled)
     return cast(_F, compiled)
+
+
+def _compile(compiled: Any, signature: Any) -> Any:
+    """Load or compile a kernel, and name the cache's folder if that is damaged."""
+    try:
+        with suppress(OSError):  # on a full disk the kernel is compiled, but not saved
+            return type(compiled).compile(compiled, signature)
+        return type(compiled).compile(compiled, signature)
+    except numba.NumbaError:
+        raise
+    except Exception as error:  # a damaged pickle can raise anything
+        raise OSError(
+            f"Numba's cache seems damaged ({error!r}); delete the folder "
+            f"{compiled.stats.cache_path}, and run again"
+        ) from error
 
 
 def helper(function: _F) -> _F:

@@ -1,20 +1,25 @@
 """Run tasks on threads or on Ray, and hand their results back in order."""
 
-import enum
+import itertools
+import logging
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, TypeVar
 
-from . import ray_cluster
 from .checks import check_choice, check_integer
+from .healpy_extra import import_extra
+
+log = logging.getLogger(__name__)
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 _worker = threading.local()
+_times_told = itertools.count()
 
 
 class _DefaultJobs(int):
@@ -50,28 +55,36 @@ def check_backend(backend: Any) -> str | None:
     Gammapy's ``"multiprocessing"`` means threads too: they do the same work, and start
     much sooner.
     """
-    if backend is None:
+    name, choices = getattr(backend, "value", backend), ("multiprocessing", "ray")
+    if name is None or check_choice("parallel_backend", name, choices) != "ray":
         return None
-    name = backend.value if isinstance(backend, enum.Enum) else backend
-    choices = ("multiprocessing", "ray")
-    if check_choice("parallel_backend (None is threads)", name, choices) != "ray":
-        return None
-    ray_cluster.import_ray()
+    import_extra("ray", "parallel_backend='ray' needs", "ray")
     return "ray"
 
 
+def available_backend(backend: str | None) -> str | None:
+    """Return ``"ray"`` if that is asked for and the user has a cluster, else `None`.
+
+    The cluster is that of ``ray.init()`` or of ``RAY_ADDRESS``. None is ever started.
+    """
+    if backend != "ray" or (ray := import_module("ray")).is_initialized():
+        return backend
+    if (address := os.environ.get("RAY_ADDRESS", "").strip()) not in ("", "local"):
+        ray.init(address=address)
+        return backend
+    log.log(
+        logging.INFO if next(_times_told) else logging.WARNING,
+        "There is no Ray cluster (ray.init() or RAY_ADDRESS), so threads do the work",
+    )
+    return None
+
+
 def check_n_jobs(n_jobs: Any, backend: str | None) -> int:
-    """Return the number of jobs; `DEFAULT_JOBS` is one thread, or all cores on Ray."""
+    """Return the number of jobs; `DEFAULT_JOBS` is 1, or all cores in place of Ray."""
     if isinstance(n_jobs, _DefaultJobs) and backend == "ray":
-        return _n_cores()
+        affinity = getattr(os, "sched_getaffinity", None)  # Linux only
+        return len(affinity(0)) if affinity else os.cpu_count() or 1
     return check_integer("n_jobs", n_jobs, 1)
-
-
-def _n_cores() -> int:
-    """Return the number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def run_tasks(
@@ -86,10 +99,10 @@ def run_tasks(
 
     Only a few tasks are under way at a time, which bounds the memory and makes
     Ctrl-C prompt. On Ray, ``shared`` is sent once, the arrays in it arrive
-    read-only, and ``n_jobs`` only sizes a cluster that has to be started.
+    read-only, and ``n_jobs`` counts only if there is no cluster.
     """
-    if backend == "ray":
-        yield from _run_on_ray(function, tasks, shared, n_jobs)
+    if available_backend(backend) == "ray":
+        yield from _run_on_ray(function, tasks, shared)
     elif n_jobs == 1:
         yield from (function(task, *shared) for task in tasks)
     else:
@@ -122,12 +135,9 @@ def _ahead(items: Iterable[_T], depth: int) -> Iterator[_T]:
 
 
 def _run_on_ray(
-    function: Callable[..., _R],
-    tasks: Iterable[Any],
-    shared: tuple[Any, ...],
-    n_jobs: int,
+    function: Callable[..., _R], tasks: Iterable[Any], shared: tuple[Any, ...]
 ) -> Iterator[_R]:
-    ray = ray_cluster.connect(n_jobs)
+    ray = import_module("ray")
     remote = ray.remote(function)
     handles = [ray.put(item) for item in shared]
     depth = 4 * max(1, int(ray.cluster_resources().get("CPU", 1)))

@@ -118,7 +118,7 @@ def test_a_count_that_cannot_fit_on_the_disk_does_not_start(tmp_path, monkeypatc
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=1e7))
     with pytest.raises(OSError, match=r"GB more, and the disk has 0.01 GB free"):
         DensityOfStates.exact(15, checkpoint=tmp_path)
-    assert list(contents(tmp_path)) == ["run.npz"]
+    assert set(contents(tmp_path)) <= {".lock", "run.npz"}
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import naive
 import numpy as np
 import pytest
+from local_ray import local_cluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_minkowski import DensityOfStates
@@ -139,19 +140,13 @@ def test_threads_and_turns_change_no_number(sampled, short_turns):
     assert table.fingerprint == sampled.fingerprint
 
 
-# Ray leaves its log files and child processes to the garbage collector.
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::FutureWarning")
 def test_ray_changes_no_number(sampled, monkeypatch, tmp_path):
-    ray = pytest.importorskip("ray")
-    monkeypatch.delenv("RAY_ADDRESS", raising=False)
     monkeypatch.setitem(run.SECONDS_A_TURN, "ray", 0.01)  # so that states travel
-    try:
+    with local_cluster() as ray:
         table = DensityOfStates.wang_landau(
             4, precision=0.05, parallel_backend="ray", checkpoint=tmp_path
         )
         assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"]
-    finally:
-        ray.shutdown()
     assert table.fingerprint == sampled.fingerprint
     assert (tmp_path / "area-8.npz").exists()
 

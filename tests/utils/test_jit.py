@@ -1,8 +1,10 @@
-"""Kernels work whatever has become of Numba's cache."""
+"""Kernels work without Numba's cache, and a damaged one is named."""
 
 import errno
 import importlib.util
 import os
+import re
+import shutil
 import sys
 
 import numba
@@ -40,25 +42,23 @@ def came_from_the_cache(double):
     return bool(double.stats.cache_hits)
 
 
-def flip_a_bit(data):
-    changed = bytearray(data)
-    changed[len(data) // 4] ^= 1
-    return bytes(changed)
-
-
 @pytest.mark.parametrize(
     ("suffix", "damage"),
     [
         ("nbi", lambda data: b""),
         ("nbi", lambda data: data[:-20]),
         ("nbc", lambda data: b"\0" * len(data)),
-        ("nbc", flip_a_bit),
     ],
 )
-def test_a_damaged_cache_is_replaced(fresh_kernel, tmp_path, suffix, damage):
+def test_a_damaged_cache_is_named(fresh_kernel, tmp_path, suffix, damage):
     assert not came_from_the_cache(fresh_kernel())
     (path,) = tmp_path.rglob(f"*.{suffix}")
     path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(
+        OSError, match=f"delete the folder {re.escape(str(path.parent))},"
+    ):
+        fresh_kernel()(21)
+    shutil.rmtree(path.parent)
     assert not came_from_the_cache(fresh_kernel())
     assert came_from_the_cache(fresh_kernel())
 

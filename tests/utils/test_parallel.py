@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from local_ray import local_cluster
 
 from gammapy_minkowski.stats.minkowski import scan as scan_module
 from gammapy_minkowski.stats.minkowski.settings import ScanSettings
@@ -46,11 +47,7 @@ def test_without_ray_the_error_says_how_to_get_it(monkeypatch):
         check_backend("ray")
 
 
-# Ray leaves its log files and child processes to the garbage collector.
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::FutureWarning")
 def test_ray_gives_the_same_map_though_a_worker_dies(monkeypatch, tmp_path):
-    ray = pytest.importorskip("ray")
-    monkeypatch.delenv("RAY_ADDRESS", raising=False)
     background = np.linspace(1, 3, 40) * np.ones((1, 40, 1))
     counts = np.random.default_rng(0).poisson(background)
     arguments = (counts, background, None, ScanSettings(5))
@@ -64,7 +61,7 @@ def test_ray_gives_the_same_map_though_a_worker_dies(monkeypatch, tmp_path):
         return scan_tile(tile, scanner)
 
     monkeypatch.setattr(scan_module, "scan_tile", die_once_halfway)
-    try:
+    with local_cluster() as ray:
         maps = scan_module.scan(
             *arguments, seed=1, backend="ray", n_jobs=2, tile_side=10
         )
@@ -73,8 +70,6 @@ def test_ray_gives_the_same_map_though_a_worker_dies(monkeypatch, tmp_path):
         logs = Path(node["RayletSocketName"]).parents[1] / "logs"
         assert (logs / "raylet.out").exists()
         assert not (logs / "dashboard.log").exists(), "it would probe cloud services"
-    finally:
-        ray.shutdown()
     assert int(marker.read_text()) != os.getpid()
     for name, values in expected.items():
         np.testing.assert_array_equal(maps[name], values)

@@ -6,11 +6,10 @@ from unittest import mock
 
 import pytest
 from gammapy.utils.parallel import ParallelBackendEnum
+from local_ray import start_local
 
-from gammapy_minkowski import DensityOfStates
 from gammapy_minkowski.estimators.base import check_execution
-from gammapy_minkowski.utils import ray_cluster
-from gammapy_minkowski.utils.parallel import Execution, run_tasks
+from gammapy_minkowski.utils.parallel import Execution, available_backend, run_tasks
 
 
 @pytest.fixture
@@ -33,7 +32,17 @@ def ray(monkeypatch):
 
 
 @pytest.mark.parametrize("address", [None, "", " ", "local"])
-def test_without_an_address_the_start_is_guarded(ray, monkeypatch, address):
+def test_without_a_cluster_threads_do_the_work(ray, monkeypatch, caplog, address):
+    if address is not None:
+        monkeypatch.setenv("RAY_ADDRESS", address)
+    with caplog.at_level("INFO"):
+        assert list(run_tasks(abs, [-1, -2], n_jobs=2, backend="ray")) == [1, 2]
+    assert "no Ray cluster" in caplog.text
+    ray.init.assert_not_called()
+    ray.remote.assert_not_called()
+
+
+def test_the_start_of_the_tests_own_cluster_is_guarded(ray):
     def check_guards(**options):
         assert ray._private.ray_constants.ENABLE_RAY_CLUSTER is False
         assert ray._private.node.Node.start_api_server is not start_api_server
@@ -41,9 +50,7 @@ def test_without_an_address_the_start_is_guarded(ray, monkeypatch, address):
 
     start_api_server = ray._private.node.Node.start_api_server
     ray.init.side_effect = check_guards
-    if address is not None:
-        monkeypatch.setenv("RAY_ADDRESS", address)
-    ray_cluster.connect(3)
+    start_local(ray, 3)
     ray.init.assert_called_once_with(
         address="local",
         num_cpus=3,
@@ -55,18 +62,18 @@ def test_without_an_address_the_start_is_guarded(ray, monkeypatch, address):
 def test_nothing_starts_if_a_guard_is_missing(ray):
     del ray._private.node.Node.start_api_server
     with pytest.raises(ImportError, match="cannot keep a cluster"):
-        ray_cluster.connect(1)
+        start_local(ray, 1)
     ray.init.assert_not_called()
 
 
 def test_an_address_is_joined_once(ray, monkeypatch):
     monkeypatch.setenv("RAY_ADDRESS", "auto")
-    ray_cluster.connect(1)
-    ray_cluster.connect(1)
+    assert [available_backend("ray") for _ in range(2)] == ["ray", "ray"]
     ray.init.assert_called_once_with(address="auto")
 
 
 def test_an_interrupt_cancels_the_unfinished_tasks(ray):
+    ray.is_initialized = lambda: True
     ray.remote.return_value.remote = lambda task: task
     ray.get.side_effect = [0, 1, KeyboardInterrupt]
     with pytest.raises(KeyboardInterrupt):
@@ -74,12 +81,8 @@ def test_an_interrupt_cancels_the_unfinished_tasks(ray):
     assert sorted(call.args[0] for call in ray.cancel.mock_calls) == [2, 3, 4, 5, 6]
 
 
-def test_ray_gets_all_cores_unless_told_otherwise(ray):
+def test_threads_in_place_of_ray_get_all_cores_unless_told_otherwise(ray):
     assert [check_execution(n, "ray").n_jobs for n in (None, 1, 3)] == [12, 1, 3]
-    ray.get.side_effect = KeyboardInterrupt
-    with pytest.raises(KeyboardInterrupt):
-        DensityOfStates.wang_landau(3, parallel_backend="ray")
-    assert ray.init.call_args.kwargs["num_cpus"] == 12
 
 
 @pytest.mark.parametrize(

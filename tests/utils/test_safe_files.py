@@ -1,4 +1,4 @@
-"""Atomic writes and locks, among links, long names and killed writers."""
+"""Atomic writes, among links, long names and killed writers."""
 
 import os
 import subprocess
@@ -7,7 +7,6 @@ import sys
 import pytest
 
 from gammapy_minkowski.utils.files import atomic_write
-from gammapy_minkowski.utils.locks import locked
 
 KILLED = """
 import os, sys
@@ -58,7 +57,6 @@ def test_the_next_write_removes_what_a_kill_left(tmp_path):
     path = tmp_path / "out.fits"
     assert subprocess.run([sys.executable, "-c", KILLED, path]).returncode == 9
     assert len(names(tmp_path)) == 1
-    (tmp_path / ".partial-0123abcd-out.fits").write_text("of release 0.1.0")
     (tmp_path / ".partial-notes").write_text("not ours")
     write(path)
     assert names(tmp_path) == [".partial-notes", "out.fits"]
@@ -72,10 +70,23 @@ def test_a_write_under_way_is_left_alone(tmp_path):
     assert names(tmp_path) == ["out.fits"]
 
 
-def test_a_lock_has_one_holder_at_a_time(tmp_path):
-    for _ in range(2):
-        with locked(tmp_path / "lock") as is_held:
-            assert is_held
-            with pytest.raises(BlockingIOError), locked(tmp_path / "lock"):
-                pass
-    assert not names(tmp_path)
+def test_of_two_writers_of_a_new_file_one_succeeds(tmp_path):
+    path = tmp_path / "out.fits"
+    slow = atomic_write(path, overwrite=False)
+    slow.__enter__().write_text("slow")
+    with atomic_write(path, overwrite=False) as partial:
+        partial.write_text("quick")
+    with pytest.raises(FileExistsError, match=r"out\.fits"):
+        slow.__exit__(None, None, None)
+    assert (path.read_text(), names(tmp_path)) == ("quick", ["out.fits"])
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_a_replaced_file_keeps_its_mode(tmp_path, mode):
+    path, plain = tmp_path / "out.fits", tmp_path / "plain"
+    write(path, "old")
+    plain.touch()
+    assert path.stat().st_mode == plain.stat().st_mode
+    path.chmod(mode)
+    write(path)
+    assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", mode)

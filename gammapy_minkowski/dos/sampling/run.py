@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 
 from ...utils.checks import check_choice, check_integer, check_number, root_seed
 from ...utils.files import PathLike
-from ...utils.parallel import check_backend, check_n_jobs, run_tasks
+from ...utils.parallel import available_backend, check_backend, check_n_jobs, run_tasks
 from ..checkpoint import Checkpoint, Record, claimed
 from ..columns import MAX_WINDOW, MIN_WINDOW
 from ..table_file import COLUMNS
@@ -81,6 +81,7 @@ def sample_areas(
     """Return the table's columns for ``areas``, and the settings that made them."""
     backend = check_backend(parallel_backend)
     n_jobs = check_n_jobs(n_jobs, backend)
+    backend = available_backend(backend)
     with claimed(checkpoint):
         store, settings = _open_checkpoint(checkpoint, settings, areas, any_seed)
         return _sample(settings, areas, store, n_jobs, backend, progress), settings

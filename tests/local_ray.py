@@ -1,38 +1,31 @@
-"""Reach a Ray cluster, or start one that stays on this machine."""
+"""A Ray cluster for tests, which stays on this machine. Start none in another way."""
 
+import gc
 import os
-from contextlib import ExitStack
-from typing import Any
+import warnings
+from contextlib import ExitStack, contextmanager
+from unittest import mock
+
+import pytest
 
 
-def import_ray() -> Any:
-    """Return Ray, or say how to install it."""
-    try:
-        import ray
-    except ImportError as error:
-        raise ImportError(
-            "parallel_backend='ray' needs Ray: run pip install ray, or install "
-            "gammapy-minkowski with its extra [ray]"
-        ) from error
-    return ray
+@contextmanager
+def local_cluster(n_cpus=2):
+    """Yield Ray with a cluster from `start_local`, or skip the test without Ray."""
+    ray = pytest.importorskip("ray")
+    # Ray leaves its log files and child processes to the garbage collector.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResourceWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        try:
+            start_local(ray, n_cpus)
+            yield ray
+        finally:
+            ray.shutdown()
+            gc.collect()
 
 
-def connect(n_cpus: int) -> Any:
-    """Return Ray, connected: as it is, to ``RAY_ADDRESS``, or to a new local cluster.
-
-    ``n_cpus`` only sizes a cluster that has to be started.
-    """
-    ray = import_ray()
-    if not ray.is_initialized():
-        address = os.environ.get("RAY_ADDRESS", "").strip()
-        if address in ("", "local"):
-            _start_local(ray, n_cpus)
-        else:
-            ray.init(address=address)
-    return ray
-
-
-def _start_local(ray: Any, n_cpus: int) -> None:
+def start_local(ray, n_cpus):
     """Start a cluster that listens on 127.0.0.1 alone, and contacts nobody.
 
     Ray's options do not suffice for that. It swaps 127.0.0.1 for the outward address
@@ -40,8 +33,6 @@ def _start_local(ray: Any, n_cpus: int) -> None:
     it starts a process that probes the metadata services of cloud providers. Both are
     turned off inside Ray, for this call; if that fails, nothing is started.
     """
-    from unittest import mock
-
     switches = {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
@@ -56,8 +47,7 @@ def _start_local(ray: Any, n_cpus: int) -> None:
                 stack.enter_context(patch)
         except (AttributeError, ImportError) as error:
             raise ImportError(
-                f"cannot keep a cluster of Ray {ray.__version__} to this machine; "
-                "start one yourself with ray.init() or set RAY_ADDRESS, and run again"
+                f"cannot keep a cluster of Ray {ray.__version__} to this machine"
             ) from error
         ray.init(
             address="local",
