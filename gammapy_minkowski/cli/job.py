@@ -107,11 +107,11 @@ class Job:
 
     def write_atomically(self, value: Any, path: Path, **options: Any) -> None:
         """Write one of Gammapy's objects, whose own writer can leave half a file."""
-        from ..io.healpix_files import write_healpix
+        from ..io.images import write_map
 
         with atomic_write(path, overwrite=self._overwrite) as partial:
             if getattr(getattr(value, "geom", None), "is_hpx", False):
-                write_healpix(value, partial)  # Gammapy's loses a partial map's pixels
+                write_map(value, partial)  # Gammapy's loses a partial map's pixels
             else:
                 value.write(partial, **options)
         self._written.append(path)

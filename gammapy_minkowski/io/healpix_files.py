@@ -5,17 +5,19 @@ healpy's columns. Its writer keeps single precision only.
 """
 
 import json
+import math
 import re
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from gammapy.maps import HpxGeom, HpxNDMap, MapAxes
+from gammapy.maps import HpxGeom, HpxNDMap
 from numpy.typing import NDArray
 
 from ..geometry import healpix
 from ..utils.healpy_extra import import_healpy
 from ..utils.limits import MAX_PIXELS
+from .bands import FERMI_TABLES, axes_of
 from .units import read_unit
 
 _FRAMES = {
@@ -36,10 +38,21 @@ def is_healpix(hdu: Any) -> bool:
     )
 
 
-def scheme_of(hdu: fits.BinTableHDU) -> tuple[int, bool, str]:
+def is_moc(hdu: Any) -> bool:
+    """Return whether an extension lists cells of the sky, without values."""
+    ordering, kind = hdu.header.get("ORDERING"), hdu.header.get("MOCDIM", "SPACE")
+    return ordering in ("NUNIQ", "RANGE") and kind == "SPACE" and len(hdu.columns) == 1
+
+
+def scheme_of(hdu: fits.BinTableHDU, bands: Any = None) -> tuple[int, bool, str]:
     """Return NSIDE, whether the ordering is NESTED, and the frame; guess nothing."""
     header = hdu.header
     ordering = str(header.get("ORDERING", "")).strip().upper()
+    if ordering in ("NUNIQ", "RANGE"):
+        raise ValueError(
+            "it is a multi-order HEALPix file. Such a probability map can be the "
+            "prior, and a coverage of the sky (MOC) a mask; other maps need one NSIDE"
+        )
     if ordering not in ("RING", "NESTED", "NEST"):
         found = f"ORDERING = {ordering!r}" if ordering else "no keyword ORDERING"
         raise ValueError(
@@ -49,6 +62,8 @@ def scheme_of(hdu: fits.BinTableHDU) -> tuple[int, bool, str]:
     nside = header.get("NSIDE")
     if nside is None and header.get("ORDER") in range(30):
         nside = 2 ** header["ORDER"]
+    if bands is not None and "NSIDE" in map(str.upper, bands.columns.names):
+        nside = int(bands.data["NSIDE"][0])  # which overrules the header
     nest = ordering != "RING"
     if not isinstance(nside, int) or not import_healpy().isnsideok(nside, nest):
         raise ValueError(
@@ -66,12 +81,13 @@ def _frame(hdu: fits.BinTableHDU) -> str:
     for frame, names in _FRAMES.items():
         if given.upper() in names:
             return frame
-    found = (
-        f"the frame COORDSYS = {given!r}" if given else "no frame (keyword COORDSYS)"
-    )
+    found = f"COORDSYS = {given!r}" if given else "no frame (keyword COORDSYS)"
+    advice = "healpy.write_map takes that as coord="
+    if hdu.name == _EXPOSURE:
+        advice = "set it to the coordsys of gtexpcube2's counts map, with fits.setval"
     raise ValueError(
         f"its HEALPix table has {found}, and must be Galactic ('G' or 'GAL') or "
-        "equatorial ('C' or 'CEL'); healpy.write_map takes that as coord="
+        f"equatorial ('C' or 'CEL'); {advice}"
     )
 
 
@@ -86,11 +102,18 @@ def read_healpix(
     *,
     column: str | None = None,
     hdu_bands: str | None = None,
+    exposure: bool = False,
 ) -> HpxNDMap:
     """Return the map in a table, or in one ``column`` of it. UNSEEN becomes NaN."""
-    scheme, names = scheme_of(hdu), [column] if column else value_columns(hdu)
+    bands, names = (
+        _bands(hdus, hdu, hdu_bands),
+        [column] if column else value_columns(hdu),
+    )
+    scheme, exposure = scheme_of(hdu, bands), exposure or hdu.name == _EXPOSURE
     sparse = str(hdu.header.get("INDXSCHM", "")).strip().upper() == "SPARSE"
-    axes = [] if column else _axes(hdus, hdu, hdu_bands)
+    axes = []
+    if bands is not None and not column:
+        axes = axes_of(bands, 0 if sparse else len(names), exposure=exposure)
     shape = [axis.nbin for axis in reversed(axes)]
     if not sparse and len(names) != np.prod(shape):
         raise ValueError(
@@ -110,24 +133,19 @@ def read_healpix(
     return HpxNDMap(geom, data.reshape(*shape, -1), meta=meta, unit=unit)
 
 
-def _axes(hdus: fits.HDUList, hdu: fits.BinTableHDU, name: str | None) -> list[Any]:
-    """Return the axes of a table whose columns are bins."""
+def _bands(hdus: fits.HDUList, hdu: fits.BinTableHDU, name: str | None) -> Any:
+    """Return the table of bins, if the columns are bins."""
     name, names = name or hdu.header.get("BANDSHDU"), value_columns(hdu)
-    if name is None and all(_BIN_COLUMN.fullmatch(column) for column in names):
-        fermi = ["EBOUNDS", "ENERGIES"][:: 1 if names[0].startswith("CHANNEL") else -1]
-        name = next((table for table in fermi if table in hdus), None)
-    if name is None:
-        return []
-    if name not in hdus:
+    if (
+        name is None
+        and names
+        and all(_BIN_COLUMN.fullmatch(column) for column in names)
+    ):
+        tables = FERMI_TABLES[:: 1 if names[0].upper().startswith("CHANNEL") else -1]
+        name = next((table for table in (*tables, "BANDS") if table in hdus), None)
+    if name is not None and name not in hdus:
         raise ValueError(f"it lacks the extension {name!r}, which holds the bins")
-    bands = hdus[name]
-    columns = [column.upper() for column in bands.columns.names]
-    if "NSIDE" in columns and len(set(bands.data["NSIDE"])) > 1:
-        raise ValueError("it has another NSIDE in each bin; write it on one grid")
-    if "AXCOLS1" in bands.header:
-        return list(MapAxes.from_table_hdu(bands, format="gadf"))
-    kind = "fgst-ccube" if "E_MIN" in columns else "fgst-template"
-    return list(MapAxes.from_table_hdu(bands, format=kind))
+    return None if name is None else hdus[name]
 
 
 def _values(hdu: fits.BinTableHDU, name: str) -> NDArray[Any]:
@@ -135,29 +153,42 @@ def _values(hdu: fits.BinTableHDU, name: str) -> NDArray[Any]:
     if values.dtype.kind not in "biuf":
         raise ValueError(f"its column {name} holds no real numbers")
     values = values.astype(values.dtype.newbyteorder("="))
-    blank = hdu.columns[name].null
-    if values.dtype.kind in "iu" and blank is not None and (values == blank).any():
-        return np.where(values == blank, np.nan, values)
+    for blank in (hdu.columns[name].null, hdu.header.get("BAD_DATA")):
+        if isinstance(blank, int | float) and (values == blank).any():
+            values = np.where(values == blank, np.nan, values)
     return healpix.without_unseen(values)
 
 
 def _regular_geom(hdu: Any, scheme: tuple[int, bool, str], axes: list[Any]) -> HpxGeom:
     """Return the region that the header names, or else the whole sky."""
-    region = str(hdu.header.get("HPX_REG") or hdu.header.get("HPXREGION") or "").strip()
+    region, share = _region(hdu), 1.0
     if region == "explicit":
         raise ValueError(
             "it does not say which pixels it holds (Gammapy drops a list of them); "
             "write it with healpy.write_map(partial=True), or on a DISK region"
         )
-    if not region and 12 * scheme[0] ** 2 > MAX_PIXELS:
-        raise ValueError(f"the whole sky at NSIDE {scheme[0]} has too many pixels")
+    values = re.split("[(,)]", region)[1:-1]
+    if region.startswith("DISK"):
+        share = math.sin(math.radians(min(float(values[2]), 180)) / 2) ** 2
+    if region.startswith("DISK_INC") and len(values) == 3:
+        region = f"{region[:-1]},4)"  # healpy's default, which Gammapy lacks
+    # Gammapy finds the pixels of any other region by going through the whole sky.
+    if 12 * scheme[0] ** 2 * share * math.prod(ax.nbin for ax in axes) > MAX_PIXELS:
+        raise ValueError(
+            f"{region or 'the whole sky'} at NSIDE {scheme[0]} has too many pixels; "
+            f"the limit is {MAX_PIXELS:,}"
+        )
     return HpxGeom(*scheme, region or None, axes)
+
+
+def _region(hdu: Any) -> str:
+    return str(hdu.header.get("HPX_REG") or hdu.header.get("HPXREGION") or "").strip()
 
 
 def _numbers(hdu: fits.BinTableHDU, nside: int) -> NDArray[np.int64] | None:
     """Return the pixel of each value, if the table lists them."""
     listed = [name for name in hdu.columns.names if name.upper() in _PIXEL_COLUMNS]
-    if not listed or hdu.header.get("INDXSCHM") == "LOCAL":
+    if not listed:
         return None
     numbers = np.ravel(hdu.data[listed[0]]).astype(np.int64)
     if ((numbers < 0) | (numbers >= 12 * nside**2)).any():
@@ -169,37 +200,42 @@ def _on_pixels(
     hdu: Any, scheme: tuple[int, bool, str], axes: list[Any], data: NDArray[Any]
 ) -> tuple[HpxGeom, NDArray[Any]]:
     """Return the geometry of a table's rows, and their data in its order."""
-    numbers = _numbers(hdu, scheme[0])
-    if numbers is None:
-        geom = _regular_geom(hdu, scheme, axes)
-        if healpix.size_of(geom) != data.shape[1]:
-            raise ValueError(
-                f"it holds {data.shape[1]} pixels, but its header (NSIDE {scheme[0]}) "
-                f"stands for {healpix.size_of(geom)}"
-            )
-        return geom, data
-    rising, first = np.unique(numbers, return_index=True)
-    if not 0 < len(rising) == len(numbers) == data.shape[1]:
-        raise ValueError("its list of pixels is empty, or names some twice")
-    whole = len(rising) == 12 * scheme[0] ** 2
-    if whole or hdu.header.get("HPX_REG") or hdu.header.get("HPXREGION"):
-        geom = _regular_geom(hdu, scheme, axes)
-        own = healpix.numbers_of(geom)
-        if whole if own is None else np.array_equal(own, rising):
-            return geom, data[:, first]
-    return healpix.listed_geom(*scheme, rising, axes), data[:, first]
+    numbers, size = _numbers(hdu, scheme[0]), data.shape[1]
+    if numbers is not None:
+        rising, first = np.unique(numbers, return_index=True)
+        if not 0 < len(rising) == len(numbers) == size:
+            raise ValueError("its list of pixels is empty, or names some twice")
+        data = data[:, first]
+    if size == 12 * scheme[0] ** 2:  # whatever region a tool has left in the header
+        return HpxGeom(*scheme, None, axes), data
+    if numbers is not None and not _region(hdu):
+        return healpix.listed_geom(*scheme, rising, axes), data
+    geom = _regular_geom(hdu, scheme, axes)
+    if numbers is not None:
+        own: Any = healpix.numbers_of(geom)
+        if str(hdu.header.get("INDXSCHM")).upper() == "LOCAL":  # counted in the region
+            rising = healpix.grid_of(geom).numbers(rising)
+        if not np.array_equal(own, rising):
+            geom = healpix.listed_geom(*scheme, rising, axes)
+    if healpix.size_of(geom) != size:
+        raise ValueError(
+            f"it holds {size} pixels, but its header (NSIDE {scheme[0]}) stands for "
+            f"{healpix.size_of(geom)}"
+        )
+    return geom, data
 
 
 def _sparse_data(hdu: fits.BinTableHDU, geom: HpxGeom) -> NDArray[Any]:
     """Return the images of a table that leaves out the pixels that are 0."""
     numbers, values = _numbers(hdu, healpix.nside_of(geom)), _values(hdu, "VALUE")
-    if numbers is None:
-        raise ValueError("it is a sparse table without the column PIX")
-    indices = healpix.grid_of(geom).indices(numbers)
-    if (indices < 0).any():
-        raise ValueError(f"it has pixels outside its region {geom.region}")
+    if (
+        numbers is None
+        or ((indices := healpix.grid_of(geom).indices(numbers)) < 0).any()
+    ):
+        raise ValueError(f"its column PIX is missing, or goes beyond {geom.region}")
     data = np.zeros((geom.npix.size, healpix.size_of(geom)), dtype=values.dtype)
-    data[hdu.data["CHANNEL"] if "CHANNEL" in hdu.columns.names else 0, indices] = values
+    has_bins = "CHANNEL" in map(str.upper, hdu.columns.names)
+    data[hdu.data["CHANNEL"] if has_bins else 0, indices] = values
     return data
 
 
@@ -209,10 +245,7 @@ def healpix_hdus(value: HpxNDMap, name: str) -> list[fits.BinTableHDU]:
     header = geom.to_header(format="gadf")
     header["INDXSCHM"] = "IMPLICIT" if numbers is None else "EXPLICIT"
     header["OBJECT"] = "FULLSKY" if numbers is None else "PARTIAL"
-    header["META"], header["BUNIT"] = (
-        json.dumps(value.meta),
-        value.unit.to_string("fits"),
-    )
+    header.update(META=json.dumps(value.meta), BUNIT=value.unit.to_string("fits"))
     if healpix.is_listed(geom):
         del header["HPX_REG"]
     images = value.data.reshape(-1, healpix.size_of(geom))
@@ -226,8 +259,3 @@ def healpix_hdus(value: HpxNDMap, name: str) -> list[fits.BinTableHDU]:
     bands = geom.to_bands_hdu(hdu_bands=f"{name.upper()}_BANDS", format="gadf")
     table.header["BANDSHDU"] = bands.name
     return [table, bands]
-
-
-def write_healpix(value: HpxNDMap, path: Any) -> None:
-    """Write a map to a new file. Gammapy's writer would lose a list of pixels."""
-    fits.HDUList([fits.PrimaryHDU(), *healpix_hdus(value, "SKYMAP")]).writeto(path)

@@ -1,15 +1,17 @@
 """One FITS image as a map, as Gammapy, Fermi's tools, ctools or CIAO write it."""
 
 import re
+import warnings
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
-from gammapy.maps import Map, MapAxis, WcsGeom
+from gammapy.maps import Map, WcsGeom
 
 from ..geometry import grids
-from .healpix_files import is_healpix, read_healpix
+from .bands import FERMI_TABLES, axes_of
+from .healpix_files import healpix_hdus, is_healpix, read_healpix
 from .units import read_unit
 
 _FURTHER_AXES = re.compile(
@@ -27,7 +29,7 @@ def is_sky_image(hdu: Any) -> bool:
 def map_of(hdus: fits.HDUList, hdu: Any, *, exposure: bool) -> Map:
     """Return the map in ``hdu``. The energies of an ``exposure`` are true ones."""
     if is_healpix(hdu):
-        return read_healpix(hdus, hdu)
+        return read_healpix(hdus, hdu, exposure=exposure)
     if not (hdu.is_image and hdu.shape):
         raise ValueError(f"its extension {hdu.name} holds no image")
     if not is_sky_image(hdu):
@@ -39,13 +41,10 @@ def map_of(hdus: fits.HDUList, hdu: Any, *, exposure: bool) -> Map:
             f"its frame ({header['CTYPE1']}) is one that Gammapy's maps cannot have; "
             "bin the events in equatorial or Galactic coordinates"
         )
-    if (bands := hdu.header.get("BANDSHDU")) not in (None, "EBOUNDS", "ENERGIES"):
-        geom = WcsGeom.from_header(header, hdus[bands])
-    else:
-        axes = _energy_axes(hdus, data.shape, exposure)
-        geom = grids.with_axes(WcsGeom.from_header(header), axes)
-        if exposure and axes and "GTI" in hdus and unit == u.one:
-            unit = u.Unit("cm2 s")  # gtexpcube2 does not say so
+    axes = _axes(hdus, hdu, exposure)
+    geom = grids.with_axes(WcsGeom.from_header(header), axes)
+    if exposure and axes and "GTI" in hdus and unit == u.one:
+        unit = u.Unit("cm2 s")  # gtexpcube2 does not say so
     if has_weights(hdus) and hdu is hdus[0] and not hdus["WEIGHTS"].data.all():
         data = np.where(hdus["WEIGHTS"].data > 0, data, np.nan)
     return Map.from_geom(geom, data=data.reshape(geom.data_shape), unit=unit)
@@ -86,28 +85,36 @@ def _set_matrix(header: fits.Header, matrix: list[list[float]]) -> None:
             header[f"PC{i}_{j}"] = value / scale
 
 
-def _energy_axes(
-    hdus: fits.HDUList, shape: tuple[int, ...], exposure: bool
-) -> list[MapAxis]:
-    """Return the energy axis of a cube, if it has one; other axes have length one."""
-    lengths = [length for length in shape[:-2] if length > 1]
-    n_bins = lengths[0] if lengths else 1
-    if len(shape) > 2 and len(lengths) <= 1:
-        if "EBOUNDS" in hdus and len(table := hdus["EBOUNDS"].data) == n_bins:
-            unit = read_unit(table.columns["E_MIN"].unit, "keV")
-            low, high = (table[key].astype(float) for key in ("E_MIN", "E_MAX"))
-            return [MapAxis.from_energy_edges(np.append(low, high[-1]) * unit)]
-        if "ENERGIES" in hdus:
-            table, name = hdus["ENERGIES"].data, "energy_true" if exposure else "energy"
-            unit = read_unit(table.columns["ENERGY"].unit, "MeV")
-            energies = table["ENERGY"].astype(float).ravel() * unit
-            if len(energies) == n_bins + 1:
-                return [MapAxis.from_energy_edges(energies, name=name)]
-            if len(energies) == n_bins > 1:
-                return [MapAxis.from_nodes(energies, name=name, interp="log")]
-    if lengths:
+def _axes(hdus: fits.HDUList, hdu: Any, exposure: bool) -> list[Any]:
+    """Return the further axes. Those of length one are dropped, unless described."""
+    n_planes = int(np.prod(hdu.shape[:-2]))
+    if (bands := hdu.header.get("BANDSHDU")) not in (None, *FERMI_TABLES):
+        return axes_of(hdus[bands], n_planes, exposure=exposure)
+    if len(hdu.shape) > 2 and max(hdu.shape[:-2]) == n_planes:
+        rows = {"EBOUNDS": [n_planes], "ENERGIES": [max(n_planes, 2), n_planes + 1]}
+        for name in FERMI_TABLES:
+            if name in hdus and len(hdus[name].data) in rows[name]:
+                return axes_of(hdus[name], n_planes, exposure=exposure)
+    if n_planes > 1:
         raise ValueError(
-            f"its image has the shape {shape}, but no table EBOUNDS or ENERGIES gives "
-            "the energies of that many planes; sum the planes, or add the table"
+            f"its image has the shape {hdu.shape}, but no table EBOUNDS or ENERGIES "
+            "gives the energies of that many planes; sum the planes, or add the table"
         )
     return []
+
+
+def map_hdus(value: Map, name: str) -> list[Any]:
+    """Return a map's extensions. Gammapy's writers drop distortions and pixel lists."""
+    if value.geom.is_hpx:
+        return healpix_hdus(value, name)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some non-standard WCS keywords")
+        image, *bins = value.to_hdulist(hdu=name)[1:]
+    if not value.geom.is_region and value.geom.wcs.sip is not None:
+        image.header.update(value.geom.wcs.to_header(relax=True))
+    return [image, *bins]
+
+
+def write_map(value: Map, path: Any) -> None:
+    """Write a map to a new file."""
+    fits.HDUList([fits.PrimaryHDU(), *map_hdus(value, "SKYMAP")]).writeto(path)

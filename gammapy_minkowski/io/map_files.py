@@ -12,14 +12,16 @@ from typing import Any
 from astropy.io import fits
 from astropy.wcs import FITSFixedWarning
 from gammapy.datasets import MapDataset, MapDatasetOnOff
-from gammapy.maps import Map
+from gammapy.maps import LabelMapAxis, Map
 
+from ..exceptions import IgnoredInputWarning, warn
 from ..geometry import grids
 from ..utils.fits_files import DAMAGE
 from .extensions import split_extension
 from .healpix_files import is_healpix, read_healpix, scheme_of, value_columns
 from .images import has_weights, is_sky_image, map_of
 
+_PARTS = "counts background counts_off acceptance acceptance_off mask_safe mask_fit"
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
 
 
@@ -74,7 +76,10 @@ def _check_compression(file: Path, start: bytes) -> None:
 
 
 def chosen_hdu(hdus: fits.HDUList, path: Path) -> Any:
-    """Return the extension that ``path`` ends in, as ``[ON]`` or ``[2]``, or `None`."""
+    """Return the extension that ``path`` ends in, as ``[ON]`` or ``[2]``, or `None`.
+
+    The name of a HEALPix column chooses its table.
+    """
     choice = split_extension(path)[1]
     if choice is None:
         return None
@@ -82,26 +87,20 @@ def chosen_hdu(hdus: fits.HDUList, path: Path) -> Any:
         found = list(hdus)[choice : choice + 1]
     else:
         name, _, version = (part.strip() for part in choice.upper().partition(","))
-        found = [
-            hdu
-            for hdu in hdus
-            if hdu.name.upper() == name and version in ("", str(hdu.ver))
-        ]
+        found = [hdu for hdu in hdus if hdu.name.upper() == name]
+        found = [hdu for hdu in found if version in ("", str(hdu.ver))]
+        found = found or [hdu for hdu in hdus if _chosen_column(hdu, path)]
     if len(found) != 1:
         cause = "several extensions" if found else "no extension"
         raise ValueError(f"it has {cause} [{choice}]; it holds {_listing(hdus, hdus)}")
     return found[0]
 
 
-def _chosen_column(hdus: fits.HDUList, path: Path) -> Map | None:
+def _chosen_column(hdu: Any, path: Path) -> str | None:
     """Return the column of a HEALPix table that ``path`` ends in, if it does."""
-    choice = split_extension(path)[1]
-    if isinstance(choice, str) and choice not in hdus:
-        for hdu in filter(is_healpix, hdus):
-            for name in value_columns(hdu):
-                if name.upper() == choice.upper():
-                    return read_healpix(hdus, hdu, column=name)
-    return None
+    choice = str(split_extension(path)[1]).upper()
+    names = value_columns(hdu) if is_healpix(hdu) and hdu.name != choice else []
+    return next((name for name in names if name.upper() == choice), None)
 
 
 def _listing(hdus: fits.HDUList, some: Any) -> str:
@@ -128,25 +127,26 @@ def read_data(
     ``name`` is given to a dataset whose file records none, or with ``rename`` to any.
     """
     with open_fits(path) as hdus:
-        if (column := _chosen_column(hdus, path)) is not None:
-            return column
         if (hdu := chosen_hdu(hdus, path)) is not None:
+            if column := _chosen_column(hdu, path):
+                return read_healpix(hdus, hdu, column=column)
             return map_of(hdus, hdu, exposure=exposure)
         if "MINKKIND" in hdus[0].header:
             kind = hdus[0].header["MINKKIND"]
             raise ValueError(f"it is a {kind} of gammapy-minkowski, not an input")
         if "EVENTS" in hdus:
-            raise ValueError("it is an event list; reduce it to a MapDataset first")
+            raise ValueError("it is an event list; reduce it with make_datasets")
         maps = [hdu for hdu in hdus if is_sky_image(hdu) or is_healpix(hdu)]
         if has_weights(hdus):
             maps = [hdu for hdu in maps if hdu.name != "WEIGHTS"]
         if len(maps) > 1 and "COUNTS" in hdus and _is_dataset(hdus):
             return _dataset(hdus, name if rename else hdus[0].header.get("NAME", name))
         if len(maps) > 1:
-            raise ValueError(
-                f"it holds several images ({_listing(hdus, maps)}); choose one, as in "
-                f"{path.name}[{maps[0].name or hdus.index(maps[0])}]"
-            )
+            advice = f"several images ({_listing(hdus, maps)}); choose one, as in "
+            advice += f"{path.name}[{maps[1].name or hdus.index(maps[1])}]"
+            if maps[0] is not hdus[0]:
+                raise ValueError(f"it holds {advice}")
+            warn(f"{path}: the primary image is used, of {advice}", IgnoredInputWarning)
         maps = maps or [hdu for hdu in hdus if hdu.is_image and hdu.shape]
         if not maps:
             raise ValueError("it holds no image; spectra and tables cannot be searched")
@@ -154,7 +154,8 @@ def read_data(
 
 
 def _is_dataset(hdus: fits.HDUList) -> bool:
-    parts = ("COUNTS_BANDS", "BACKGROUND", "COUNTS_OFF", "EXPOSURE", "MASK_SAFE")
+    parts = ["COUNTS_BANDS", "BACKGROUND", "COUNTS_OFF"]
+    parts += [] if hdus[0].name == "COUNTS" else ["EXPOSURE", "MASK_SAFE"]
     return any(part in hdus for part in parts)
 
 
@@ -163,7 +164,11 @@ def _dataset(hdus: fits.HDUList, name: str | None) -> MapDataset:
     for hdu in filter(is_healpix, hdus):
         scheme_of(hdu)  # Gammapy would guess what is missing
     dataset = kind.from_hdulist(hdus, name=name)
-    for part in ("mask_safe", "mask_fit"):  # Gammapy reads any weight as True
-        if part in hdus and hdus[part].is_image and hdus[part].data.dtype.kind == "f":
-            setattr(dataset, part, map_of(hdus, hdus[part], exposure=False))
+    for part in _PARTS.split():
+        if part in hdus and (value := getattr(dataset, part)) is not None:
+            # Gammapy sorts labels but not their planes, and reads any weight as True.
+            has_labels = any(isinstance(axis, LabelMapAxis) for axis in value.geom.axes)
+            is_float = hdus[part].is_image and hdus[part].data.dtype.kind == "f"
+            if has_labels or (part.startswith("mask") and is_float):
+                setattr(dataset, part, map_of(hdus, hdus[part], exposure=False))
     return dataset

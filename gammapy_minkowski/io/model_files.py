@@ -5,7 +5,6 @@ a misspelt ``spatial``. Here another letter case is accepted, and the rest refus
 """
 
 import difflib
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import astropy.units as u
 from gammapy.modeling import models as gm
 
 from ..exceptions import IgnoredInputWarning, warn
+from .units import spelt_unit
 from .yaml_files import read_list
 
 _PARTS = {
@@ -22,27 +22,6 @@ _PARTS = {
     "temporal": gm.TEMPORAL_MODEL_REGISTRY,
 }
 _COMPONENT_KEYS = ("name", "type", "datasets_names", "apply_irf", "filename", *_PARTS)
-_UNITS = {
-    unit.lower(): unit
-    for unit in (
-        "eV",
-        "keV",
-        "MeV",
-        "GeV",
-        "TeV",
-        "PeV",
-        "erg",
-        "cm",
-        "m",
-        "s",
-        "sr",
-        "deg",
-        "rad",
-        "arcmin",
-        "arcsec",
-    )
-}
-_RESPONSES = ("exposure", "psf", "edisp")
 _ESSENTIAL = ("amplitude", "lon_0", "lat_0")  # their defaults describe no real source
 
 
@@ -50,31 +29,17 @@ def read_models(path: Path) -> gm.Models:
     """Read a models file, or raise a `ValueError` that names it and the cause."""
     try:
         data = read_list(path, "components", "Models.write")
-        _check_keys(data)
-        if not data["components"]:
-            warn(
-                f"models file {path} is empty, so it has no effect", IgnoredInputWarning
-            )
+        if stray := sorted(set(data) & {*_PARTS, "parameters"}):
+            raise ValueError(f"{stray[0]!r} belongs to no component; indent it")
         for component in data["components"]:
             _tidy_component(component)
-        return gm.Models.from_dict({"components": data["components"]}, path=path.parent)
-    except KeyError as error:
-        raise ValueError(f"models file {path}: an entry {error} is missing") from error
-    except (
-        ArithmeticError,
-        AttributeError,
-        IndexError,
-        OSError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise ValueError(f"models file {path}: {error}") from error
-
-
-def _check_keys(data: dict[Any, Any]) -> None:
-    """Refuse a part of a model that has lost its indentation."""
-    if stray := sorted(set(data) & {*_PARTS, "parameters"}):
-        raise ValueError(f"{stray[0]!r} belongs to no component; indent it")
+        models = gm.Models.from_dict({"components": data["components"]}, path.parent)
+    except (AttributeError, LookupError, OSError, TypeError, ValueError) as error:
+        cause = f"an entry {error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(f"models file {path}: {cause}") from error
+    if not models:
+        warn(f"models file {path} is empty, so it has no effect", IgnoredInputWarning)
+    return models
 
 
 def _spelt(what: str, word: Any, choices: Iterable[str]) -> str:
@@ -98,27 +63,16 @@ def _tidy_component(component: Any) -> None:
     if not isinstance(component, dict):
         raise ValueError(f"{component!r} in 'components' is no model")
     cls = _model_class(component, gm.MODEL_REGISTRY)
-    if cls is gm.SkyModel:
-        for key in component:
-            _spelt("entry of a SkyModel", key, _COMPONENT_KEYS)
-    elif cls is gm.FoVBackgroundModel:
-        _tidy_background(component)
-    if not isinstance(component.get("apply_irf") or {}, dict):
-        raise ValueError("'apply_irf' must have the entries exposure, psf and edisp")
-    for key, value in (component.get("apply_irf") or {}).items():
-        _check_switch(_spelt("entry of apply_irf", key, _RESPONSES), value)
+    if cls is gm.FoVBackgroundModel and "parameters" in component:  # an older file
+        older = {"type": "pl-norm", "parameters": component.pop("parameters")}
+        component["spectral"] = component.get("spectral") or older
+    for key in component if cls in (gm.SkyModel, gm.FoVBackgroundModel) else ():
+        _spelt(f"entry of a {cls.__name__}", key, _COMPONENT_KEYS)
+    for key, value in dict(component.get("apply_irf") or {}).items():
+        _check_switch(_spelt("response", key, ("exposure", "psf", "edisp")), value)
     for key, registry in _PARTS.items():
         if component.get(key) is not None:
             _tidy_part(component[key], registry)
-
-
-def _tidy_background(component: dict[str, Any]) -> None:
-    """Keep the parameters of an older file, which Gammapy would pass over."""
-    for key in component:
-        _spelt("entry of a FoVBackgroundModel", key, (*_COMPONENT_KEYS, "parameters"))
-    if "parameters" in component and component.get("spectral") is None:
-        parameters = component.pop("parameters")
-        component["spectral"] = {"type": "pl-norm", "parameters": parameters}
 
 
 def _check_switch(name: str, value: Any) -> None:
@@ -155,21 +109,17 @@ def _tidy_part(part: dict[str, Any], registry: Any) -> None:
 
 def _tidy_parameter(parameter: dict[str, Any], default: u.UnitBase) -> None:
     name = parameter["name"]
-    if parameter.get("value") is None:
-        raise ValueError(f"the parameter {name!r} has no value")
-    for key in ("value", "error", "min", "max"):
-        if isinstance(parameter.get(key), str):
-            try:
-                parameter[key] = float(parameter[key])
-            except ValueError:
-                raise ValueError(
-                    f"the {key} {parameter[key]!r} of {name!r} is no number; write "
-                    "decimals with a point, and the unit under 'unit'"
-                ) from None
+    for key in {
+        "value",
+        *(key for key in ("error", "min", "max") if parameter.get(key)),
+    }:
+        try:
+            parameter[key] = float(parameter[key])
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"the {key} {parameter[key]!r} of {name!r} is no number; write "
+                "decimals with a point, and the unit under 'unit'"
+            ) from None
     if "unit" not in parameter and default != u.one:
         raise ValueError(f"the parameter {name!r} has no unit, such as {default}")
-    parameter["unit"] = re.sub(
-        "[A-Za-z]+",
-        lambda word: _UNITS.get(word[0].lower(), word[0]),
-        str(parameter.get("unit") or ""),
-    )
+    parameter["unit"] = spelt_unit(str(parameter.get("unit") or ""))

@@ -110,8 +110,8 @@ def _column(name: str, cells: list[str], has_points: bool) -> Any:
         commas = [cell for cell in plain if "," in cell and _NUMBER.fullmatch(cell)]
         if commas and has_points:
             raise ValueError(
-                f"column {name} has the number {commas[0]!r}, but others have a decimal "
-                "point; save it with one decimal sign and no thousands separators"
+                f"column {name} has the number {commas[0]!r}, but others have a "
+                "decimal point; save it with one decimal sign and no thousands sign"
             )
         for kind in (float, int):
             with suppress(ValueError, OverflowError):

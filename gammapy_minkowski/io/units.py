@@ -14,19 +14,21 @@ _WORDS = {
     "pix": r"pixels?|pix|bins?",
     "s": r"seconds?|secs?|s",
     "deg": r"degrees?|deg",
-} | {
-    unit: unit for unit in ("cm", "sr", "keV", "MeV", "GeV", "TeV", "arcsec", "arcmin")
 }
+_SYMBOLS = "cm m sr rad erg eV keV MeV GeV TeV PeV arcsec arcmin"
+
+
+def spelt_unit(text: str) -> str:
+    """Return a unit in Astropy's spelling and letter case."""
+    for word, pattern in (_WORDS | {unit: unit for unit in _SYMBOLS.split()}).items():
+        text = re.sub(rf"(?<![a-z])({pattern})(?![a-z])", word, text, flags=re.I)
+    return text
 
 
 def read_unit(text: Any, default: str = "") -> u.UnitBase:
     """Read a unit in the spellings of other tools; an unknown one is ``default``."""
-    text = str(text or default)
-    for word, pattern in _WORDS.items():
-        text = re.sub(rf"(?<![a-z])({pattern})(?![a-z])", word, text, flags=re.I)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", u.UnitsWarning)  # of several slashes
-            return alignment.plain_unit(u.Unit(text))
+        with warnings.catch_warnings(action="ignore"):  # of several slashes
+            return alignment.plain_unit(u.Unit(spelt_unit(str(text or default))))
     except ValueError:
         return u.Unit(default)

@@ -1,17 +1,32 @@
-"""YAML as people type it: keys in any case, typographic signs, but no repeated key."""
+"""YAML as people type it: keys in any case, but none repeated."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from ..utils.files import expand_path
 from .text_files import plain_text, read_text
 
-_VERBATIM = ("name", "datasets_names", "filename", "link")  # text, even if it is "007"
-_CURLY = re.compile("[\u201c\u201e](.*)[\u201d\u201c]|\u2018(.*)\u2019", re.DOTALL)
-_BULLET = re.compile("^([ \t]*)[\u2212\u2013](?= )", re.MULTILINE)
-_TEXT, _NULL = "tag:yaml.org,2002:str", "tag:yaml.org,2002:null"
+_FILE_KEYS = ("filename", "covariance")
+
+
+class _Loader(yaml.SafeLoader):
+    """PyYAML would drop the first of two equal keys, and read the name 023 as 19."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, value in node.value:
+            key.value = name = str(key.value).lower()
+            if name in seen:
+                raise ValueError(f"line {key.start_mark.line + 1} repeats {name!r}")
+            seen.add(name)
+            if name in ("name", "datasets_names", "filename", "link"):
+                for item in value.value if value.id == "sequence" else [value]:
+                    item.tag = re.sub("(int|float|bool|timestamp)$", "str", item.tag)
+        return super().construct_mapping(node, deep)
 
 
 def read_list(path: Path, key: str, writer: str) -> dict[str, Any]:
@@ -19,65 +34,30 @@ def read_list(path: Path, key: str, writer: str) -> dict[str, Any]:
 
     The error for any other file names the cause, but not the file.
     """
-    text = _BULLET.sub(r"\1-", read_text(path))
-    text = "\n".join(line.rstrip(" \t") for line in text.split("\n"))
+    text = re.sub(r"(?m)[ \t]+$", "", plain_text(read_text(path)))
     try:
-        documents = [data for data in _load_all(text) if data is not None]
-    except yaml.YAMLError as error:
+        data, *others = [data for data in yaml.load_all(text, _Loader) if data] or [{}]
+    except (yaml.YAMLError, RecursionError) as error:
         cause = " ".join(str(error).replace('in "<unicode string>",', "in").split())
         raise ValueError(f"it is not valid YAML: {cause}") from error
-    except RecursionError as error:
-        raise ValueError("it is nested too deeply") from error
-    if len(documents) > 1:
+    if others:
         raise ValueError(f"it holds several documents; make one list {key!r}")
-    data = documents[0] if documents else None
     if not isinstance(data, dict) or not isinstance(data.get(key), list):
         raise ValueError(f"it has no list {key!r}, as {writer} makes it")
     return data
 
 
-def _load_all(text: str) -> list[Any]:
-    loader, documents = yaml.SafeLoader(text), []
-    while loader.check_node():
-        root = loader.get_node()
-        # Aliases can make a short file endless; Gammapy's repeat a few lists at most.
-        _tidy(loader, root, budget=10 * len(text) + 100)
-        documents.append(loader.construct_document(root))
-    return documents
+def named_file(name: str, path: Path) -> Path:
+    """Return a file that the YAML file ``path`` names: beside it, or else as it is."""
+    beside = path.parent / expand_path(name)
+    return beside if beside.is_file() else expand_path(name)
 
 
-def _tidy(loader: Any, root: Any, budget: int) -> None:
-    waiting = [(root, False)]
-    while waiting:
-        node, verbatim = waiting.pop()
-        if isinstance(node, yaml.ScalarNode):
-            _tidy_scalar(loader, node, verbatim)
-            continue
-        if (budget := budget - len(node.value)) < 0:
-            raise ValueError("its aliases (*name) repeat without end")
-        if isinstance(node, yaml.SequenceNode):
-            waiting += [(item, verbatim) for item in node.value]
-            continue
-        seen = set()
-        for key, value in node.value:
-            if not isinstance(key, yaml.ScalarNode):
-                raise ValueError(f"line {key.start_mark.line + 1} has a list for a key")
-            _tidy_scalar(loader, key, False)
-            key.value = key.value.lower()
-            if key.value in seen:
-                raise ValueError(
-                    f"line {key.start_mark.line + 1} repeats {key.value!r}"
-                )
-            seen.add(key.value)
-            waiting.append((value, key.value in _VERBATIM))
-
-
-def _tidy_scalar(loader: Any, node: Any, verbatim: bool) -> None:
-    if node.style is None and (match := _CURLY.fullmatch(node.value)):
-        node.value, node.style = match[1] or match[2] or "", '"'
-    if verbatim:
-        node.tag = node.tag if node.tag == _NULL else _TEXT
-    elif not node.value.isascii():
-        node.value = plain_text(node.value)
-        if node.style is None:
-            node.tag = loader.resolve(yaml.ScalarNode, node.value, (True, False))
+def listed_files(path: Path) -> list[Path]:
+    """Return the datasets, templates and so on that a file names, if it is YAML."""
+    with suppress(ValueError, yaml.YAMLError):
+        events = yaml.parse(plain_text(read_text(path)))
+        words = [str(getattr(event, "value", "")) for event in events]
+        keys = (n for n, word in enumerate(words) if word.lower() in _FILE_KEYS)
+        return [named_file(words[n + 1], path) for n in keys]
+    return []

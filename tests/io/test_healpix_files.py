@@ -2,12 +2,14 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from gammapy.maps import HpxGeom, Map, MapAxis
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_minkowski.geometry import healpix
-from gammapy_minkowski.io.healpix_files import write_healpix
+from gammapy_minkowski.io.images import write_map
 from gammapy_minkowski.io.map_files import read_map
+from gammapy_minkowski.io.mask_files import read_mask
 
 hp = pytest.importorskip("healpy")
 
@@ -83,13 +85,88 @@ def test_one_of_several_columns(path):
     with pytest.raises(ValueError, match=r"DATA, BKG.*file.fits\[COLUMN\]"):
         read_map(path)
     assert_array_equal(read_map(path.with_name("sky.fits[bkg]")).data, 2 * VALUES)
+    assert_array_equal(
+        read_mask(path.with_name("sky.fits[DATA]"), None, "").data, VALUES
+    )
+
+
+def write(path, columns, bands=None, name="SKYMAP", **cards):
+    table = fits.table_to_hdu(Table(columns))
+    header = {"ORDERING": "NESTED", "NSIDE": 4, "COORDSYS": "GAL", "EXTNAME": name}
+    table.header.update({k: v for k, v in (header | cards).items() if v is not None})
+    tables = [fits.table_to_hdu(Table(own)) for own in (bands or {}).values()]
+    for hdu, label in zip(tables, bands or {}, strict=True):
+        hdu.name = label
+    fits.HDUList([fits.PrimaryHDU(), table, *tables]).writeto(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("bands", "cards"),
+    [
+        ({"ENERGIES": {"Energy": ENERGY.center}}, {}),
+        ({"ENERGIES": {"energy": ENERGY.center.to_value("MeV")}}, {}),
+        ({"EBOUNDS": {"e_min": [1e6, 1e7], "e_max": [1e7, 1e8]}}, {}),
+        *(
+            (
+                {"BANDS": {"NSIDE": [4, 4], "E_MIN": [1e6, 1e7], "E_MAX": [1e7, 1e8]}},
+                {"NSIDE": nside, "BANDSHDU": "BANDS"},
+            )
+            for nside in (None, 8)
+        ),
+    ],
+)
+def test_bins_as_the_formats_specify(path, bands, cards):
+    columns = {"channel0": VALUES, "channel1": 2 * VALUES}
+    found = read_map(write(path, columns, bands, **cards))
+    assert_allclose(found.geom.axes["energy"].edges.to_value("GeV"), [1, 10, 100])
+    assert_array_equal(found.data, [VALUES, 2 * VALUES])
+
+
+def test_sparse_columns_in_lower_case(path):
+    columns = {"pix": [5, 7], "channel": [1, 0], "value": [2.0, 3.0]}
+    bands = {"EBOUNDS": {"E_MIN": [1e6, 1e7], "E_MAX": [1e7, 1e8]}}
+    data = read_map(
+        write(path, columns, bands, INDXSCHM="SPARSE", BANDSHDU="EBOUNDS")
+    ).data
+    assert (data[1, 5], data[0, 7], data.sum()) == (2, 3, 5)
+
+
+@pytest.mark.parametrize("region", ["DISK(0,0,40)", "DISK_INC(0,0,40)"])
+def test_local_rows_in_any_order(path, region):
+    disc = hp.query_disc(4, (1, 0, 0), np.radians(40), "INC" in region, nest=True)
+    rows = np.random.default_rng(0).permutation(len(disc))
+    columns = {"PIX": rows, "VALUE": disc[rows]}
+    found = read_map(write(path, columns, INDXSCHM="LOCAL", HPX_REG=region))
+    assert_array_equal(healpix.numbers_of(found.geom), disc)
+    assert_array_equal(found.data, disc)
+
+
+def test_blanks_named_in_bad_data_and_a_leftover_region(path):
+    columns = {"T": np.where(VALUES > 0, VALUES, -999).astype(int)}
+    found = read_map(write(path, columns, BAD_DATA=-999, HPX_REG="DISK(0,0,40)"))
+    assert_array_equal(found.data, np.where(VALUES > 0, VALUES, np.nan))
+
+
+@pytest.mark.parametrize("region", ["DISK(0,0,60)", "HPX_PIXEL(RING,1,0)"])
+def test_a_region_past_the_limit_is_refused_at_once(path, region):
+    columns = {"PIX": [1000], "VALUE": [1.0]}
+    write(path, columns, NSIDE=2**22, INDXSCHM="SPARSE", HPX_REG=region)
+    with pytest.raises(ValueError, match="too many pixels"):
+        read_map(path)
+
+
+def test_an_exposure_cube_without_a_frame_gets_its_own_advice(path):
+    write(path, {"ENERGY1": VALUES}, name="HPXEXPOSURES", COORDSYS=None)
+    with pytest.raises(ValueError, match=r"COORDSYS.*gtexpcube2"):
+        read_map(path)
 
 
 @pytest.mark.parametrize(
     ("keyword", "value", "message"),
     [
         ("ORDERING", None, "no keyword ORDERING"),
-        ("ORDERING", "NUNIQ", "ORDERING = 'NUNIQ'"),
+        ("ORDERING", "NUNIQ", "multi-order.*prior"),
         ("COORDSYS", None, r"no frame \(keyword COORDSYS\)"),
         ("COORDSYS", "E", "COORDSYS = 'E'"),
         ("NSIDE", None, "NSIDE = None"),
@@ -114,7 +191,7 @@ def test_our_tables_are_exact_and_others_can_read_them(path, region, axes):
     else:
         geom = HpxGeom(4, True, "icrs", region, axes)
     data = np.random.default_rng(0).random(geom.data_shape)
-    write_healpix(Map.from_geom(geom, data=data, unit="deg"), path)
+    write_map(Map.from_geom(geom, data=data, unit="deg"), path)
     found = read_map(path)
     assert healpix.same_pixels(found.geom, geom)
     assert (found.unit, found.geom.axes) == ("deg", geom.axes)

@@ -9,15 +9,16 @@ import pytest
 from astropy.io import fits
 from builders import ENERGY, ENERGY_TRUE, dataset, filled, grid, on_off, poisson, summed
 from damage import damaged
-from gammapy.datasets import Datasets
-from gammapy.maps import HpxGeom, Map
+from gammapy.datasets import Datasets, MapDataset
+from gammapy.maps import HpxGeom, LabelMapAxis, Map
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_minkowski.cli.from_files import read_inputs
 from gammapy_minkowski.exceptions import IgnoredInputWarning
 from gammapy_minkowski.geometry import alignment
 from gammapy_minkowski.io.dataset_files import read_datasets
-from gammapy_minkowski.io.map_files import read_map
+from gammapy_minkowski.io.images import write_map
+from gammapy_minkowski.io.map_files import read_data, read_map
 
 GEOM = grid()
 IMAGE, CUBE = poisson(GEOM, 6).data, poisson(grid([ENERGY]), 2).data
@@ -88,6 +89,46 @@ def test_headers_of_other_tools(data, cards):
     assert alignment.same_grid(counts.geom, GEOM)
     assert_allclose(counts.geom.pixel_scales.deg, 0.05)
     assert_array_equal(summed(counts).counts, IMAGE)
+
+
+def test_the_primary_image_is_taken_and_the_others_are_listed():
+    for name, label in (("a.fits", None), ("b.fits", "COUNTS")):
+        write(name, image(IMAGE, label), image(0 * IMAGE, "EXPOSURE"))
+        with pytest.warns(IgnoredInputWarning, match=r"primary.*\[1\] EXPOSURE"):
+            assert_array_equal(read_data(Path(name)).data, IMAGE)
+
+
+def test_labels_stay_with_their_planes():
+    labels = LabelMapAxis(["run-9", "run-10", "a"], name="dataset")
+    counts = poisson(grid([ENERGY, labels]), 2)
+    counts.write("map.fits")
+    MapDataset(counts=counts, background=counts + 1).write("dataset.fits")
+    whole = read_data(Path("dataset.fits"))
+    for found in (read_map(Path("map.fits")), whole.counts, whole.background - 1):
+        assert list(found.geom.axes["dataset"].center) == list(labels.center)
+        assert_array_equal(found.data, counts.data)
+
+
+def test_a_distortion_is_written():
+    cards = {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "A_2_0": 2e-3}
+    first = read_map(write("a.fits", image(IMAGE, A_ORDER=2, B_ORDER=2, **cards)))
+    write_map(first, "b.fits")
+    corners = [
+        geom.wcs.pixel_to_world(0, 0)
+        for geom in (GEOM, first.geom, read_map(Path("b.fits")).geom)
+    ]
+    assert corners[1].separation(corners[0]).deg > 0.01
+    assert corners[1].separation(corners[2]).deg < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("low", "high"),
+    [([1, 2, 5], [2, 4, 8]), ([1, 2, 3], [2, 4, 8]), ([4, 2, 1], [8, 4, 2])],
+)
+def test_bins_that_do_not_follow_each_other_are_refused(low, high):
+    write("a.fits", image(CUBE), table("EBOUNDS", "TeV", E_MIN=low, E_MAX=high))
+    with pytest.raises(ValueError, match="have a gap, overlap or do not rise"):
+        read_map(Path("a.fits"))
 
 
 def test_a_rate_is_not_taken_for_counts():
@@ -208,7 +249,7 @@ def test_several_datasets_in_files_or_in_a_list(parts):
     [
         (LIST.replace("b.fits", "a.fits"), "a.fits' twice"),
         (LIST.replace("ring", "'007'"), "'007' twice"),
-        (LIST.replace("b.fits", "c.fits"), "c.fits.*does not exist"),
+        (LIST.replace("b.fits", "c.fits"), "No such file.*c.fits"),
         (LIST.replace("MapDatasetOnOff", "SpectrumDatasetOnOff"), "is a Spectrum"),
         (LIST.replace("  filename", "  file"), "no 'filename'"),
         (LIST + LIST, "repeats 'datasets'"),

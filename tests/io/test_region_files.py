@@ -10,10 +10,12 @@ import regions as reg
 from astropy.io import fits
 from builders import CENTER, grid
 from damage import damaged
+from gammapy.maps import HpxGeom, WcsGeom
 from numpy.testing import assert_array_equal
 
 from gammapy_minkowski.geometry.canvas import NO_AREA, GridCanvas
 from gammapy_minkowski.inputs.masks import to_mask
+from gammapy_minkowski.io.mask_files import read_mask
 from gammapy_minkowski.io.regions.read import parse_regions
 
 GEOM = grid()
@@ -80,6 +82,18 @@ def test_a_crtf_box_runs_from_corner_to_corner():
 
 
 @pytest.mark.parametrize(
+    ("left", "right", "half_width"), [(60, 300, 60), (-60, 60, 60), (180, -180, 180)]
+)
+def test_a_wide_crtf_box_follows_its_latitudes(left, right, half_width):
+    geom = WcsGeom.create(width=(360, 40), binsz=2, frame="galactic")
+    where = geom.get_coord().skycoord
+    inside = (abs(where.l.wrap_at("180d").deg) < half_width) & (abs(where.b.deg) < 6)
+    text = f"box[[{left}deg,-6deg],[{right}deg,6deg]], coord=GALACTIC\n"
+    assert_array_equal(to_mask("mask", text, geom), inside)
+    assert_array_equal(to_mask("mask", f"-{text}", geom), ~inside)
+
+
+@pytest.mark.parametrize(
     ("line", "cause"),
     [
         ("circle[[83.6deg,22deg],1deg]", "frame is missing"),
@@ -139,6 +153,54 @@ def test_a_table_of_ciao_is_placed_by_its_own_wcs(tmp_path):
     ciao_table([("Pie", 4096.5, 4096.5, (1, 2), 1)]).writeto(tmp_path / "pie.fits")
     with pytest.raises(ValueError, match=r"pie\.fits: row 1.*'pie' is none of"):
         mask(tmp_path / "pie.fits")
+
+
+def test_a_rotated_table_of_the_chandra_source_catalog(tmp_path):
+    table = ciao_table([("Box", 4096.5 + 30, 4096.5, (42, 12), 1)])
+    table.columns["X"].coord_type, table.columns["Y"].coord_type = (
+        "XLON-TAN",
+        "XLAT-TAN",
+    )
+    table.header.update(TCNAM2="RA_SRC", TCNAM3="DEC_SRC", TCROT3=30.0)
+    table.writeto(tmp_path / "source.fits")
+    # By the FITS standard, this turns the x axis from west to 30 degrees south of it.
+    center = CENTER.directional_offset_by(240 * u.deg, 0.3 * u.deg)
+    box = reg.RectangleSkyRegion(center, 0.42 * u.deg, 0.12 * u.deg, -30 * u.deg)
+    assert_array_equal(mask(tmp_path / "source.fits"), mask(box))
+
+
+def test_rows_without_a_component_are_intersected(tmp_path):
+    table = ciao_table([("Circle", 4096.5 + x, 4096.5, (33, 0), 1) for x in (-20, 20)])
+    table.columns.del_col("COMPONENT")
+    table.writeto(tmp_path / "lens.fits")
+    east, west = (
+        reg.CircleSkyRegion(CENTER.directional_offset_by(a, 0.2 * u.deg), 0.33 * u.deg)
+        for a in [90, 270] * u.deg
+    )
+    assert_array_equal(mask(tmp_path / "lens.fits"), mask(east) & mask(west))
+
+
+@pytest.mark.parametrize("ordering", ["NUNIQ", "RANGE"])
+def test_a_moc_covers_its_cells_on_any_grid(ordering, tmp_path):
+    hp = pytest.importorskip("healpy")
+    cells = {
+        order: hp.ang2pix(2**order, ra, 22, nest=True, lonlat=True)
+        for order, ra in ((7, 83.3), (9, 84.1), (0, 250))
+    }
+    values = [4 ** (order + 1) + cell for order, cell in cells.items()]
+    if ordering == "RANGE":
+        values = [(c + n) * 4 ** (29 - o) for o, c in cells.items() for n in (0, 1)]
+    table = fits.BinTableHDU.from_columns([fits.Column(ordering, "K", array=values)])
+    table.header.update(ORDERING=ordering, COORDSYS="C")
+    table.writeto(tmp_path / "moc.fits")
+    for geom in (GEOM, HpxGeom(16, frame="galactic")):
+        sky = geom.get_coord().skycoord.icrs
+        inside = sum(
+            hp.ang2pix(2**order, sky.ra.deg, sky.dec.deg, True, True) == cell
+            for order, cell in cells.items()
+        )
+        assert inside.any()
+        assert_array_equal(read_mask(tmp_path / "moc.fits", geom, "").data, inside > 0)
 
 
 SAMPLES = {

@@ -1,197 +1,133 @@
-"""CASA's region text format.
+"""CASA's region text format, through the regions package, one checked shape at a time.
 
-The regions package reads annotations as regions, sky positions without a frame as
-pixels, and the corners of a box as if a degree of longitude had one length everywhere.
-So the values are read here.
+That package reads annotations as regions, sky positions without a frame as pixels,
+``2e-1deg`` as 2, and a box as if a degree of longitude had one length everywhere.
 """
 
+import operator
 import re
-import warnings
 from typing import Any
 
 import astropy.units as u
-from astropy.coordinates import Angle, SkyCoord
-from regions import PixCoord, Region
+import regions as reg
+from astropy.coordinates import SkyCoord
 
-from .shapes import make_mark, make_shape
+from .shapes import make_mark, make_shape, parse_strictly
 
-_FRAMES = {
-    "icrs": "icrs",
-    "j2000": "fk5",
-    "fk5": "fk5",
-    "b1950": "fk4",
-    "fk4": "fk4",
-    "galactic": "galactic",
-    "ecliptic": "geocentrictrueecliptic",
-    "supergal": "supergalactic",
-    "image": "image",
-}
+_FRAMES = "icrs|j2000|fk5|b1950|fk4|galactic|ecliptic|supergal|image"
 _LAYOUTS = {
     "circle": "[[x, y], radius]",
     "annulus": "[[x, y], [inner, outer]]",
     "ellipse": "[[x, y], [major, minor], angle]",
-    "box": "[[x1, y1], [x2, y2]]",
+    "box": "[[x, y], [x, y]]",
     "centerbox": "[[x, y], [width, height]]",
     "rotbox": "[[x, y], [width, height], angle]",
-    "poly": "[[x1, y1], [x2, y2], [x3, y3], ...]",
+    "poly": "[[x, y], [x, y], [x, y]]",
 }
-_MARKS = ("symbol", "line", "vector")
-_KEYS = re.compile(
-    "coord|frame|corr|veltype|restfreq|range|line(width|style)|sym(size|thick)|color|"
-    "font(size|style)?|usetex|label(pos|color|off)?"
-)
-_STATEMENT = re.compile(r"([+-]?) ?(ann )?([a-z]+) ?(\[.*)")
+_STATEMENT = re.compile(r"([+-]?) ?(ann )?([a-z]+) ?(\[[^=#]*\]?)(?<![\w ,]) ?(.*)")
 _VALUE = re.compile(r"[^\[\],]+")
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?) ?([a-z]+|\"|')")
-_UNITS = {'"': "arcsec", "'": "arcmin", "d": "deg"} | {
-    unit: unit for unit in ("deg", "rad", "arcmin", "arcsec", "pix")
-}
+_NUMBER = re.compile(r"([+-]?[\d.]+(?:e[+-]?\d+)?)(deg|rad|arcmin|arcsec|pix|d|\"|')")
+_UNITS = {'"': "arcsec", "'": "arcmin", "d": "deg"}
 
 
-def parse_crtf(text: str, origin: str) -> list[Region]:
-    """Return the regions in ``text``, without its annotations."""
-    regions, frame = [], None
-    for number, line in enumerate(text.split("\n"), start=1):
-        statement = " ".join(line.lower().split())
-        try:
-            if statement.startswith("global"):
-                frame = _frame(statement.removeprefix("global"), frame)
-            elif statement and not statement.startswith("#"):
-                regions += _parse_statement(statement, frame)
-        except (ValueError, u.UnitsError, Warning) as error:
-            raise ValueError(
-                f"{origin}, line {number}, {line.strip()[:80]!r}: {error}"
-            ) from error
-    return regions
-
-
-def _frame(properties: str, default: str | None) -> str | None:
-    """Return the frame that a line's properties set."""
-    properties = re.sub(r"""= ?("[^"]*"|'[^']*')""", _unquoted, properties)
-    properties = properties.partition(" #")[0]
-    if "[[" in properties.replace(" ", ""):
-        raise ValueError("it holds a second shape; give each a line of its own")
-    if not re.match(r"[ ,]*(#|$|\w+ ?=)", properties):
-        raise ValueError(f"{properties.strip()!r} is no property, such as coord=J2000")
-    for key, value in re.findall(r"\b(\w+) ?= ?(\w*)", properties):
-        if not _KEYS.fullmatch(key):
-            raise ValueError(f"{key!r} is no CRTF property; the frame is set by coord=")
-        if key == "coord" and value not in _FRAMES:
-            raise ValueError(f"coord={value} is none of {', '.join(_FRAMES).upper()}")
-        default = _FRAMES[value] if key == "coord" else default
-    return default
+def parse_crtf_line(line: str, state: dict[str, Any]) -> list[reg.Region]:
+    """Return the region in a line, if any; ``state`` keeps the global frame."""
+    line = (
+        re.sub(r"""= ?("[^"]*"|'[^']*')""", _unquoted, line).partition("#")[0].strip()
+    )
+    frame = re.search(r"\bcoord ?= ?(\w*)", line)
+    if frame and not re.fullmatch(_FRAMES, frame[1]):
+        raise ValueError(f"coord={frame[1]} is none of {_FRAMES.upper()}")
+    if typo := re.search(r"\b(?!coord\b|corr\b|color\b)co\w* ?=", line):
+        raise ValueError(f"{typo[0]!r} is no CRTF property; the frame is set by coord=")
+    if line.startswith("global") and frame:
+        state["frame"] = frame[1]
+    if line.count("[") != line.count("]"):
+        raise ValueError("a bracket is missing; is the file cut short?")
+    match = _STATEMENT.fullmatch(line)
+    sign, annotation, shape, body, rest = match.groups() if match else [""] * 5
+    if not line or line.startswith("global") or annotation or shape == "text":
+        return []
+    if shape in ("symbol", "line", "vector"):
+        return [make_mark(include=sign != "-")]
+    if shape not in _LAYOUTS or not re.fullmatch(r"[ ,]*(\w+ ?=(?!.*\[ ?\[).*)?", rest):
+        raise ValueError(
+            f"this is no CRTF shape ({', '.join(_LAYOUTS)}) on a line of its own; a "
+            "comment starts with '#'"
+        )
+    name = frame[1] if frame else state.get("frame")
+    return [_shape(shape, body.replace(" ", ""), name, include=sign != "-")]
 
 
 def _unquoted(match: re.Match[str]) -> str:
     return "=" + re.sub(r"\W", "", match[1])
 
 
-def _parse_statement(statement: str, frame: str | None) -> list[Region]:
-    match = _STATEMENT.fullmatch(statement)
-    sign, annotation, shape, rest = match.groups() if match else ("", "", "", "")
-    if annotation or shape == "text":
-        return []
-    if shape in _MARKS:
-        return [make_mark(include=sign != "-")]
-    if shape not in _LAYOUTS:
-        raise ValueError(
-            f"this is no CRTF shape ({', '.join(_LAYOUTS)}); a comment starts with '#'"
-        )
-    values, properties = _split(shape, rest)
-    frame = _frame(properties, frame)
-    in_pixels = frame == "image" or values[0].endswith("pix")
-    if frame is None and not in_pixels:
-        raise ValueError(
-            "the frame is missing; add a line such as 'global coord=J2000'"
-        )
-    kind, position, sizes = _arguments(shape, values, None if in_pixels else frame)
-    return [make_shape(kind, position, *sizes, include=sign != "-")]
-
-
-def _split(shape: str, text: str) -> tuple[list[str], str]:
-    """Return the values in a shape's brackets, and the properties after them."""
-    depth = 0
-    for bracket in re.finditer(r"[\[\]]", text):
-        depth += 1 if bracket[0] == "[" else -1
-        if depth == 0:
-            break
-    else:
-        raise ValueError("a bracket is missing; is the file cut short?")
-    inner = re.sub(r" ?([\[\],]) ?", r"\1", text[: bracket.end()])
-    values, layout = _VALUE.findall(inner), _LAYOUTS[shape].replace(" ", "")
+def _shape(shape: str, body: str, frame: str | None, *, include: bool) -> reg.Region:
+    values, layout = _VALUE.findall(body), _LAYOUTS[shape].replace(" ", "")
     if shape == "poly":
         layout = f"[{','.join(['[x,y]'] * max(len(values) // 2, 3))}]"
-    if _VALUE.sub("x", inner) != _VALUE.sub("x", layout):
+    if _VALUE.sub("x", body) != _VALUE.sub("x", layout):
         raise ValueError(
             f"a {shape} takes {_LAYOUTS[shape]}; write decimals with a point"
         )
-    return values, text[bracket.end() :]
-
-
-def _arguments(
-    shape: str, values: list[str], frame: str | None
-) -> tuple[str, Any, list[Any]]:
-    """Return the arguments of `make_shape`; without a ``frame``, in pixels."""
-    if shape == "poly":
-        return "Polygon", _position(values[0::2], values[1::2], frame), []
-    if shape == "box":
-        x, y = values[0::2], values[1::2]
-        corners = _position([x[0], x[1], x[1], x[0]], [y[0], y[0], y[1], y[1]], frame)
-        if frame is not None:
-            return "Polygon", corners, []
-        # The pixels of both corners belong to the box.
-        sides = [float(abs(own[2] - own[0])) + 1e-6 for own in corners.xy]
-        return "Rectangle", PixCoord(*(own.mean() for own in corners.xy)), sides
-    center = _position(values[:1], values[1:2], frame)[0]
-    sizes = [_size(value, frame) for value in values[2:4]]
-    angle = [_size(value, "icrs") for value in values[4:]]
-    if shape == "ellipse":  # its angle is that of the first axis, from north
-        return "Ellipse", center, [2 * sizes[1], 2 * sizes[0], *angle]
-    kinds = {"circle": "Circle", "annulus": "CircleAnnulus"}
-    return kinds.get(shape, "Rectangle"), center, sizes + angle
-
-
-def _quantity(text: str) -> u.Quantity:
-    match = _NUMBER.fullmatch(text)
-    if match is None or match[2] not in _UNITS:
-        raise ValueError(
-            f"{text!r} is no number with a unit (deg, arcmin, arcsec, pix)"
-        )
-    return u.Quantity(float(match[1]), _UNITS[match[2]])
-
-
-def _size(text: str, frame: str | None) -> Any:
-    size = _quantity(text)
-    if (size.unit == u.pix) != (frame is None):
-        # The regions package labels pixels as degrees under coord=IMAGE.
-        if frame is None and size.unit == u.deg:
-            return float(size.value)
-        raise ValueError(f"{text!r} mixes pixels and angles in one shape; use one kind")
-    return float(size.value) if frame is None else size
-
-
-def _position(x: list[str], y: list[str], frame: str | None) -> Any:
+    frame = "image" if values[0].endswith("pix") else frame
     if frame is None:
-        return PixCoord(*([_size(value, None) for value in own] for own in (x, y)))
-    lon = [_coordinate(value, hours=frame in ("icrs", "fk5", "fk4")) for value in x]
-    lat = [_coordinate(value, hours=False) for value in y]
-    return SkyCoord(u.Quantity(lon), u.Quantity(lat), frame=frame)
-
-
-def _coordinate(text: str, *, hours: bool) -> u.Quantity:
-    if _NUMBER.fullmatch(text) and not text.endswith("h"):
-        return _size(text, "icrs").to("deg")
-    if re.fullmatch(r"[+-]?\d+\.\d+\.\d+(\.\d*)?", text):
-        text, unit = text.replace(".", ":", 2), u.deg
-    elif re.fullmatch(r"[+-]?\d+d[\d.ms]+", text):
-        unit = u.deg
-    elif hours and re.fullmatch(r"\+?(\d+:\d+:[\d.]+|[\d.]+h[\d.ms]*)", text):
-        unit = u.hourangle
-    else:
         raise ValueError(
-            f"{text!r} is no coordinate such as 83.6deg or +22.00.52.2; in CRTF, "
-            "colons mean hours, which only a right ascension has"
+            "the frame is missing; add a line such as 'global coord=J2000'"
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # 60 seconds, as rounding leaves them
-        return u.Quantity(Angle(text, unit)).to("deg")
+    pairs = zip(values, _VALUE.findall(layout), strict=True)
+    values = [_plain(value, role, frame) for value, role in pairs]
+    if shape == "annulus" and re.fullmatch(r"[0.]+[a-z]+", values[2]):
+        shape, layout, values = "circle", "[[x,y],r]", [*values[:2], values[3]]
+    if is_box := shape == "box":
+        shape = "line"  # for its two corners
+    text = shape + _VALUE.sub("{}", layout).format(*values)
+    (region,) = parse_strictly(f"{text} coord={frame}", "crtf", include=include)
+    return _box(region.start, region.end, values, include) if is_box else region
+
+
+def _plain(value: str, role: str, frame: str) -> str:
+    """Return a value in a form that the regions package reads right, or refuse it."""
+    if match := _NUMBER.fullmatch(value):
+        if match[1].count(".") > 1 or (match[2] == "pix" and frame != "image"):
+            raise ValueError(f"{value!r} is no number, or mixes pixels and angles")
+        if frame == "image" and role != "angle":  # the package labels pixels as degrees
+            if match[2] not in ("pix", "deg"):
+                raise ValueError(f"{value!r} mixes pixels and angles in one shape")
+            return f"{float(match[1]):.9f}pix"
+        unit = u.Unit(_UNITS.get(match[2], match[2]))
+        return f"{unit.to('deg', float(match[1])):.12f}deg"
+    forms = r"[+-]?(\d+\.\d+\.\d+(\.\d*)?|\d+d[\d.ms]+)"
+    if role == "x" and frame in ("icrs", "j2000", "fk5", "b1950", "fk4"):
+        forms += r"|\+?(\d+:\d+:[\d.]+|[\d.]+h[\d.ms]*)"
+    if role not in ("x", "y") or not re.fullmatch(forms, value):
+        raise ValueError(
+            f"{value!r} is no number with a unit (deg, arcmin, arcsec, pix), nor a "
+            "coordinate such as +22.00.52.2; in CRTF, colons mean hours"
+        )
+    return value
+
+
+def _box(start: Any, end: Any, values: list[str], include: bool) -> reg.Region:
+    """Return what lies between two corners, by the shorter way or all round the sky."""
+    if isinstance(start, reg.PixCoord):  # the pixels of both corners belong to it
+        sides = abs(end.x - start.x) + 1e-6, abs(end.y - start.y) + 1e-6
+        center = reg.PixCoord((start.x + end.x) / 2, (start.y + end.y) / 2)
+        return make_shape("Rectangle", center, *sides, include=include)
+    west, east = start.data.lon.deg, end.data.lon.deg
+    south, north = sorted([start.data.lat.deg, end.data.lat.deg])
+    caps = [(0, 90, 90 - south), (0, -90, 90 + north)]
+    if (width := (east - west) % 360) > 1e-9 or values[0] == values[2]:
+        west, east = (west, east) if width <= 180 else (east, west)
+        caps += [(west + 90, 0, 90), (east - 90, 0, 90)]
+    first, *others = (
+        make_shape(
+            "Circle", SkyCoord(*at, unit="deg", frame=start.frame.name), r * u.deg
+        )
+        for *at, r in caps
+    )
+    for other in others:
+        first = reg.CompoundSkyRegion(first, other, operator.and_)
+    first.meta = reg.RegionMeta(include=include)
+    return first

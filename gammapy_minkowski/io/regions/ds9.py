@@ -5,12 +5,11 @@ would give a wrong mask without a word. So it gets one checked shape at a time.
 """
 
 import re
-import warnings
+from typing import Any
 
-from astropy.coordinates import IllegalSecondWarning
-from regions import Region, RegionMeta, Regions
+from regions import Region
 
-from .shapes import check_finite, make_mark
+from .shapes import make_mark, parse_strictly
 
 _FRAMES = ("icrs", "fk5", "j2000", "fk4", "b1950", "galactic", "ecliptic", "image")
 _MARKS = ("point", "line", "vector", "segment")
@@ -23,44 +22,31 @@ _SHAPES = {
     "ellipse": ("x, y, radius, radius, angle", 5, 2),
     "polygon": ("x1, y1, x2, y2, x3, y3, ...", 6, 2),
 }
-_SWITCH = dict.fromkeys(("1", "1.0", "true", "yes", "on"), True) | dict.fromkeys(
-    ("0", "0.0", "false", "no", "off"), False
-)
 _STATEMENT = re.compile(r"([+-]?)\s*([a-z][a-z0-9]*)\s*(.*)")
+_DS9 = re.compile(rf"[+-]? ?({'|'.join((*_SHAPES, *_MARKS))})[ (]+[-+.\d]")
 _ZERO = re.compile(r"""[+-]?(0+\.?0*|\.0+)(e[+-]?\d+)?["'dri]?""")
 _QUOTED = re.compile(r"""=\s*(\{[^}]*\}|"[^"]*"|'[^']*')""")
 
 
-def parse_ds9(text: str, origin: str) -> list[Region]:
-    """Return the shapes in ``text``; ``origin`` names it in errors.
-
-    Points and lines come as stand-ins, and labels are passed over.
-    """
-    regions, frame, include = [], None, True
-    for number, line in enumerate(text.split("\n"), start=1):
-        try:
-            for statement, properties in _statements(line):
-                first, _, rest = statement.partition(" ")
-                if first == "global":
-                    include = _included(f"{rest} {properties}", include)
-                    continue
-                if first in _FRAMES:
-                    frame, statement = first, rest
-                if statement:
-                    own = {"-": False, "+": True}.get(statement[0], include)
-                    regions += _parse_shape(
-                        statement, frame, _included(properties, own)
-                    )
-        except ValueError as error:
-            raise ValueError(
-                f"{origin}, line {number}, {line.strip()[:80]!r}: {error}"
-            ) from error
+def parse_ds9_line(line: str, state: dict[str, Any]) -> list[Region]:
+    """Return the shapes in a line; ``state`` keeps the frame and global ``include``."""
+    regions = []
+    for statement, properties in _statements(line):
+        first, _, rest = statement.partition(" ")
+        if first in _FRAMES:
+            state["frame"], statement = first, rest
+        include = {"-": False, "+": True}.get(statement[:1], state.get("include", True))
+        if first == "global":
+            state["include"] = _included(f"{rest} {properties}", include)
+        elif statement:
+            include = _included(properties, include)
+            regions += _parse_shape(statement, state.get("frame"), include)
     return regions
 
 
 def _statements(line: str) -> list[tuple[str, str]]:
     """Split a line into its statements, each with the properties after its '#'."""
-    line = " ".join(_QUOTED.sub(_unquoted, line.lower()).split())
+    line = _QUOTED.sub(lambda match: "=" + re.sub(r"\W", "_", match[1][1:-1]), line)
     line = re.sub(r"^# (?=(vector|segment)\()", "", line)  # as DS9 writes these
     if line.startswith("#"):
         return []
@@ -70,7 +56,7 @@ def _statements(line: str) -> list[tuple[str, str]]:
         statement, mark, properties = part.strip().partition("#")
         statement = statement.strip(" |")
         # A semicolon ends the properties, but may also stand in a remark.
-        if in_comment and not _is_ds9(statement):
+        if in_comment and not (statement in _FRAMES or _DS9.match(statement)):
             continue
         in_comment = bool(mark)
         if statement:
@@ -78,25 +64,12 @@ def _statements(line: str) -> list[tuple[str, str]]:
     return statements
 
 
-def _unquoted(match: re.Match[str]) -> str:
-    return "=" + re.sub(r"\W", "_", match[1][1:-1])
-
-
 def _included(properties: str, default: bool) -> bool:
     """Return what the property ``include`` says, in any spelling."""
     match = re.search(r"\binclude ?= ?([\w.]*)", properties)
-    if match is None:
-        return default
-    if match[1] not in _SWITCH:
+    if match and not re.fullmatch(r"[01](\.0)?|true|false|yes|no|on|off", match[1]):
         raise ValueError(f"include={match[1]} must be 1 or 0")
-    return _SWITCH[match[1]]
-
-
-def _is_ds9(statement: str) -> bool:
-    shapes = "|".join((*_SHAPES, *_MARKS))
-    return statement in _FRAMES or bool(
-        re.match(rf"[+-]? ?({shapes})[ (]+[-+.\d]", statement)
-    )
+    return match[1] in ("1", "1.0", "true", "yes", "on") if match else default
 
 
 def _parse_shape(statement: str, frame: str | None, include: bool) -> list[Region]:
@@ -125,28 +98,15 @@ def _parse_shape(statement: str, frame: str | None, include: bool) -> list[Regio
             f"a {shape} takes ({names}), but this has {len(values)} values; write "
             "decimals with a point, and sexagesimal values as 05:34:31.9"
         )
-    shape, values = _without_empty_hole(shape, values)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            warnings.simplefilter("ignore", IllegalSecondWarning)  # 60, from rounding
-            source = f"{frame}\n{shape}({','.join(values)})"
-            regions = list(Regions.parse(source, format="ds9"))
-        for region in regions:
-            check_finite(region)
-            region.meta = RegionMeta(include=include)
-    except (ArithmeticError, LookupError, TypeError, ValueError, Warning) as error:
-        raise ValueError(
-            f"cannot read ({names}) in the frame {frame}: {error}"
-        ) from error
-    return regions
-
-
-def _without_empty_hole(shape: str, values: list[str]) -> tuple[str, list[str]]:
-    """Turn rings that start at a size of 0, which `regions` refuses, into one shape."""
+    # The regions package refuses rings that start at a size of 0.
     if shape == "annulus" and _ZERO.fullmatch(values[2]):
-        return "circle", [*values[:2], values[-1]]
-    rings = shape in ("box", "ellipse") and len(values) > 5
-    if rings and any(_ZERO.fullmatch(value) for value in values[2:4]):
-        return shape, [*values[:2], *values[-3:]]
-    return shape, values
+        shape, values = "circle", [*values[:2], values[-1]]
+    elif (
+        shape in ("box", "ellipse")
+        and surplus
+        and any(map(_ZERO.fullmatch, values[2:4]))
+    ):
+        values = [*values[:2], *values[-3:]]
+    return parse_strictly(
+        f"{frame}\n{shape}({','.join(values)})", "ds9", include=include
+    )

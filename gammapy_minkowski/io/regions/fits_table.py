@@ -1,8 +1,9 @@
 """FITS tables of regions, as CIAO and the regions package write them.
 
 CIAO counts pixels from 1, on a grid whose WCS is in the table's header, and intersects
-the rows of a component. The regions package counts the map's own pixels from 0, and
-lists separate shapes. Its reader knows neither that WCS nor its own holes and padding.
+the rows of a component (all, without that column). The regions package counts the
+map's own pixels from 0, and lists separate shapes. Its reader knows neither that WCS
+nor its own holes and padding.
 """
 
 import functools
@@ -17,37 +18,27 @@ from regions import PixCoord, Region
 
 from .shapes import make_mark, make_shape
 
-_NAMES = {
-    "circleannulus": "annulus",
-    "ellipseannulus": "elliptannulus",
-    "rotbox": "box",
-}
+_NAMES = {"circleannulus": "annulus", "ellipseannulus": "elliptannulus"}
 _KNOWN = "circle, annulus, ellipse, elliptannulus, box, rectangle, polygon"
 
 
 def is_region_table(hdu: Any) -> bool:
     """Return whether an extension holds regions."""
-    if not isinstance(hdu, fits.BinTableHDU):
-        return False
-    return "REGION" in (hdu.name, hdu.header.get("HDUCLAS1"))
+    return not hdu.is_image and "REGION" in (hdu.name, hdu.header.get("HDUCLAS1"))
 
 
 def regions_of(hdu: fits.BinTableHDU) -> list[Region]:
     """Return the regions of a table: on the sky if it has a WCS, else in pixels."""
     columns = {column.name.upper(): column for column in hdu.columns}
-    if not {"X", "Y"} <= set(columns):
+    units = [getattr(columns.get(name), "unit", None) or "pix" for name in "XYR"]
+    in_pixels = all(unit.lower().startswith(("pix", "physical")) for unit in units)
+    if not (in_pixels and {"X", "Y"} <= set(columns)):
         raise ValueError(
-            f"its regions need the columns X and Y, but it has {', '.join(columns)}; "
+            f"its regions need the columns X and Y in pixels, but it has "
+            f"{', '.join(columns)}, in {units[0]}; "
             "save them from DS9 in sky coordinates"
         )
-    for name in ("X", "Y", "R"):
-        unit = getattr(columns.get(name), "unit", None) or "pix"
-        if not unit.lower().startswith(("pix", "physical")):
-            raise ValueError(
-                f"its column {name} is in {unit}, but must be in pixels; save the "
-                "regions from DS9 in sky coordinates"
-            )
-    wcs = _wcs_of(columns["X"], columns["Y"], hdu.header)
+    wcs = _wcs_of(hdu.header, [list(columns).index(name) + 1 for name in "XY"])
     listed = hdu.header.get("ORIGIN") == "astropy/regions"
     unit = getattr(columns.get("ROTANG"), "unit", None) or "deg"
     unit = "deg" if unit.lower().startswith("deg") else unit
@@ -56,13 +47,10 @@ def regions_of(hdu: fits.BinTableHDU) -> list[Region]:
         values = {name: row[column.name] for name, column in columns.items()}
         try:
             shape = _shape(values, unit, offset=wcs is not None, listed=listed)
-        except IndexError as error:
-            raise ValueError(
-                f"row {number} has too few values for its shape"
-            ) from error
-        except ValueError as error:
-            raise ValueError(f"row {number}: {error}") from error
-        key = number if listed else int(values.get("COMPONENT", number))
+        except (IndexError, ValueError) as error:
+            cause = "too few values" if isinstance(error, IndexError) else error
+            raise ValueError(f"row {number}: {cause}") from error
+        key = number if listed else int(values.get("COMPONENT", 1))
         components.setdefault(key, []).append(
             shape if wcs is None else shape.to_sky(wcs)
         )
@@ -78,20 +66,19 @@ def _intersection(shapes: list[Region]) -> Region:
     return shapes[0]
 
 
-def _wcs_of(x: fits.Column, y: fits.Column, header: fits.Header) -> WCS | None:
-    if not all(str(column.coord_type or "")[4:5] == "-" for column in (x, y)):
-        return None
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype = x.coord_type, y.coord_type
-    wcs.wcs.crval = x.coord_ref_value, y.coord_ref_value
-    wcs.wcs.crpix = x.coord_ref_point, y.coord_ref_point
-    wcs.wcs.cdelt = x.coord_inc, y.coord_inc
-    wcs.wcs.radesys = header.get("RADESYS", header.get("RADECSYS", "ICRS"))
-    wcs.wcs.equinox = header.get("EQUINOX", np.nan)
-    wcs.wcs.set()
+def _wcs_of(header: fits.Header, numbers: list[int]) -> WCS | None:
+    """Return the grid of the columns with these numbers, if they have one."""
+    header = header.copy()
+    for n, name in zip(numbers, ("RA--", "DEC-"), strict=True):
+        if (kind := str(header.get(f"TCTYP{n}")))[4:5] != "-":
+            return None
+        # The Chandra Source Catalog has XLON-TAN, and gives the frame as a name.
+        if str(header.get(f"TCNAM{n}")).upper().startswith(name.strip("-")):
+            header[f"TCTYP{n}"] = name + kind[4:]
+    wcs = WCS(header, keysel=["pixel"], colsel=numbers)
     if not (wcs.wcs.lngtyp.strip("- ") in ("RA", "GLON") and wcs.wcs.lng == 0):
-        raise ValueError(f"its regions are in {x.coord_type}; give them in RA and Dec")
-    if not x.coord_inc < 0 < y.coord_inc:
+        raise ValueError(f"its regions are in {wcs.wcs.ctype}; give them in RA and Dec")
+    if np.linalg.det(wcs.pixel_scale_matrix) > 0:
         raise ValueError("its regions lie on a mirrored grid; save them from DS9")
     return wcs
 
@@ -104,10 +91,8 @@ def _shape(row: dict[str, Any], unit: str, *, offset: bool, listed: bool) -> Reg
         for key in ("X", "Y", "R", "ROTANG")
     )
     if listed and not include:  # that package writes the sizes of holes unconverted
-        name, r = (
-            ("box" if name == "rectangle" else name),
-            r / (1 + (name == "ellipse")),
-        )
+        r = r / (1 + (name == "ellipse"))
+        name = "box" if name == "rectangle" else name
     name, angle = _NAMES.get(name, name), angles[0] * u.Unit(unit)
     if name in ("point", "line"):
         return make_mark(include=include)
@@ -123,7 +108,7 @@ def _shape(row: dict[str, Any], unit: str, *, offset: bool, listed: bool) -> Reg
         kind, sizes = "CircleAnnulus", [r[0], r[1]]
     elif name == "ellipse":
         kind, sizes = "Ellipse", [2 * r[0], 2 * r[1], angle]
-    elif name == "box":
+    elif name in ("box", "rotbox"):
         kind, sizes = "Rectangle", [r[0], r[1], angle]
     elif name == "elliptannulus":
         if not listed and len(angles) > 1 and angles[0] != angles[1]:

@@ -1,23 +1,34 @@
-"""Tell the formats of region files apart by their content."""
+"""Regions in text, whose format its content shows."""
 
 import re
 from pathlib import Path
+from typing import Any
 
 from regions import Region
 
 from ..map_files import chosen_hdu, is_fits, open_fits
 from ..text_files import plain_text, read_text
-from .crtf import parse_crtf
-from .ds9 import parse_ds9
+from .crtf import parse_crtf_line
+from .ds9 import parse_ds9_line
 from .fits_table import is_region_table, regions_of
 
 _CRTF = re.compile(r"^[ \t]*(#[ \t]*crtf|[^#\n\[=]*\[[ \t]*\[)", re.I | re.MULTILINE)
 
 
 def parse_regions(text: str, origin: str) -> list[Region]:
-    """Return the regions in DS9 or CRTF text; ``origin`` names it in errors."""
-    text = plain_text(text)
-    return (parse_crtf if _CRTF.search(text) else parse_ds9)(text, origin)
+    """Return the regions in DS9 or CRTF text; ``origin`` names it in errors.
+
+    Points and lines come as stand-ins. Labels and annotations are passed over.
+    """
+    parse, regions = parse_crtf_line if _CRTF.search(text) else parse_ds9_line, []
+    state: dict[str, Any] = {}
+    for number, line in enumerate(plain_text(text).split("\n"), start=1):
+        try:
+            regions += parse(" ".join(line.lower().split()), state)
+        except ValueError as error:
+            where = f"{origin}, line {number}, {line.strip()[:80]!r}"
+            raise ValueError(f"{where}: {error}") from error
+    return regions
 
 
 def holds_regions(path: Path) -> bool:

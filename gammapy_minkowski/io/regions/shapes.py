@@ -1,9 +1,25 @@
 """Regions from the numbers of a file, on the sky or in pixels."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import regions as reg
+from astropy.coordinates import IllegalSecondWarning
+
+
+def parse_strictly(text: str, format: str, *, include: bool) -> list[Any]:
+    """Return what the regions package reads in one shape; its warnings are errors."""
+    try:
+        with warnings.catch_warnings(action="error"):
+            warnings.simplefilter("ignore", IllegalSecondWarning)  # 60, from rounding
+            regions = list(reg.Regions.parse(text, format=format))
+    except Exception as error:  # its parsers raise many kinds, their own among them
+        raise ValueError(f"cannot read its values: {error}") from error
+    for region in regions:
+        _check_finite(region)
+        region.meta = reg.RegionMeta(include=include)
+    return regions
 
 
 def make_shape(kind: str, position: Any, *sizes: Any, include: bool = True) -> Any:
@@ -19,7 +35,7 @@ def make_shape(kind: str, position: Any, *sizes: Any, include: bool = True) -> A
     region = getattr(reg, f"{kind}{space}Region")(
         position, *sizes, meta=reg.RegionMeta(include=include)
     )
-    check_finite(region)
+    _check_finite(region)
     return region
 
 
@@ -30,15 +46,13 @@ def make_mark(*, include: bool) -> reg.Region:
     )
 
 
-def check_finite(region: reg.Region) -> None:
+def _check_finite(region: reg.Region) -> None:
     """Refuse a region with NaN or infinity for a position, size or angle."""
     for name, value in vars(region).items():
         if isinstance(value, reg.PixCoord):
             value = value.xy
         elif name in ("center", "vertices"):
             value = value.cartesian.xyz
-        if (
-            isinstance(value, tuple | float | np.ndarray)
-            and not np.isfinite(value).all()
-        ):
+        is_number = isinstance(value, tuple | float | np.ndarray)
+        if is_number and not np.isfinite(value).all():
             raise ValueError(f"its {name} is not finite")
