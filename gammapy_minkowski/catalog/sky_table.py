@@ -16,17 +16,20 @@ from numpy.typing import NDArray
 from regions import Regions
 
 from ..exceptions import FileFormatError
-from ..io.text_files import read_text
+from ..io.regions.read import parse_regions
+from ..io.table_files import read_table
+from ..io.text_files import plain_text, read_text
 from ..utils.files import atomic_write, expand_path
 from ..utils.fits_files import DAMAGE
 from . import table_formats
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _SUFFIXES = {
     (".reg", ".ds9"): "ds9",
     (".ecsv",): "ascii.ecsv",
     (".csv",): "ascii.csv",
+    (".tsv", ".txt", ".dat"): "ascii.tab",
     (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz"): "fits",
 }
 _SPREADSHEETS = ("csv", "fast_csv", "tab", "fast_tab")
@@ -65,27 +68,26 @@ class SkyTableWrite(TableWrite):
         Passed on to `astropy.table.Table.write`.
     """
 
-    def __call__(self, *args: Any, **kwargs: Any) -> None:
-        """Write the table, which comes first if this was called on the class."""
-        if self._instance is None:
-            self._write(*args, **kwargs)
-        else:
-            self._write(self._instance, *args, **kwargs)
-
-    @staticmethod
-    def _write(
-        table: "SkyTable",
+    def __call__(
+        self,
         output: Any,
         format: str | None = None,
         *,
         overwrite: bool = False,
         **kwargs: Any,
     ) -> None:
+        """Write the table."""
+        table = self._instance
+        if kwargs.get("append"):
+            raise ValueError(
+                "a file holds one table; vstack the tables, and write that"
+            )
         is_path = isinstance(output, str | os.PathLike)
         output = expand_path(output) if is_path else output
         format = format or _format_of(output)
         plain = Table(table)
         plain.meta.update(MINKKIND=table.kind, MINKVERS=FORMAT_VERSION)
+        table_formats.quote_text(plain)
         if format == "fits":
             table_formats.to_fits(plain)
         elif format in ("ascii.ecsv", "ds9"):
@@ -101,8 +103,6 @@ class SkyTableWrite(TableWrite):
 
         if not is_path:
             write_to(output)
-        elif kwargs.get("append"):
-            plain.write(output, format=format, overwrite=overwrite, **kwargs)
         else:
             with atomic_write(output, overwrite=overwrite) as partial:
                 try:
@@ -122,7 +122,7 @@ class SkyTableRead(TableRead):
     """Read a table in any of Astropy's formats, or from DS9 regions.
 
     If the regions of a DS9 file were edited, or come from elsewhere, the table
-    holds just what the regions say.
+    holds just what the regions say. CSV may be as a spreadsheet saves it.
 
     Parameters
     ----------
@@ -151,8 +151,14 @@ class SkyTableRead(TableRead):
         ):
             source = expand_path(source)
             source.open("rb").close()  # a missing file is not a damaged one
+        is_text = format == "ascii.ecsv" or _is_spreadsheet(format)
         if format == "ds9":
             table = self._read_ds9(source)
+        elif isinstance(source, Path) and is_text and not (args or kwargs):
+            try:
+                table = read_table(source)
+            except ValueError as error:
+                raise FileFormatError(str(error)) from error
         elif isinstance(source, Path) and format in ("fits", "ascii.ecsv"):
             table = self._read_checked(source, *args, format=format, **kwargs)
         else:
@@ -163,6 +169,7 @@ class SkyTableRead(TableRead):
             table_formats.from_csv(table)
         elif "MINKKIND" in table.meta and format in ("fits", None):
             table_formats.from_fits(table)
+        table_formats.unquote_text(table)
         return self._cls(table, copy=False)
 
     @staticmethod
@@ -189,6 +196,7 @@ class SkyTableRead(TableRead):
         try:
             table = table_formats.from_ds9(text)
             if table is None:
+                parse_regions(text := plain_text(text), "it")  # for its checks
                 with warnings.catch_warnings():
                     # The parser only warns of the lines that it leaves out.
                     warnings.simplefilter("error", AstropyUserWarning)

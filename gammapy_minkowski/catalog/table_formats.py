@@ -4,6 +4,7 @@ import io
 import json
 import re
 import zlib
+from contextlib import suppress
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -11,14 +12,49 @@ import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 from regions import Regions
 
+from ..utils.fits_files import to_card
+
 _EXTRAS = "MINKMETA"
+_WITH_BREAKS = "MINKJSON"
 _CELL_SHAPE = "cell_shape"
 _FORMULA = re.compile(r"'*(?![+-][\d.]+$)[=+\-@\t\r]")
+_OUR_COLUMNS = re.compile(
+    "(ra|dec|glon|glat|name|shape|size|radius|axis|inner|position|flux|index|excess|e|"
+    "significance|deviation|extent|dataset|energy|detection|outline)(_.+)?"
+)
 _DS9_TITLE = re.compile(r"^# gammapy-minkowski (\w+), format (\d+)$", re.MULTILINE)
 _DS9_ROW = "#| "
 _DS9_CHECK = "# checksum of the regions: "
 # All printable ASCII but the escape sign, and the semicolon, which ends a DS9 comment.
 _DS9_SAFE = "".join(chr(code) for code in range(32, 127) if chr(code) not in "%;")
+
+
+def quote_text(table: Table) -> None:
+    """Put text that a file would change, such as a line break, in JSON's quotes."""
+    for column in _text_columns(table, "U"):
+        if column.ndim == 1 and any(map(_is_fragile, cells := _cells(column))):
+            quoted = [json.dumps(text) if _is_fragile(text) else text for text in cells]
+            _replace(table, column, np.array(quoted))
+
+
+def unquote_text(table: Table) -> None:
+    """Undo `quote_text`."""
+    for column in _text_columns(table, "U"):
+        if column.ndim == 1 and any(map(_unquoted, cells := _cells(column))):
+            _replace(table, column, np.array([_unquoted(c) or c for c in cells]))
+
+
+def _is_fragile(text: str) -> bool:
+    is_plain = text.isprintable() and text == text.strip() and text[:1] != "#"
+    return not is_plain or _unquoted(text) is not None
+
+
+def _unquoted(text: str) -> str | None:
+    """Return the text that `quote_text` has turned into this one, if it has."""
+    with suppress(ValueError):
+        if text.startswith('"') and _is_fragile(inner := json.loads(text)):
+            return str(inner)
+    return None
 
 
 def to_fits(table: Table) -> None:
@@ -44,7 +80,7 @@ def to_fits(table: Table) -> None:
         table.rename_column(name, plain)
     extras = {key: value for key, value in extras.items() if value}
     if extras:
-        table.meta[_EXTRAS] = json.dumps(extras, default=_as_json)
+        table.meta[_EXTRAS] = to_card(extras, default=_as_json)
 
 
 def from_fits(table: Table) -> None:
@@ -66,7 +102,10 @@ def from_fits(table: Table) -> None:
 
 
 def to_ecsv(table: Table) -> None:
-    """Flatten the vectors of an empty table, which Astropy could not read again."""
+    """Recast what Astropy could not read again: line breaks, and empty vectors."""
+    if keys := [key for key, value in table.meta.items() if "\\n" in repr(value)]:
+        broken = {key: table.meta.pop(key) for key in keys}
+        table.meta[_WITH_BREAKS] = to_card(broken, default=_as_json)
     for column in list(table.itercols()):
         if not len(table) and isinstance(column, Column) and column.ndim > 1:
             column.meta[_CELL_SHAPE] = list(column.shape[1:])
@@ -75,6 +114,7 @@ def to_ecsv(table: Table) -> None:
 
 def from_ecsv(table: Table) -> None:
     """Undo `to_ecsv`."""
+    table.meta.update(json.loads(table.meta.pop(_WITH_BREAKS, "{}")))
     for column in list(table.itercols()):
         if not len(table) and _CELL_SHAPE in (column.info.meta or {}):
             shape = 0, *column.meta.pop(_CELL_SHAPE)
@@ -88,19 +128,25 @@ def to_csv(table: Table) -> None:
         places = [table.colnames.index(name)] * len(parts)
         table.remove_column(name)
         table.add_columns(list(parts.values()), places, names=list(parts))
+    for column in table.itercols():
+        column.info.format = None  # all digits
     for column in _text_columns(table, "US"):
         cells = ["'" * bool(_FORMULA.match(text)) + text for text in _cells(column)]
         _replace(table, column, np.array(cells, dtype=str))
 
 
 def from_csv(table: Table) -> None:
-    """Remove the apostrophes that `to_csv` puts before what looks like a formula."""
+    """Spell our columns as we do, and remove the apostrophes before formulas."""
+    for name in table.colnames:
+        own = re.sub(r"[ -]+", "_", name.lower())
+        if _OUR_COLUMNS.fullmatch(own) and own not in table.colnames:
+            table.rename_column(name, own)
     for column in _text_columns(table, "U"):
         cells = [
             text.removeprefix("'") if _FORMULA.match(text) else text
             for text in _cells(column)
         ]
-        _replace(table, column, np.array(cells, dtype=str))
+        _replace(table, column, np.array(cells, dtype=str), keep_mask=False)
 
 
 def to_ds9(table: Table, regions: Regions) -> str:
@@ -146,7 +192,9 @@ def _fits_a_header(key: str, value: Any) -> bool:
     if not re.fullmatch(r"[ -<>-~]+", str(key)):
         return False
     if isinstance(value, str):
-        return value.isascii() and value.isprintable()
+        return re.fullmatch(r"[ -~]*", value) is not None and not re.search(
+            "['&]| $", value
+        )
     return isinstance(value, int | float | np.number) and bool(np.isfinite(value * 1.0))
 
 

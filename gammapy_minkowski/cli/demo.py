@@ -6,7 +6,7 @@ import click
 
 from ..utils.checks import MAX_SEED, check_integer
 from ..utils.files import atomic_write, check_output, expand_path
-from .job import write_plot
+from .job import save_plot
 
 _CORRECTIONS = ("filling", "target", "local")
 
@@ -57,9 +57,8 @@ def demo_command(
     detections = found.find_detections()
     click.echo("\n".join(name_detections(detections).pformat(-1, -1)))
     detections.write(search_table, overwrite=overwrite)
-    write_plot(
-        lambda: plot_search(found, detections), search_picture, overwrite=overwrite
-    )
+    with atomic_write(search_picture, overwrite=overwrite) as partial:
+        save_plot(lambda: plot_search(found, detections), partial)
     click.echo(f"Wrote {search_table}, and the figure {search_picture}\n")
 
     click.echo("Scanning nine simulated sources with the paper's estimator.")

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from ..estimators.minkowski.estimator import MinkowskiMapEstimator
 from ..estimators.minkowski.result import MinkowskiMaps
 from ..plotting.sky import draw_image, layout
-from ..simulation.profiles import FWHM_PER_SIGMA, source_profile
-from ..simulation.sources import simulate_counts
+from ..simulation.profiles import FWHM_PER_SIGMA
+from ..simulation.sources import make_source, simulate_counts
 
 SIDE = 90
 WINDOW = 6
@@ -53,16 +53,18 @@ class DemoField:
     def __init__(self, seed: int) -> None:
         self.seed = seed
         self.acceptance = _acceptance(_distance((0, 0)))
+        geom = WcsGeom.create(npix=SIDE, binsz=0.02, proj="TAN")
         self.sources = np.zeros((SIDE, SIDE))
         for steps in _STEPS:
             peak = PEAK / math.sqrt(_acceptance(SPACING * math.hypot(*steps)))
-            self.sources += (peak * 2 * math.pi * SIGMA**2) * source_profile(
+            y, x = (_CENTER + SPACING * step for step in steps)
+            self.sources += make_source(
+                geom,
                 "gaussian",
-                (SIDE, SIDE),
+                peak * 2 * math.pi * SIGMA**2,
                 width=SIGMA * FWHM_PER_SIGMA,
-                center=(_CENTER + SPACING * steps[0], _CENTER + SPACING * steps[1]),
-            )
-        geom = WcsGeom.create(npix=SIDE, binsz=0.02, proj="TAN")
+                position=geom.wcs.pixel_to_world(x, y),
+            ).data
         self.background = Map.from_geom(geom, data=LEVEL * self.acceptance)
         seen = Map.from_geom(geom, data=self.sources * self.acceptance)
         self.counts = simulate_counts(self.background, seen, random_state=seed)
@@ -74,6 +76,7 @@ class DemoField:
         estimator = MinkowskiMapEstimator(
             WINDOW,
             n_trials=200,
+            background_model="fixed",
             n_realizations=n_realizations,
             random_state=self.seed,
             n_jobs=n_jobs,

@@ -1,19 +1,27 @@
 """Read the files of a command into the arguments of any estimator's ``run``."""
 
+import logging
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from astropy.table import Table
 from gammapy.maps import Map
 from gammapy.modeling.models import PowerLawSpectralModel
 from gammapy.utils import pbar
 
+from ..catalog.source_table import SourceTable
+from ..estimators.make_datasets import make_datasets
 from ..inputs.known import KnownSources, tied_to
 from ..io.dataset_files import read_datasets
+from ..io.known_files import read_known
 from ..io.map_files import is_fits, read_data, read_map
+from ..io.run_files import holds_runs, read_observations
+
+Protect = Callable[[Iterable[Path]], Any]
 
 _RUN_ARGUMENTS = (
     "background",
@@ -27,21 +35,33 @@ _RUN_ARGUMENTS = (
 
 
 def read_inputs(
-    sources: Sequence[Path], options: dict[str, Any]
+    sources: Sequence[Path], options: dict[str, Any], protect: Protect = list
 ) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """Return the data, the arguments of ``run``, and the remaining ``options``.
 
     Those are for the estimator, with ``spectral_index`` turned into ``spectral_model``.
     The option ``sum_energy`` sums a counts cube over energy, for a 2D background.
+    ``protect`` is told of the files that a data store lists.
     """
     options = dict(options)
     arguments = {name: options.pop(name) for name in _RUN_ARGUMENTS if name in options}
     if (index := options.pop("spectral_index", None)) is not None:
         options["spectral_model"] = PowerLawSpectralModel(index=index)
-    known = KnownSources.of(arguments.get("known_sources"))
+    known = KnownSources.of(list(map(_read_known, arguments.get("known_sources", []))))
     if "known_sources" in arguments:
         arguments["known_sources"] = known
-    data = _read_sources(sources, known, arguments.get("stack", True))
+    if any(holds_runs(path) for path in sources):
+        runs, offset = (
+            read_runs(sources, options, protect),
+            options.pop("offset_max", None),
+        )
+        data = make_datasets(runs, offset_max=offset, n_jobs=options.get("n_jobs"))
+    elif idle := sorted({"obs_id", "target", "offset_max"} & set(options)):
+        raise ValueError(
+            f"--{idle[0].replace('_', '-')} needs a data store or run files"
+        )
+    else:
+        data = _read_sources(sources, known, arguments.get("stack", True))
     for name in ("background", "exposure"):
         if isinstance(arguments.get(name), Path):
             arguments[name] = read_map(arguments[name], exposure=name == "exposure")
@@ -50,6 +70,29 @@ def read_inputs(
             raise ValueError("--sum-energy needs a counts cube with an energy axis")
         data = data.sum_over_axes(["energy"], keepdims=True)
     return data, arguments, options
+
+
+def read_runs(
+    sources: Sequence[Path], options: dict[str, Any], protect: Protect
+) -> Any:
+    """Return the observations that ``obs_id`` and ``target`` choose, and pop those."""
+    # Gammapy remarks on the single offset bin of each point-like response.
+    logging.getLogger("gammapy.maps.axes").setLevel(logging.ERROR)
+    numbers = [number for listed in options.pop("obs_id", []) for number in listed]
+    runs, files = read_observations(sources, numbers, options.pop("target", None))
+    protect(files)
+    return runs
+
+
+def _read_known(path: Path) -> Any:
+    """Return what a file of known sources holds; a plain table is one of ours."""
+    if path.suffix.lower() in (".reg", ".ds9"):
+        return SourceTable.read(path)
+    return (
+        SourceTable.read(path)
+        if isinstance(known := read_known(path), Table)
+        else known
+    )
 
 
 @contextmanager

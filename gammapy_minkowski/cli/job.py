@@ -1,19 +1,19 @@
 """One run of ``map`` or ``search``: its files, its warnings and its errors."""
 
 import logging
-import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ..io.extensions import split_extension
-from ..utils.files import atomic_write, check_output
+from ..utils.files import atomic_write, check_output, draft_of, publish, target_of
 
 TABLE_SUFFIXES = (".ecsv", ".fits", ".fits.gz", ".csv", ".reg", ".ds9")
+FITS_SUFFIXES = (".fits", ".fits.gz", ".fit", ".fts")
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 _MAX_LINES = 30
 
@@ -21,7 +21,8 @@ _MAX_LINES = 30
 class Job:
     """Checks the outputs before any work, reads the inputs, and writes the results.
 
-    ``options`` are the arguments of the estimator and of its run.
+    ``options`` are the arguments of the estimator and of its run. Where outputs replace
+    the files of an earlier run, all of them do so together, at the end.
     """
 
     def __init__(
@@ -38,7 +39,11 @@ class Job:
         known = self._options.get("known_sources", [])
         values = [*inputs, *known, *self._options.values(), *other_inputs]
         self._files = [split_extension(v)[0] for v in values if isinstance(v, Path)]
-        self._taken = {os.path.realpath(path) for path in self._files}
+        self._taken = set(map(target_of, self._files))
+        self._earlier: set[Path] = set()  # files that this run replaces or removes
+        self._drafts: dict[Path, Path] = {}
+        self._folders = ExitStack()
+        self._print_error: OSError | None = None
         self._written: list[Path] = []
 
     def expect(
@@ -52,12 +57,19 @@ class Job:
             if not path.name.lower().endswith(suffixes):
                 listed = ", ".join(suffixes)
                 raise ValueError(f"{flag} {path} must end in one of {listed}")
-            if os.path.realpath(path) in self._taken:
+            if target_of(path) in self._taken:
                 raise ValueError(
                     f"{path} is an input or another output; choose a new name"
                 )
-            self._taken.add(os.path.realpath(path))
-            check_output(path, overwrite=self._overwrite)
+            self._taken.add(target_of(path))
+            if check_output(path, overwrite=self._overwrite).exists():
+                self._earlier.add(path)
+
+    def protect(self, files: Iterable[Path]) -> None:
+        """Refuse any output that is one of ``files``, which the inputs name."""
+        for file in filter(Path.exists, files if self._earlier else ()):
+            for path in filter(file.samefile, self._earlier):
+                raise ValueError(f"{path} is part of the input; choose a new name")
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -67,13 +79,23 @@ class Job:
         logger, handler = logging.getLogger("gammapy_minkowski"), _WarningLines()
         logger.addHandler(handler)
         try:
-            with warnings.catch_warnings(), progress_bar(not self._quiet):
+            with (
+                warnings.catch_warnings(),
+                progress_bar(not self._quiet),
+                self._folders,
+            ):
                 warnings.showwarning = _show_warning
                 yield
+                for path in self._earlier - set(self._drafts):
+                    path.unlink(missing_ok=True)
+                publish(self._drafts, overwrite=self._overwrite)
         finally:
             logger.removeHandler(handler)
-        if self._written and not self._quiet:
-            click.echo(f"Wrote {', '.join(map(str, self._written))}")
+        if self._written:
+            self.say(f"Wrote {', '.join(map(str, self._written))}")
+        if self._print_error and not isinstance(self._print_error, BrokenPipeError):
+            cause = self._print_error.strerror
+            raise OSError(f"the files are complete, but the printout is not: {cause}")
 
     @contextmanager
     def naming_inputs(self) -> Iterator[None]:
@@ -92,41 +114,43 @@ class Job:
 
     def read(self) -> tuple[Any, dict[str, Any], dict[str, Any]]:
         """Return the data, the arguments of ``run``, and those of the estimator."""
+        from ..io.yaml_files import listed_files
         from .from_files import read_inputs
 
-        options = dict(self._options)
-        if "known_sources" in options:
-            options["known_sources"] = list(map(_if_table, options["known_sources"]))
-        return read_inputs(self._inputs, options)
+        for path in filter(Path.is_file, self._files):
+            self.protect(listed_files(path))
+        return read_inputs(self._inputs, self._options, self.protect)
 
-    def write(self, value: Any, paths: Sequence[Path] | Path | None) -> None:
-        """Write a result or a table to each of ``paths``."""
+    def write(
+        self, value: Any, paths: Sequence[Path] | Path | None, **options: Any
+    ) -> None:
+        """Write a result, a table or models to each of ``paths``."""
         for path in _listed(paths):
-            value.write(path, overwrite=self._overwrite)
-            self._written.append(path)
-
-    def write_atomically(self, value: Any, path: Path, **options: Any) -> None:
-        """Write one of Gammapy's objects, whose own writer can leave half a file."""
-        from ..io.images import write_map
-
-        with atomic_write(path, overwrite=self._overwrite) as partial:
-            if getattr(getattr(value, "geom", None), "is_hpx", False):
-                write_map(value, partial)  # Gammapy's loses a partial map's pixels
-            else:
-                value.write(partial, **options)
-        self._written.append(path)
+            self.write_with(lambda draft: value.write(draft, **options), path)
 
     def write_plot(self, draw: Any, path: Path | None) -> None:
         """Write the figure or the axes that ``draw`` returns, if there is a path."""
         if path is not None:
-            write_plot(draw, path, overwrite=self._overwrite)
-            self._written.append(path)
+            self.write_with(lambda draft: save_plot(draw, draft), path)
+
+    def write_with(self, writer: Callable[[Path], Any], path: Path) -> None:
+        """Have ``writer`` make a new file, which then becomes ``path``."""
+        if self._earlier:
+            check_output(path, overwrite=self._overwrite)
+            self._drafts[path] = self._folders.enter_context(draft_of(path))
+            writer(self._drafts[path])
+        else:
+            with atomic_write(path, overwrite=self._overwrite) as draft:
+                writer(draft)
+        self._written.append(path)
 
     def say(self, text: str) -> None:
-        """Print, unless the job is quiet."""
-        if not self._quiet:
-            with suppress(BrokenPipeError):  # `| head` must not cost the files
+        """Print, unless quiet. A closed pipe or a full disk costs no file."""
+        try:
+            if not (self._quiet or self._print_error):
                 click.echo(text)
+        except OSError as error:
+            self._print_error = error
 
     def show(
         self, title: str, table: Any, columns: Sequence[str] | None = None
@@ -153,38 +177,21 @@ def _listed(paths: Sequence[Path] | Path | None) -> Sequence[Path]:
     return [paths] if isinstance(paths, Path) else paths or []
 
 
-def write_plot(draw: Any, path: Path, *, overwrite: bool) -> None:
+def save_plot(draw: Any, path: Path) -> None:
     """Write the figure or the axes that ``draw`` returns, without a screen."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
     figure = draw().figure
     try:
-        with atomic_write(path, overwrite=overwrite) as partial:
-            figure.savefig(partial, dpi=120)
+        figure.savefig(path, dpi=120)
     finally:
         plt.close(figure)
 
 
-def _if_table(path: Path) -> Any:
-    """Read a file that is a table of sources, and leave any other for `read_inputs`."""
-    from astropy.io import fits
-
-    from ..catalog.source_table import SourceTable
-    from ..utils.fits_files import DAMAGE
-
-    if path.name.lower().endswith((".ecsv", ".csv", ".reg", ".ds9")):
-        return SourceTable.read(path)
-    try:
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as stream:
-            kind = fits.getheader(stream, 1).get("MINKKIND")
-    except DAMAGE:
-        return path
-    return path if kind is None else SourceTable.read(path)
-
-
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+    with suppress(OSError):  # as for the printout
+        click.echo(f"Warning: {message}", err=True)
 
 
 class _WarningLines(logging.Handler):

@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from ..utils.checks import check_number
-from ..utils.limits import DETECTION_THRESHOLD
 from .job import PLOT_SUFFIXES, TABLE_SUFFIXES, Job, printed_columns
 from .options import (
     data_options,
@@ -15,7 +14,6 @@ from .options import (
     output_option,
     parsed,
     plot_option,
-    psf_option,
     run_options,
     sources_option,
     words,
@@ -85,15 +83,14 @@ _DEBLENDED_COLUMNS = ("detection", *_FIT, "deviation_strength", "seed_share")
 @file_option("--dos", help="A table in place of the bundled one.")
 @click.option(
     "--threshold",
-    default=DETECTION_THRESHOLD,
-    show_default=True,
-    help="The deviation strength of a detection.",
+    type=float,
+    help="List every detection above this deviation strength.  [default: what is "
+    "significant for the whole map, and at least 6.2]",
 )
 @click.option("--deficits", is_flag=True, help="List deficits as well.")
 @click.option(
     "--deblend", is_flag=True, help="Split detections into sources, with errors."
 )
-@psf_option(help="For --deblend: a PSF file, or a Gaussian's sigma, like '0.05 deg'.")
 @output_option("-o", "--output", required=True, help="The FITS file for the maps.")
 @sources_option
 @plot_option
@@ -103,44 +100,39 @@ def map_command(
     output: Path,
     sources: list[Path],
     plot: Path | None,
-    threshold: float,
+    threshold: float | None,
     deficits: bool,
     deblend: bool,
-    psf: Path | str | None,
     overwrite: bool,
     quiet: bool,
     **options: Any,
 ) -> None:
     """Scan INPUT with the sliding window of Klatt & Mecke.
 
-    INPUT is a counts map, a dataset, several datasets, or a Datasets YAML file. A
-    counts map takes --background or --exposure; with neither, the exposure is flat.
-    The options of the scan are those of MinkowskiMapEstimator.
+    INPUT is anything that 'search' takes. A counts map takes --background or
+    --exposure; with neither, the exposure is flat. The options of the scan are
+    those of MinkowskiMapEstimator.
     """
-    check_number("--threshold", threshold, 0, bounds="(]")
-    if psf is not None and not deblend:
-        raise click.UsageError("--psf has no effect without --deblend")
-    job = Job(inputs, options, overwrite=overwrite, quiet=quiet, other_inputs=[psf])
+    if threshold is not None:
+        check_number("--threshold", threshold, 0, bounds="(]")
+    job = Job(inputs, options, overwrite=overwrite, quiet=quiet)
     job.expect("--output", output)
     job.expect("--sources", sources, TABLE_SUFFIXES)
     job.expect("--plot", plot, PLOT_SUFFIXES)
 
     from ..estimators.minkowski.estimator import MinkowskiMapEstimator
-    from ..inputs.psf import check_psf
 
     with job.running():
         with job.naming_inputs():
-            checked_psf = check_psf(psf)
             data, arguments, settings = job.read()
             maps = MinkowskiMapEstimator(**settings).run(data, **arguments)
         job.write(maps, output)
-        table = maps.find_sources(
-            threshold, deficits=deficits, deblend=deblend, psf=checked_psf
-        )
+        table = maps.find_sources(threshold, deficits=deficits, deblend=deblend)
         job.write(table, sources)
         job.write_plot(maps.peek, plot)
+        threshold = table.meta["THRESH"]
         if deblend:
             columns = printed_columns(table, _DEBLENDED_COLUMNS, maps)
-            job.show(f"Sources in detections above D = {threshold:g}", table, columns)
+            job.show(f"Sources in detections above D = {threshold:.3g}", table, columns)
         else:
-            job.show(f"Detections above D = {threshold:g}", table)
+            job.show(f"Detections above D = {threshold:.3g}", table)

@@ -53,7 +53,8 @@ def _quantities(text: str) -> list[tuple[str, str]]:
     return pairs
 
 
-def _energy_edges(text: str) -> str | list[str]:
+def energies(text: str) -> str | list[str]:
+    """Split "1,3,10 TeV" into energies with their units, or pass "all" on."""
     if text.strip().lower() == "all":
         return "all"
     edges = _quantities(text)
@@ -93,6 +94,18 @@ def _file(text: str) -> Path:
     return expand_path(text)
 
 
+def file_or_folder(text: str) -> Path:
+    """Return an input, which may be the folder of a data store."""
+    return expand_path(text) if expand_path(text).is_dir() else _file(text)
+
+
+def _run_numbers(text: str) -> list[int]:
+    """Split a list of runs, such as "23523,23526"."""
+    if not (words(text) and all(word.isdecimal() for word in words(text))):
+        raise ValueError(f"expected run numbers like '23523,23526', got {text!r}")
+    return [int(word) for word in words(text)]
+
+
 def _number_or_file(text: str) -> float | Path:
     try:
         return float(text)
@@ -116,13 +129,37 @@ file_option = functools.partial(click.option, metavar="FILE", callback=parsed(_f
 output_option = functools.partial(
     click.option, metavar="FILE", callback=parsed(expand_path)
 )
-psf_option = functools.partial(
-    click.option, "--psf", metavar="FILE|ANGLE", callback=parsed(_angle_or_file)
+
+# The inputs, and the choice among runs. `from_files.read_runs` takes these.
+input_options = _together(
+    click.argument(
+        "inputs",
+        metavar="INPUT...",
+        nargs=-1,
+        required=True,
+        callback=parsed(file_or_folder),
+    ),
+    click.option(
+        "--obs-id",
+        metavar="NUMBERS",
+        multiple=True,
+        callback=parsed(_run_numbers),
+        help="Take only these runs, such as 23523,23526. Repeatable.",
+    ),
+    click.option(
+        "--target",
+        metavar="NAME|RA,DEC",
+        help="Take only the runs on this target, or near this position in degrees.",
+    ),
 )
 
 data_options = _together(
-    click.argument(
-        "inputs", metavar="INPUT...", nargs=-1, required=True, callback=parsed(_file)
+    input_options,
+    click.option(
+        "--offset-max",
+        metavar="ANGLE",
+        callback=parsed(angle),
+        help="For runs: how far from its pointing each is used.",
     ),
     click.option(
         "--background",
@@ -131,21 +168,40 @@ data_options = _together(
         help="Expected counts, for a counts map.",
     ),
     file_option("--exposure", help="An exposure map, to be scaled to a counts map."),
+    click.option(
+        "--psf",
+        metavar="FILE|ANGLE",
+        callback=parsed(_angle_or_file),
+        help="A PSF file, or a Gaussian's sigma, like 0.05deg.  [default: the data's]",
+    ),
+    click.option(
+        "--background-model",
+        type=click.Choice(["fit", "fixed"], case_sensitive=False),
+        help="Fit a smooth correction to the background, or take it as exact.  "
+        "[default: fit]",
+    ),
+    click.option(
+        "--background-scale",
+        metavar="ANGLE",
+        callback=parsed(angle),
+        help="The correlation length of that correction.  [default: from the PSF]",
+    ),
     file_option(
         "--models",
         "--known-sources",
         "known_sources",
         multiple=True,
-        help="Known sources to remove: a models file, a source table, or a map of "
-        "predicted counts. Repeatable.",
+        help="Known sources to remove: a models file, a source table, a published "
+        "catalogue, or a map of predicted counts. Repeatable.",
     ),
     file_option(
-        "--mask", help="Regions (DS9, CRTF or FITS) or a mask map: the part to use."
+        "--mask",
+        help="Regions (DS9, CRTF, FITS), a MOC or a mask map: the part to use.",
     ),
     file_option(
         "--exclusion-mask",
-        help="Regions to leave out when scaling the exposure, or a map of the pixels "
-        "to scale it on.",
+        help="Regions to leave out of the background's fit, or a map of the pixels to "
+        "fit it on.",
     ),
     click.option(
         "--stack/--no-stack",
@@ -155,7 +211,7 @@ data_options = _together(
     click.option(
         "--energy-edges",
         metavar="EDGES|all",
-        callback=parsed(_energy_edges),
+        callback=parsed(energies),
         help="Such as '1,3,10 TeV'.  [default: one summed bin]",
     ),
     click.option(
@@ -187,12 +243,12 @@ run_options = _together(
         "--n-jobs",
         "-j",
         type=int,
-        help="The number of threads.  [default: 1; on Ray, all cores]",
+        help="The number of threads.  [default: 1; all cores in place of Ray]",
     ),
     click.option(
         "--parallel-backend",
         type=click.Choice(["multiprocessing", "ray"], case_sensitive=False),
-        help="Threads (multiprocessing, the default), or Ray.",
+        help="Threads (multiprocessing, the default), or the cluster at RAY_ADDRESS.",
     ),
     click.option("--overwrite", is_flag=True, help="Replace files that exist."),
     click.option("--quiet", "-q", is_flag=True, help="Print warnings and errors only."),

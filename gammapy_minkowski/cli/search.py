@@ -15,12 +15,11 @@ from .options import (
     output_option,
     parsed,
     plot_option,
-    psf_option,
     run_options,
     sizes,
     sources_option,
 )
-from .search_outputs import SearchOutputs, detection_plot, stale_detection_plots
+from .search_outputs import SearchOutputs, detection_plot
 
 # What is printed of each table. Its file has all columns.
 _SHAPE = ("significance", "excess", "area", "elongation", "hole_significance")
@@ -35,9 +34,6 @@ def _choice(*names: str) -> click.Choice[str]:
 
 @click.command("search", short_help="Find sources of any size and shape.")
 @data_options
-@psf_option(
-    help="A PSF file, or a Gaussian's sigma, like '0.05 deg'.  [default: the dataset's]"
-)
 @click.option(
     "--scales",
     metavar="PIXELS|ANGLES",
@@ -118,12 +114,13 @@ def search_command(
 ) -> None:
     """Search INPUT for sources of any size and shape, and print what is found.
 
-    INPUT is a dataset, several datasets, a Datasets YAML file, or a counts map. A
-    counts map takes --background or --exposure, and --psf. The options of the search
-    are those of MultiscaleMapEstimator.
+    INPUT is a data store's folder, run files, one or several datasets, a Datasets YAML
+    file, or a counts map. A counts map takes --background or --exposure, and --psf. The
+    options of the search are those of MultiscaleMapEstimator.
 
     \b
     Examples:
+      gammapy-minkowski search hess-dl3-dr1 --target "Crab Nebula"
       gammapy-minkowski search dataset.fits --output-dir results
       gammapy-minkowski search counts.fits --background bkg.fits --psf 0.05deg
     """  # noqa: D301
@@ -143,6 +140,7 @@ def search_command(
     out.check(job)
 
     from ..estimators.multiscale.estimator import MultiscaleMapEstimator
+    from ..io.images import write_map
 
     with job.running():
         with job.naming_inputs():
@@ -170,12 +168,12 @@ def search_command(
             job.write_plot(check.plot, out.plot_goodness_of_fit)
         if out.sensitivity:
             job.say(f"\n{_describe_sensitivity(flux)}")
-            job.write_atomically(flux, out.sensitivity)
+            job.write_with(functools.partial(write_map, flux), out.sensitivity)
         if out.plot_sensitivity:
             job.write_plot(curve.plot, out.plot_sensitivity)
         job.say("")
-    if out == SearchOutputs() and not quiet:
-        click.echo("Nothing was written: --output-dir DIR keeps the tables and plots.")
+        if out == SearchOutputs():
+            job.say("Nothing was written: --output-dir DIR keeps the tables and plots.")
 
 
 def _sensitivity(
@@ -223,15 +221,12 @@ def _report_catalogue(job: Job, maps: Any, p_value: float, out: SearchOutputs) -
     job.write(sources, out.sources)
     if out.output_models:
         models = sources.to_models()
-        job.write_atomically(models, out.output_models, write_covariance=False)
+        job.write(models, out.output_models, write_covariance=False)
     job.write_plot(functools.partial(maps.peek, p_value=p_value), out.plot)
     if out.plot_detections:
         for row in range(len(detections)):
             draw = functools.partial(maps.plot_detection, row, p_value=p_value)
             job.write_plot(draw, detection_plot(out.plot_detections, row))
-        if stale := stale_detection_plots(out.plot_detections, len(detections)):
-            names = ", ".join(map(str, stale))
-            click.echo(f"Warning: left over from an earlier search: {names}", err=True)
 
 
 def _describe_p(maps: Any) -> str:

@@ -4,9 +4,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from .job import PLOT_SUFFIXES, TABLE_SUFFIXES, Job
-
-_FITS_SUFFIXES = (".fits", ".fits.gz", ".fit", ".fts")
+from .job import FITS_SUFFIXES, PLOT_SUFFIXES, TABLE_SUFFIXES, Job
 
 
 @dataclass
@@ -45,7 +43,7 @@ class SearchOutputs:
         job.expect("--detections", self.detections, TABLE_SUFFIXES)
         job.expect("--sources", self.sources, TABLE_SUFFIXES)
         job.expect("--output-models", self.output_models, (".yaml", ".yml"))
-        job.expect("--sensitivity", self.sensitivity, _FITS_SUFFIXES)
+        job.expect("--sensitivity", self.sensitivity, FITS_SUFFIXES)
         job.expect("--plot", self.plot, PLOT_SUFFIXES)
         job.expect("--plot-goodness-of-fit", self.plot_goodness_of_fit, PLOT_SUFFIXES)
         job.expect("--plot-sensitivity", self.plot_sensitivity, PLOT_SUFFIXES)
@@ -55,7 +53,11 @@ class SearchOutputs:
                     f"--plot-detections {folder} must be a folder, since each "
                     "detection gets its own file"
                 )
-            earlier = stale_detection_plots(folder, 0)
+            # Those of an earlier search are replaced or removed.
+            plots = folder.glob("detection-*.png")
+            earlier = {
+                path for path in plots if path.stem.partition("-")[2].isdecimal()
+            }
             job.expect(
                 "--plot-detections", sorted({detection_plot(folder, 0), *earlier})
             )
@@ -64,9 +66,3 @@ class SearchOutputs:
 def detection_plot(folder: Path, row: int) -> Path:
     """Return the file for the plot of one row of the detections."""
     return folder / f"detection-{row}.png"
-
-
-def stale_detection_plots(folder: Path, n_rows: int) -> list[Path]:
-    """Return the plots in ``folder`` that belong to none of so many detections."""
-    own = {detection_plot(folder, row) for row in range(n_rows)}
-    return sorted(set(folder.glob("detection-[0-9]*.png")) - own)

@@ -1,21 +1,45 @@
 """The files that ``known_sources`` may name, told apart by their content."""
 
 import re
+import warnings
+from contextlib import suppress
 from pathlib import Path
 
 from astropy.table import Table
-from gammapy.catalog import SourceCatalog
+from gammapy.catalog import CATALOG_REGISTRY, SourceCatalog
 from gammapy.maps import Map
 from gammapy.modeling.models import Models
 
-from .catalogs import read_catalog
 from .healpix_files import is_healpix
 from .images import is_sky_image
 from .map_files import chosen_hdu, is_fits, open_fits, read_map
 from .model_files import read_models
+from .table_files import read_table
 from .text_files import read_text
 
-_TABLES = (".ecsv", ".csv", ".tsv", ".vot")
+_TABLES = (".ecsv", ".csv", ".tsv", ".vot", ".dat")
+# A column that tells each catalogue from those after it.
+_MARKS = {
+    "PL_Flux_Density": "4fgl",
+    "Variability_BayesBlocks": "3fhl",
+    "Flux100_300": "3fgl",
+    "Flux50": "2fhl",
+    "Flux_Spec_PL_Diff_Pivot": "hgps",
+    "spec1_dnde": "2hwc",
+    "spec0_dnde": "3hwc",
+    "N0_b": "1LHAASO",
+    "morph_sigma": "gamma-cat",
+}
+
+
+def read_catalog(path: Path) -> SourceCatalog | Table:
+    """Return a published catalogue in Gammapy's class, and any other as a table."""
+    table = read_table(path)
+    if tag := next((_MARKS[mark] for mark in _MARKS if mark in table.colnames), None):
+        # An excerpt lacks the further tables, and is a plain list.
+        with warnings.catch_warnings(action="ignore"), suppress(KeyError, ValueError):
+            return CATALOG_REGISTRY.get_cls(tag)(path)
+    return table
 
 
 def read_known(path: Path) -> Map | Models | SourceCatalog | Table:
@@ -27,7 +51,7 @@ def read_known(path: Path) -> Map | Models | SourceCatalog | Table:
             is_table = not is_map and any(not hdu.is_image for hdu in chosen)
         return read_catalog(path) if is_table else read_map(path)
     text = read_text(path)
-    if re.search(r"^\s*<source_library", text, re.MULTILINE):
+    if re.search(r"<source_library\b", text):
         raise ValueError(
             f"{path} is an XML model of Fermi's tools or ctools, which Gammapy cannot "
             "read; pass its predicted counts (from gtmodel or ctmodel), the catalogue "

@@ -1,7 +1,5 @@
 """FITS files of maps and datasets, with errors that name the file."""
 
-import bz2
-import gzip
 import re
 import warnings
 from collections.abc import Iterator
@@ -16,20 +14,19 @@ from gammapy.maps import LabelMapAxis, Map
 
 from ..exceptions import IgnoredInputWarning, warn
 from ..geometry import grids
-from ..utils.fits_files import DAMAGE
+from ..utils.fits_files import COMPRESSIONS, DAMAGE, check_compression
 from .extensions import split_extension
 from .healpix_files import is_healpix, read_healpix, scheme_of, value_columns
 from .images import has_weights, is_sky_image, map_of
 
 _PARTS = "counts background counts_off acceptance acceptance_off mask_safe mask_fit"
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
 
 
 def is_fits(path: Path) -> bool:
     """Return whether a file starts as FITS does, or is compressed."""
     file, extension = split_extension(path)
     with file.open("rb") as stream:
-        found = stream.read(9).startswith((b"SIMPLE  =", *_COMPRESSIONS))
+        found = stream.read(9).startswith((b"SIMPLE  =", *COMPRESSIONS))
     if extension is not None and not found:
         raise ValueError(f"{file} is not a FITS file, so it has no [{extension}]")
     return found
@@ -56,23 +53,13 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
             warnings.filterwarnings("error", "File may have been truncated")
             warnings.filterwarnings("error", "Error validating header")
             warnings.simplefilter("ignore", FITSFixedWarning)
-            start = stream.peek(3)
             with fits.open(stream, memmap=False) as hdus:
                 for hdu in hdus:
                     check_header(hdu.header)
-                _check_compression(file, start)
+                check_compression(file)
                 yield hdus
     except DAMAGE as error:
         raise ValueError(f"cannot read {path}: {error}") from error
-
-
-def _check_compression(file: Path, start: bytes) -> None:
-    """Raise for a file that is cut short, which Astropy takes for a shorter one."""
-    for magic, open_compressed in _COMPRESSIONS.items():
-        if start.startswith(magic):
-            with open_compressed(file) as stream:
-                while stream.read(2**24):
-                    pass
 
 
 def chosen_hdu(hdus: fits.HDUList, path: Path) -> Any:

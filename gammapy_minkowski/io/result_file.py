@@ -20,8 +20,9 @@ from numpy.typing import NDArray
 from ..exceptions import FileFormatError
 from ..geometry import grids
 from ..utils.files import PathLike, atomic_write, expand_path
-from ..utils.fits_files import label, open_labelled
-from .healpix_files import healpix_hdus, is_healpix, read_healpix
+from ..utils.fits_files import label, open_labelled, to_card
+from .healpix_files import is_healpix, read_healpix
+from .images import map_hdus
 from .map_files import check_header
 
 KIND = "result"
@@ -47,19 +48,15 @@ def to_hdulist(result: Stored, hdu_bands: str | None = None) -> fits.HDUList:
     header = hdus[0].header
     label(header, KIND, FORMAT_VERSION)
     header["MINKESTI"] = (result.meta["estimator"], "estimator that made it")
-    header["MINKMAPS"] = _to_card(list(result.maps))
-    header["MINKMETA"] = _to_card(result.meta)
-    header["MINKATTS"] = _to_card(list(result.attachments))
+    header["MINKMAPS"] = to_card(list(result.maps))
+    header["MINKMETA"] = to_card(result.meta)
+    header["MINKATTS"] = to_card(list(result.attachments))
     shared_name, shared_axes = _bands_name(hdu_bands, result.maps), None
     for name, value in result.maps.items():
         axes = value.geom.axes
         plain = _with_axes(value, [_in_ascii(axis) for axis in axes])
-        image, *bins = (
-            healpix_hdus(plain, name)
-            if value.geom.is_hpx
-            else plain.to_hdulist(hdu=name)[1:]
-        )
-        image.header["MINKAXES"] = _to_card([_record(axis) for axis in axes])
+        image, *bins = map_hdus(plain, name)
+        image.header["MINKAXES"] = to_card([_record(axis) for axis in axes])
         shared = []
         if shared_axes is None:
             shared_axes = axes
@@ -151,14 +148,6 @@ def _read_attachment(hdus: fits.HDUList, number: int) -> NDArray[Any]:
     return np.asarray(np.load(io.BytesIO(content), allow_pickle=False))
 
 
-def _to_card(value: Any) -> str:
-    """Return JSON without the characters that a long FITS string can lose."""
-    text = json.dumps(value, separators=(",", ":"))
-    for character in " '&":
-        text = text.replace(character, f"\\u{ord(character):04x}")
-    return text
-
-
 def from_hdulist(hdus: fits.HDUList, hdu_bands: str | None = None) -> Stored:
     """Return what `to_hdulist` was given, in native byte order."""
     header = hdus[0].header
@@ -188,15 +177,12 @@ def write(
 ) -> None:
     """Write a result, atomically."""
     with atomic_write(path, overwrite=overwrite) as partial:
-        name = expand_path(path).name
-        if not name.endswith(".gz"):
+        if partial.suffix != ".gz":
             hdus.writeto(partial, checksum=bool(checksum))
             return
-        # A gzip file records a name, which must not be the temporary one.
-        content = io.BytesIO()
+        content = io.BytesIO()  # Astropy's own gzip takes several times as long
         hdus.writeto(content, checksum=bool(checksum))
-        with partial.open("wb") as raw, gzip.GzipFile(name, "wb", 6, raw, 0) as stream:
-            stream.write(content.getbuffer())
+        partial.write_bytes(gzip.compress(content.getbuffer(), 6, mtime=0))
 
 
 def read(path: PathLike, *, checksum: bool = True) -> Stored:

@@ -1,19 +1,21 @@
 """What the FITS files of tables, calibrations and results have in common."""
 
+import bz2
 import gzip
-import io
+import json
 import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 from ..exceptions import FileFormatError
 
+COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 # What Astropy raises on a file that is cut short, altered or not FITS.
 DAMAGE = (
     AstropyUserWarning,
@@ -44,8 +46,8 @@ def open_labelled(path: Path, kind: str, version: int) -> Iterator[fits.HDUList]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", AstropyUserWarning)
-                content = _unpacked(stream)
-                with fits.open(content, memmap=False, lazy_load_hdus=False) as hdus:
+                check_compression(path)
+                with fits.open(stream, memmap=False, lazy_load_hdus=False) as hdus:
                     _check_label(hdus[0].header, path, kind, version)
                     yield hdus
         except FileFormatError:
@@ -56,12 +58,19 @@ def open_labelled(path: Path, kind: str, version: int) -> Iterator[fits.HDUList]
             ) from error
 
 
-def _unpacked(stream: io.BufferedReader) -> BinaryIO:
-    """Unpack a gzip file to its end, where its CRC is: Astropy stops short of it."""
-    if not stream.peek(2).startswith(b"\x1f\x8b"):
-        return stream
-    with gzip.open(stream) as packed:
-        return io.BytesIO(packed.read())
+def check_compression(path: Path) -> None:
+    """Unpack a file to its end, where its CRC is: Astropy stops short of it."""
+    with path.open("rb") as raw:
+        if unpack := COMPRESSIONS.get(raw.peek(2)[:2]):
+            with unpack(raw) as stream:
+                while stream.read(2**24):
+                    pass
+
+
+def to_card(value: Any, **options: Any) -> str:
+    """Return JSON without the characters that a long FITS string can lose."""
+    text = json.dumps(value, separators=(",", ":"), **options)
+    return text.translate({ord(sign): f"\\u{ord(sign):04x}" for sign in " '&"})
 
 
 def _check_label(header: fits.Header, path: Path, kind: str, version: int) -> None:
