@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from astropy.table import Table
 from gammapy.maps import Map
 from gammapy.modeling.models import PowerLawSpectralModel
 from gammapy.utils import pbar
@@ -17,7 +16,6 @@ from ..catalog.source_table import SourceTable
 from ..estimators.make_datasets import make_datasets
 from ..inputs.known import KnownSources, tied_to
 from ..io.dataset_files import read_datasets
-from ..io.known_files import read_known
 from ..io.map_files import is_fits, read_data, read_map
 from ..io.run_files import holds_runs, read_observations
 
@@ -47,7 +45,7 @@ def read_inputs(
     arguments = {name: options.pop(name) for name in _RUN_ARGUMENTS if name in options}
     if (index := options.pop("spectral_index", None)) is not None:
         options["spectral_model"] = PowerLawSpectralModel(index=index)
-    known = KnownSources.of(list(map(_read_known, arguments.get("known_sources", []))))
+    known = KnownSources.of(arguments.get("known_sources"), SourceTable.read)
     if "known_sources" in arguments:
         arguments["known_sources"] = known
     if any(holds_runs(path) for path in sources):
@@ -82,17 +80,6 @@ def read_runs(
     runs, files = read_observations(sources, numbers, options.pop("target", None))
     protect(files)
     return runs
-
-
-def _read_known(path: Path) -> Any:
-    """Return what a file of known sources holds; a plain table is one of ours."""
-    if path.suffix.lower() in (".reg", ".ds9"):
-        return SourceTable.read(path)
-    return (
-        SourceTable.read(path)
-        if isinstance(known := read_known(path), Table)
-        else known
-    )
 
 
 @contextmanager

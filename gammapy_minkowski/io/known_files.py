@@ -43,13 +43,18 @@ def read_catalog(path: Path) -> SourceCatalog | Table:
 
 
 def read_known(path: Path) -> Map | Models | SourceCatalog | Table:
-    """Return predicted counts, sky models, a published catalogue or another table."""
+    """Return predicted counts, sky models, a published catalogue or another table.
+
+    The table of a DS9 file is empty: `SourceTable.read` knows what its comments hold.
+    """
     if is_fits(path):
         with open_fits(path) as hdus:
             chosen = hdus if (hdu := chosen_hdu(hdus, path)) is None else [hdu]
             is_map = any(is_sky_image(hdu) or is_healpix(hdu) for hdu in chosen)
             is_table = not is_map and any(not hdu.is_image for hdu in chosen)
         return read_catalog(path) if is_table else read_map(path)
+    if path.suffix.lower() in (".reg", ".ds9"):
+        return Table()
     text = read_text(path)
     if re.search(r"<source_library\b", text):
         raise ValueError(
@@ -57,5 +62,5 @@ def read_known(path: Path) -> Map | Models | SourceCatalog | Table:
             "read; pass its predicted counts (from gtmodel or ctmodel), the catalogue "
             "that it came from, or the same sources as Gammapy models in YAML"
         )
-    is_table = path.suffix.lower() in _TABLES or text.startswith("# %ECSV")
+    is_table = path.suffix.lower() in _TABLES or "# %ECSV" in text
     return read_catalog(path) if is_table else read_models(path)

@@ -17,10 +17,13 @@ from .regions.read import parse_regions
 from .text_files import read_text
 
 
-def read_mask(path: Path, geom: Any, origin: str) -> Map | list[Region]:
+def read_mask(
+    path: Path, geom: Any, origin: str, *, inside: bool = True
+) -> Map | list[Region]:
     """Return a map or regions; ``origin`` names the file in errors.
 
-    A MOC becomes a boolean image on ``geom``, which is true inside it.
+    A MOC becomes a boolean image on ``geom``, which is true ``inside`` it, or else
+    outside, as for regions.
     """
     if not is_fits(path):
         return parse_regions(read_text(path), origin)
@@ -34,15 +37,12 @@ def read_mask(path: Path, geom: Any, origin: str) -> Map | list[Region]:
                     f"its extensions {numbers} all hold regions; choose one, as in "
                     f"{path.name}[{numbers[0]}]"
                 )
-            return (
-                _covered(tables[0], geom)
-                if is_moc(tables[0])
-                else regions_of(tables[0])
-            )
+            (hdu,) = tables
+            return _covered(hdu, geom, inside) if is_moc(hdu) else regions_of(hdu)
     return read_map(path)
 
 
-def _covered(hdu: Any, geom: Any) -> Map:
+def _covered(hdu: Any, geom: Any, inside: bool) -> Map:
     """Look each pixel's centre up in a MOC's ranges of NESTED pixels of order 29."""
     cells: NDArray[Any] = hdu.data.field(0).astype(np.int64)
     if hdu.header["ORDERING"] == "RANGE":
@@ -53,12 +53,12 @@ def _covered(hdu: Any, geom: Any) -> Map:
         stops = starts + 4 ** (29 - order)
     starts, stops = np.sort(starts), np.sort(stops)
     frame = "galactic" if hdu.header.get("COORDSYS") == "G" else "icrs"
-    inside = np.zeros(grids.image_shape(geom), bool)
-    for box in grids.row_chunks(tuple(slice(0, n) for n in inside.shape)):  # type: ignore[arg-type]
+    used = np.zeros(grids.image_shape(geom), bool)
+    for box in grids.row_chunks(tuple(slice(0, n) for n in used.shape)):  # type: ignore[arg-type]
         where = frames.sky_coords(geom, *np.mgrid[box][::-1]).transform_to(frame)
         vectors = np.nan_to_num(where.cartesian.xyz.value, nan=1)
         numbers = import_healpy().vec2pix(2**29, *vectors, nest=True)
         opened, closed = (np.searchsorted(n, numbers, "right") for n in (starts, stops))
-        inside[box] = opened > closed
+        used[box] = (opened > closed) == inside
     image = grids.with_axes(geom, [])
-    return Map.from_geom(image, data=inside.reshape(image.data_shape))
+    return Map.from_geom(image, data=used.reshape(image.data_shape))

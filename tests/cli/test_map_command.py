@@ -92,7 +92,9 @@ def test_a_round_window_and_deblending(data):
     )
     assert_same(maps, run(data, functionals="area", window_shape="round"))
     (row,) = Table.read("a.ecsv")
-    assert row["size"] < 0.02 < maps.find_sources(deblend=True)["size"][0]
+    assert row["size"] < 0.02
+    result_of("$IN/counts.fits --background 2 --deblend --sources a.ecsv")
+    assert Table.read("a.ecsv")["size"][0] > 0.02
 
 
 def test_several_datasets_are_summed_or_kept_apart(data):
@@ -141,22 +143,21 @@ def test_a_models_file_with_a_fitted_background(folder, named):
     assert len(maps.find_sources()) == 0
 
 
-@pytest.mark.filterwarnings(
-    "default::gammapy_minkowski.exceptions.NoisyBackgroundWarning"
-)
+@pytest.mark.filterwarnings("default::gammapy_minkowski.exceptions.IgnoredInputWarning")
 def test_an_on_off_file_is_recognised_and_warnings_are_one_line():
-    result = invoke("$IN/ring.fits --quiet")
+    Path("mask.reg").write_text("icrs;circle(83.6,22,1);-point(83.6,22)")
+    result = invoke("$IN/ring.fits --quiet --mask mask.reg")
     assert (result.exit_code, result.stdout) == (0, "")
     (line,) = result.stderr.splitlines()
-    assert line.startswith("Warning: dataset")
-    assert "alpha of 0.05" in line
+    assert line.startswith("Warning: mask")
+    assert "points or lines" in line
 
 
 @pytest.mark.parametrize(
     ("line", "words"),
     [
         ("missing.fits", ["missing.fits", "does not exist"]),
-        ("$IN", ["folder"]),
+        ("$IN", ["not a data store"]),
         ("$IN/notes.txt", ["notes.txt", "not a FITS"]),
         ("$IN/short-dataset.fits.gz", ["short-dataset.fits.gz", "cannot read"]),
         ("$IN/short-counts.fits", ["short-counts.fits", "truncated"]),
@@ -169,7 +170,6 @@ def test_an_on_off_file_is_recognised_and_warnings_are_one_line():
         ("$IN/counts.fits --window 21", ["window", "2 to 20"]),
         ("$IN/counts.fits --window 0.3", ["window", "angle"]),
         ("$IN/counts.fits --energy-edges 1,10", ["--energy-edges", "TeV"]),
-        ("$IN/counts.fits --psf 0.1deg", ["--psf", "--deblend"]),
         ("$IN/counts.fits[0] -o $IN/counts.fits --overwrite", ["counts.fits", "input"]),
         ("$IN/counts.fits --threshold -1", ["--threshold"]),
         ("$IN/counts.fits --sources a.xyz", ["a.xyz", ".ecsv"]),

@@ -1,17 +1,23 @@
 """The command ``gammapy-minkowski search``."""
 
+import errno
 import shlex
+import shutil
 from pathlib import Path
+from unittest import mock
 
 import astropy.units as u
+import click
 import matplotlib.pyplot as plt
 import pytest
 from builders import CENTER, assert_same, point_source
 from click.testing import CliRunner
+from gammapy.datasets import Datasets
 from gammapy.maps import Map
 from gammapy.modeling.models import GaussianSpatialModel, Models, PowerLawSpectralModel
 from numpy.testing import assert_allclose
 from regions import Regions
+from simulated_runs import real
 
 from gammapy_minkowski import (
     DetectionTable,
@@ -67,8 +73,63 @@ def test_a_folder_gets_everything_and_its_sources_can_be_removed(data):
     again = invoke("$IN/dataset.fits.gz --plot-detections new/run")
     assert "detection-0.png exists" in again.stderr
     known = "--known-sources new/run/models.yaml"
-    again = invoke(f"$IN/dataset.fits.gz --plot-detections new/run --overwrite {known}")
-    assert "an earlier search: new/run/detection-0.png" in again.stderr
+    printed(f"$IN/dataset.fits.gz --plot-detections new/run --overwrite {known}")
+    assert not (folder / "detection-0.png").exists()
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def test_a_rerun_that_is_stopped_leaves_the_files_of_one_search(monkeypatch):
+    line = "-o out/maps.fits --sources out/s.ecsv --detections out/d.ecsv --overwrite"
+    printed(f"$IN/dataset.fits.gz {line}")
+    before, replace = contents("out"), Path.replace
+    with monkeypatch.context() as patch:  # while it works
+        patch.setattr(SourceTable, "write", mock.Mock(side_effect=KeyboardInterrupt))
+        assert invoke(f"$IN/quiet.fits {line}").exit_code != 0
+    assert contents("out") == before
+
+    def stop_at_the_last(draft, target):
+        if target == Path("out/s.ecsv").resolve():
+            raise KeyboardInterrupt
+        return replace(draft, target)
+
+    monkeypatch.setattr(Path, "replace", stop_at_the_last)
+    assert invoke(f"$IN/quiet.fits {line}").exit_code != 0
+    after = contents("out")
+    assert after.keys() == {"maps.fits", "d.ecsv"}
+    assert not set(after.values()) & set(before.values())
+
+
+def test_a_full_disk_under_the_printout_costs_no_file(monkeypatch):
+    full = OSError(errno.ENOSPC, "No space left on device")
+    monkeypatch.setattr(click, "echo", mock.Mock(side_effect=full))
+    result = invoke("$IN/dataset.fits.gz --sources s.ecsv")
+    assert len(SourceTable.read("s.ecsv")) == 1
+    assert "the printout is not: No space" in result.stderr
+
+
+def test_no_output_replaces_a_file_that_an_input_lists(data):
+    Datasets([data.copy(name="run1")]).write("list.yaml")
+    (data.counts + 1).copy(unit="sr-1").write("shape.fits")
+    template = "{type: TemplateSpatialModel, filename: shape.fits}"
+    Path("m.yaml").write_text(f"components:\n- {{type: SkyModel, spatial: {template}}}")
+    before = contents(".")
+    for line in ("-o run1.fits", "--models m.yaml --sources shape.fits"):
+        assert "part of the input" in invoke(f"list.yaml {line} --overwrite").stderr
+    assert contents(".") == before
+
+
+def test_runs_are_chosen_from_a_data_store():
+    store = real("hess-dl3-dr1")
+    choice = "--target 'crab nebula' --obs-id 23523 --offset-max 1.2deg"
+    result = invoke(f"{store} {choice} --sources s.ecsv")
+    assert result.exit_code == 0, result.output
+    row = SourceTable.read("s.ecsv")[0]
+    assert_allclose([row["ra"], row["dec"]], [83.63, 22.01], atol=0.04)
+    copy = shutil.copy(store / "data/hess_dl3_dr1_obs_id_023523.fits.gz", "run.fits.gz")
+    assert "input" in invoke(f"{copy} -o {copy} --overwrite").stderr
 
 
 def test_an_empty_field_gives_empty_files():
@@ -81,7 +142,7 @@ def test_the_options_reach_the_estimator(data):
     maps = result_of(
         "$IN/dataset.fits.gz --scales '0.05,0.1 deg' --energy-weighting spectrum "
         "--spectral-index 3 --energy-edges '1,2,8 TeV' --background-uncertainty 0.1 "
-        "--psf 3arcmin --mask $IN/source.reg -j 2"
+        "--background-model fixed --psf 3arcmin --mask $IN/source.reg -j 2"
     )
     estimator = MultiscaleMapEstimator(
         [0.05, 0.1] * u.deg,
@@ -89,6 +150,7 @@ def test_the_options_reach_the_estimator(data):
         spectral_model=PowerLawSpectralModel(index=3),
         energy_edges=[1, 2, 8] * u.TeV,
         background_uncertainty=0.1,
+        background_model="fixed",
     )
     expected = estimator.run(data, psf=3 * u.arcmin, mask="$IN/source.reg")
     assert_same(maps, expected)
@@ -153,6 +215,8 @@ def test_the_sensitivity_is_written_and_plotted(data):
         ("$IN/counts.fits --psf $IN/notes.txt", ["notes.txt", "FITS"]),
         ("$IN/counts.fits --scales big", ["--scales", "1,2,4"]),
         ("$IN/counts.fits --scales 1,-2", ["scales", "-2"]),
+        ("$IN/counts.fits --target Crab", ["--target", "data store"]),
+        ("$IN --obs-id one", ["--obs-id", "23523"]),
         ("$IN/counts.fits --p-value 5", ["--p-value"]),
         ("$IN/counts.fits --output-models m.fits", ["m.fits", ".yaml"]),
         ("$IN/counts.fits --plot-detections d.png", ["d.png", "folder"]),

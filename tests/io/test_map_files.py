@@ -219,7 +219,7 @@ datasets:
 
 @pytest.fixture
 def parts():
-    parts = dataset(name="same"), on_off(0.001).copy(name="same")
+    parts = dataset(name="same", seed=7), on_off(0.001).copy(name="same")
     for part, name in zip(parts, ("a.fits", "b.fits"), strict=True):
         part.write(name)
     return parts

@@ -201,6 +201,8 @@ def test_a_moc_covers_its_cells_on_any_grid(ordering, tmp_path):
         )
         assert inside.any()
         assert_array_equal(read_mask(tmp_path / "moc.fits", geom, "").data, inside > 0)
+        outside = read_mask(tmp_path / "moc.fits", geom, "", inside=False)
+        assert_array_equal(outside.data, inside == 0)
 
 
 SAMPLES = {
