@@ -1,107 +1,75 @@
-"""The significance field of an image, at any scale."""
+"""The significance field of an image, under a kernel for each plane."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..planes import Array, Planes
 from .grid import Grid, Tile
+from .kernels import Kernels, weighted_sum
+from .rates import SET_SPREAD
 from .saddlepoint import effective_counts, gaussian_field
 
-_POWERS = (1, 1, 2, 3)
-# Shared Off counts add at most the square of the smoothed error to the variance. A set
-# is wider than its kernel, and gathers more of that error.
-_RING_MARGIN = 3.0
-_EXTRA_OFF_COUNTS = 2
+Field32 = NDArray[np.float32]
+
+# These two come from benchmarks/multiscale/fit_constants.py. Shared Off counts add at
+# most the square of their smoothed error to the variance; a set is wider than its
+# kernel, and gathers this many times as much.
+RING_MARGIN = 3.0
+# Few Off counts that came out low would understate the scatter too, so these are added.
+EXTRA_OFF_COUNTS = 2.0
 
 
-class Terms(NamedTuple):
-    """Each pixel's part in the weighted sum's excess, and in its three cumulants."""
+class Sums(NamedTuple):
+    """A weighted sum's excess, and what it is tested against; see `gaussian_field`."""
 
     excess: Array
     mean: Array
     variance: Array
     third: Array
+    heavy: Array
 
 
-class _Side(NamedTuple):
-    """What one sign is tested against."""
+class Noise(NamedTuple):
+    """Each pixel's excess and its three cumulants, by plane, for one sign of z."""
 
-    terms: Terms
+    excess: Array
+    mean: Array
+    variance: Array
+    third: Array
     floor: Array | None = None  # the variance of one further event
-    shared_noise: Array | None = None  # the background's error, common to neighbours
+    shared: Array | None = None  # the background's variance, common to neighbours
 
-    def sums(self, grid: Grid, sigma: float, tile: Tile) -> Terms:
-        if self.shared_noise is None:
-            sums = Terms(*grid.smooth(self.terms, _POWERS, sigma, tile))
-        else:
-            images = (*self.terms, self.shared_noise)
-            *own, noise = grid.smooth(images, (*_POWERS, 1), sigma, tile)
-            sums = Terms(*own)
-            np.add(sums.variance, _RING_MARGIN * noise**2, out=sums.variance)
-        if self.floor is not None:
-            np.add(sums.variance, self.floor[tile], out=sums.variance)
-        return sums
+    @classmethod
+    def sides(cls, planes: Planes, uncertainty: float, shared: bool) -> list["Noise"]:
+        """Return the noise for excesses and then, if it differs, that for deficits.
 
+        Excesses are tested against the background times 1 + ``uncertainty``, and
+        deficits against 1 - ``uncertainty``. Off counts may be ``shared``.
+        """
+        sides = [cls.of(planes, 1 + uncertainty, shared)]
+        if uncertainty or (planes.alpha is not None and not shared):
+            sides.append(cls.of(planes, 1 - uncertainty, shared, upper=False))
+        return sides
 
-class SignificanceField:
-    """Signed z of counts in energy bins, each with a weight.
-
-    Excesses are tested against the background times 1 + ``uncertainty``, and deficits
-    against 1 - ``uncertainty``. Between the two, z is 0.
-    """
-
-    def __init__(
-        self, bins: Planes, weights: Array, uncertainty: float, correlated: bool
-    ) -> None:
-        self._above = _side(bins, weights, 1 + uncertainty, correlated, upper=True)
-        self._below = None
-        if uncertainty or (bins.alpha is not None and not correlated):
-            self._below = _side(bins, weights, 1 - uncertainty, correlated, upper=False)
-
-    def at(
-        self, grid: Grid, sigma: float, tile: Tile
-    ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-        """Return z in a tile, and the effective counts m under the kernel."""
-        sums = self._above.sums(grid, sigma, tile)
-        z = gaussian_field(*sums)
-        if self._below is not None:
-            lower = self._below.sums(grid, sigma, tile)
-            deficit = np.minimum(gaussian_field(*lower), 0) * (lower.excess < 0)
-            z = np.where(sums.excess >= 0, z, deficit)
-        return z, effective_counts(sums.variance, sums.third).astype(np.float32)
-
-    def sums(self, grid: Grid, sigma: float, tile: Tile) -> Terms:
-        """Return the smoothed excess, and the cumulants that it is tested against."""
-        return self._above.sums(grid, sigma, tile)
-
-
-def weighted_sum(weights: Array, bins: Array) -> Array:
-    """Sum over the first axis, in an order that is the same for every pixel."""
-    if len(weights) == 1 and weights[0] == 1:
-        return np.ascontiguousarray(bins[0], dtype=np.float64)
-    total = np.zeros(bins.shape[1:])
-    for weight, image in zip(weights, bins, strict=True):
-        total += weight * image
-    return total
-
-
-def _side(
-    bins: Planes, weights: Array, norm: float, correlated: bool, *, upper: bool
-) -> _Side:
-    counts, background, known = bins.counts, bins.background, bins.known
-    alpha = bins.alpha
-    expected = np.maximum(norm * background + known, 0)
-    variance = third = expected
-    events = background.reshape(len(weights), -1).sum(axis=1)
-    floor = noise = None
-    if alpha is not None and correlated:
-        # Few Off counts that came out low would understate the scatter as well.
-        raised = background + _EXTRA_OFF_COUNTS * alpha
-        variance = third = np.maximum(norm * raised + known, 0)
-        noise = norm * np.sqrt(weighted_sum(weights**2, alpha * raised))
-    elif alpha is not None:
+    @classmethod
+    def of(
+        cls, planes: Planes, norm: float, shared: bool, *, upper: bool = True
+    ) -> "Noise":
+        """Return the noise around ``norm`` times the background, for one sign."""
+        counts, background, alpha = planes.counts, planes.background, planes.alpha
+        expected = norm * background
+        expected += planes.known
+        expected = np.maximum(expected, 0, out=expected)
+        if alpha is None:
+            return cls(counts - expected, expected, expected, expected)
+        if shared:
+            raised = background + EXTRA_OFF_COUNTS * alpha
+            variance = np.maximum(norm * raised + planes.known, 0)
+            error = norm**2 * alpha * raised
+            return cls(counts - expected, expected, variance, variance, shared=error)
         # Given a pixel's On and Off events together, its On counts are binomial. That
         # needs no estimate of the true background. For deficits, Poisson is a bound.
         alpha = norm * alpha
@@ -110,22 +78,162 @@ def _side(
             variance = expected / (1 + alpha)
             third = variance * np.maximum(1 - alpha, 0) / (1 + alpha)
         # Without it, a lone event would be as significant far away as nearby.
-        shares = events / max(events.sum(), 1e-300)
-        floor = weighted_sum(weights**2 * shares, alpha / (1 + alpha) ** 2)
-    terms = Terms(
-        weighted_sum(weights, counts - expected),
-        weighted_sum(weights, expected),
-        weighted_sum(weights**2, variance),
-        weighted_sum(weights**3 * _tail_factor(weights, events), third),
-    )
-    return _Side(terms, floor, noise)
+        events = background.sum(axis=(1, 2), keepdims=True)
+        floor = alpha / (1 + alpha) ** 2 * (events / max(events.sum(), 1e-300))
+        return cls(counts - expected, expected, variance, third, floor=floor)
 
 
-def _tail_factor(weights: Array, events: Array) -> float:
-    """Return by how much to raise the third cumulant, to allow for the fourth.
+class Local(NamedTuple):
+    """A field in one tile.
 
-    Unequal weights give a heavier tail than the skewness shows. At few counts that
-    would add up to 0.3 to a z of 5. The factor is 1 for equal weights.
+    Attributes
+    ----------
+    z : numpy.ndarray
+        The signed significance.
+    areas : numpy.ndarray
+        Each pixel's part of a resel, over that for a kernel of the nominal scale.
+    picked : numpy.ndarray
+        For some pixels, in rows: the effective counts, and 1 / sigma^2 of the one
+        kernel that would give such sets, and such peaks.
     """
-    second, third, fourth = (weights**k @ events for k in (2, 3, 4))
-    return float(np.sqrt(fourth / third * second / third)) if third > 0 else 1.0
+
+    z: Field32
+    areas: Array
+    picked: Array
+
+
+class _Side:
+    """One sign's noise, summed over the planes whose kernels have the same width."""
+
+    def __init__(self, noise: Noise, kernels: Kernels) -> None:
+        self._groups = []
+        for width, heights in kernels.groups.items():
+            pairs = zip((1, 1, 2, 3), noise[:4], strict=True)
+            images = [weighted_sum(heights**k, data) for k, data in pairs]
+            if noise.shared is not None:
+                images.append(np.sqrt(weighted_sum(heights**2, noise.shared)))
+            self._groups.append((width, images))
+        self._plain = noise.third is noise.variance and kernels.heights.tolist() == [1]
+        self._floor = None
+        if noise.floor is not None:
+            self._floor = weighted_sum(kernels.heights**2, noise.floor)
+
+    def smooth(
+        self, grid: Grid, tile: Tile, *, cubed: bool = False
+    ) -> tuple[list[Array], list[Array], Any]:
+        """Return the excess and the cumulants, and each width's part of the variance.
+
+        The last result, if ``cubed``, sums that variance with the cube of the kernels.
+        """
+        totals: list[Array] = []
+        variances, further = [], []
+        for width, images in self._groups:
+            powers = (1, 1, 2, 3, 1)[: len(images)]
+            if cubed and not self._plain:
+                images, powers = [*images, images[2]], (*powers, 3)  # noqa: PLW2901
+            sums = grid.smooth(images, powers, width, tile)
+            variances.append(sums[2])
+            if powers[4:5] == (1,):
+                further.append(RING_MARGIN * sums.pop(4) ** 2)
+            totals = list(map(np.add, totals, sums)) if totals else sums
+        if self._floor is not None:
+            further.append(self._floor[tile])
+        totals[2] = sum(further, start=totals[2])
+        return totals[:4], variances, totals[-1] if cubed else None
+
+
+class SignificanceField:
+    """The signed z of ``planes`` with this noise, under kernels of a nominal ``sigma``.
+
+    Between what the two ``sides`` are tested against, z is 0.
+    """
+
+    def __init__(
+        self,
+        planes: Planes,
+        sides: list[Noise],
+        kernels: Kernels,
+        grid: Grid,
+        sigma: float,
+    ) -> None:
+        self._sides = [_Side(noise, kernels) for noise in sides]
+        self._kernels, self._grid, self._sigma = kernels, grid, sigma
+        self._heavy, self._error = kernels.heavy(planes.mask), planes.error
+        # The variance of independent Off counts is too noisy to show what is bright.
+        self._uneven = sides[0].floor is None or bool(planes.known.any())
+
+    def at(self, tile: Tile, picks: Any = slice(0)) -> Local:
+        """Return the field in a tile; ``picks`` indexes that tile's flat pixels."""
+        terms, variances, cubed = self._sides[0].smooth(
+            self._grid, tile, cubed=self._uneven
+        )
+        factor = self.variance_factor(tile)
+        sums = self._sums(terms, tile, factor)
+        z = gaussian_field(*sums)
+        for side in self._sides[1:]:
+            lower = self._sums(side.smooth(self._grid, tile)[0], tile, factor)
+            deficit = np.minimum(gaussian_field(*lower), 0) * (lower.excess < 0)
+            z = np.where(sums.excess >= 0, z, deficit)
+        parts = np.array(variances) if len(variances) > 1 else variances[0][None]
+        widths = self._kernels.width(SET_SPREAD, parts)
+        areas = np.full(z.shape, (self._sigma / widths) ** 2)
+        if cubed is not None:
+            # Around a bright spot, its events set z alike in a disc of many resels.
+            # They lie in the wings of the kernels, and weigh that much less than usual.
+            areas *= np.minimum(1.5 * cubed / (sum(variances) + 1e-300), 1)
+        few = parts.reshape(len(parts), -1)[:, picks]
+        m = effective_counts(*(a.ravel()[picks] for a in (sums.variance, sums.third)))
+        rows = [self._kernels.width(spread, few) ** -2.0 for spread in (SET_SPREAD, 0)]
+        return Local(z, areas, np.array(np.broadcast_arrays(m, *rows)))
+
+    def sums(self, tile: Tile) -> Sums:
+        """Return the smoothed excess in a tile, and what it is tested against."""
+        terms = self._sides[0].smooth(self._grid, tile)[0]
+        return self._sums(terms, tile, self.variance_factor(tile))
+
+    def variance_factor(self, tile: Tile) -> Array | None:
+        """Return by what a fit of the background multiplies the variance in a tile."""
+        if self._error is None:
+            return None
+        heights, widths = self._kernels.heights, self._kernels.widths
+        square = np.average(widths**2, weights=heights * self._kernels.events)
+        heights = heights * widths**2 / square
+        return self._error.variance_factor(heights, math.sqrt(square), tile)
+
+    def _sums(self, terms: list[Array], tile: Tile, factor: Array | None) -> Sums:
+        excess, *cumulants = terms
+        if factor is not None:
+            excess = excess / np.sqrt(factor)
+        heavy = self._heavy[tile] if np.ndim(self._heavy) else self._heavy
+        return Sums(excess, *cumulants, np.full(excess.shape, heavy))
+
+
+class FrozenField:
+    """A field whose cumulants are computed once, and serve any number of skies."""
+
+    def __init__(
+        self, planes: Planes, kernels: Kernels, grid: Grid, sigma: float, shared: bool
+    ) -> None:
+        noise = [Noise.of(planes, 1.0, shared)]
+        field = SignificanceField(planes, noise, kernels, grid, sigma)
+        self._grid, self._groups, self._used = grid, kernels.groups, planes.used
+        self._shares = planes.mask
+        if noise[0].floor is not None and planes.alpha is not None:
+            self._shares = planes.mask / (1 + planes.alpha)  # over the binomial's mean
+        self._tiles = []
+        for tile in grid.tiles(planes.used, max(kernels.groups)):
+            factor = field.variance_factor(tile)
+            gain = 1.0 if factor is None else (factor**-0.5).astype(np.float32)
+            self._tiles.append((tile, gain, np.array(field.sums(tile)[1:], np.float32)))
+
+    def __call__(self, residual: Array) -> Field32:
+        """Return z for counts that exceed those expected by ``residual``, by plane."""
+        if len(residual) > len(self._shares):
+            residual = residual.sum(axis=0, keepdims=True)
+        residual, grid = residual * self._shares, self._grid
+        images = {w: weighted_sum(own, residual) for w, own in self._groups.items()}
+        z = np.zeros(grid.shape, dtype=np.float32)
+        for tile, gain, cumulants in self._tiles:
+            sums = (grid.smooth([one], [1], w, tile)[0] for w, one in images.items())
+            z[tile] = gaussian_field(gain * sum(sums), *cumulants.astype(np.float64))
+        return np.multiply(z, self._used, out=z)

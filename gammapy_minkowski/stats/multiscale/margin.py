@@ -1,15 +1,14 @@
 """By how much the background must be too low for a detection to drop out."""
 
-import dataclasses
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..planes import Array
+from .field import Noise, Sums
 from .saddlepoint import gaussian_field
 from .search import Channel, Excursion, Search
-from .sets import Sets
 
 MAX_MARGIN = 1e6
 # The cumulants are linear in the background's norm, but for On/Off data.
@@ -49,7 +48,6 @@ def _margins(
 ) -> Array:
     """Bisect for all sets of a channel at once; each can only shrink or split."""
     plan, image = search.plan, search.images[channel.image]
-    sigma, grid = plan.sigmas[channel.scale], plan.grid
     pixels = np.hstack([one.pixels for one in sets])
     members = np.repeat(np.arange(len(sets)), [len(one.pixels) for one in sets])
     order = np.argsort(pixels)
@@ -58,15 +56,14 @@ def _margins(
     nodes = plan.background_uncertainty + np.array(steps)
     sums = np.array([_sums(search, channel, pixels, node) for node in nodes])
     low, high = (np.full(len(sets), math.log1p(node)) for node in nodes[[0, -1]])
-    z, columns = np.zeros(grid.shape, dtype=np.float32), np.arange(len(pixels))
+    z, columns = np.zeros(plan.grid.shape, dtype=np.float32), np.arange(len(pixels))
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         place = np.interp(np.expm1(middle), nodes, np.arange(len(nodes)))[members]
         node = np.minimum(place.astype(np.intp), len(nodes) - 2)
         left, right = sums[node, :, columns].T, sums[node + 1, :, columns].T
         z.flat[pixels] = gaussian_field(*(left + (place - node) * (right - left)))
-        parts = Sets.of(z, sigma, grid)
-        log_numbers = search.log_numbers(channel, parts.scores, parts.peaks)
+        parts, log_numbers = search.judged(channel, z)
         passing = (search.trials.log_p(log_numbers) <= math.log(p_value))[parts.members]
         survives = np.zeros(len(sets), dtype=bool)
         survives[members[np.searchsorted(pixels, parts.pixels[passing])]] = True
@@ -77,13 +74,15 @@ def _margins(
 def _sums(
     search: Search, channel: Channel, pixels: NDArray[np.intp], uncertainty: float
 ) -> Array:
-    """Return the excess and the cumulants at some pixels, in four rows."""
-    plan = dataclasses.replace(search.plan, background_uncertainty=uncertainty)
-    field = plan.field(search.images[channel.image], channel.weighted)
-    sigma, wanted = plan.sigmas[channel.scale], np.zeros(plan.grid.shape, dtype=bool)
+    """Return the `Sums` at some pixels, in rows."""
+    plan, image = search.plan, search.images[channel.image]
+    image = image if channel.weighted else image.total
+    noise = Noise.of(image, 1 + uncertainty, plan.correlated_off)
+    field = search.field(channel, image, [noise])
+    wanted = np.zeros(plan.grid.shape, dtype=bool)
     wanted.flat[pixels] = True
-    whole = np.zeros((4, *plan.grid.shape))
-    for tile in plan.grid.tiles(wanted, sigma):
-        for target, part in zip(whole, field.sums(plan.grid, sigma, tile), strict=True):
+    whole = np.zeros((len(Sums._fields), *plan.grid.shape))
+    for tile in plan.grid.tiles(wanted, max(search.kernels(channel).groups)):
+        for target, part in zip(whole, field.sums(tile), strict=True):
             target[tile] = part
-    return whole.reshape(4, -1)[:, pixels]
+    return whole.reshape(len(whole), -1)[:, pixels]

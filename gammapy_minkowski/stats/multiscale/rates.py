@@ -7,6 +7,7 @@ effective counts m. Past its end, they fall as slowly as the Gaussian limit allo
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -26,6 +27,10 @@ MIN_SIGMA = 0.5  # pixels; a narrower kernel holds little more than its own pixe
 _RIM = 1.4
 # The power of f in the rate of sets: at a score of 0, its slope, and its limit.
 _CUT = (0.7, 0.8, 4.0)
+# A set sums its field over about a Gaussian. This is that one's variance over the
+# kernel's, for a score of `_USUAL_SCORE`; it grows with the score.
+SET_SPREAD = 2.4
+_USUAL_SCORE = 6.0
 _LOG_FILLS = np.append(-np.geomspace(20, 0.02, 32), 0)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
@@ -44,6 +49,7 @@ class Rates:
     rim: float  # in resels
     log_sets: Array
     log_peaks: Array
+    slope: float = 1.0  # with which ``log_sets`` falls past the table
 
     @classmethod
     def of(cls, sigma: float, n_pixels: int, m: Any, fill: Any) -> "Rates":
@@ -70,10 +76,27 @@ class Rates:
         sets += _RIM * rims @ ((1 - fills) ** 2 * np.exp(-squares / 2)) / _ROOT_TWO_PI
         return cls(resels, float(rims.sum()), np.log(sets), np.log(peaks))
 
+    def mixed(self, sharpness: float, width: Callable[[Any], Any]) -> "Rates":
+        """Return the rates of a field that sums kernels of several widths.
+
+        It has ``sharpness`` times as many peaks as one kernel with such sets would
+        give. ``width`` is `Kernels.width`: the larger a set, the wider that kernel.
+        """
+        scores = _table()["scores"]
+        spreads = SET_SPREAD * np.append(scores / _USUAL_SCORE, 1e9)
+        *stretches, slope = (width(spreads) / width(SET_SPREAD)) ** -2.0
+        return Rates(
+            self.resels * sharpness,
+            self.rim * math.sqrt(sharpness),
+            self.sets(scores * stretches),
+            self.log_peaks + math.log(sharpness),
+            slope,
+        )
+
     def sets(self, score: Any) -> Array:
         """Return the number of sets with at least this score."""
         scores = _table()["scores"]
-        beyond = np.maximum(score - scores[-1], 0)
+        beyond = self.slope * np.maximum(score - scores[-1], 0)
         return np.asarray(np.interp(score, scores, self.log_sets) - beyond)
 
     def peaks(self, z: Any) -> Array:

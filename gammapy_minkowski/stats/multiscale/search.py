@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import types
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,22 +14,29 @@ from tqdm.auto import tqdm
 
 from ...utils.parallel import Execution
 from ..planes import Array, Planes
-from .field import SignificanceField
+from .field import Field32, FrozenField, Local, Noise, SignificanceField
 from .grid import Grid, Tile
-from .rates import Rates
-from .sets import Sets
+from .kernels import Kernels
+from .rates import SET_SPREAD, Rates
+from .sets import LEVEL, Sets
 from .trials import Trials, significance
-from .weighting import layers, weighting_correlation, weights_of
+from .weighting import WEIGHTINGS, kernels_for, levels_of, weightings
 
-Field32 = NDArray[np.float32]
+__all__ = ["Channel", "Excursion", "Field32", "Plan", "Search", "Trough"]
+
+Areas = NDArray[np.float16]
 
 _SAMPLE = 2048  # pixels from which a field's rates are summed
 _KEEP = math.log(5)  # sets that empty sky holds more often have a p-value above 0.99
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
-    """What is tried. ``sigmas`` rise, and are in pixels."""
+    """What is tried. ``sigmas`` rise, and are in pixels.
+
+    The planes' PSFs count only with a ``pixel_size``, in degrees. ``prior`` is an image
+    of any scale: a set is as much rarer as the prior under it is above its mean.
+    """
 
     grid: Grid
     sigmas: tuple[float, ...]
@@ -36,26 +44,32 @@ class Plan:
     background_uncertainty: float = 0.0
     correlated_off: bool = False
     pixel_size: float | None = None
+    prior: NDArray[np.floating] | None = None
 
-    def weightings(self, image: Planes) -> tuple[bool, ...]:
-        """Return whether each field of an image is weighted in energy."""
-        if weights_of(image) is None or self.energy_weighting == "none":
-            return (False,)
-        return (False, True) if self.energy_weighting == "both" else (True,)
+    def weightings(self, image: Planes) -> tuple[int, ...]:
+        """Return the numbers of the `WEIGHTINGS` in which an image is searched."""
+        if self.energy_weighting == "none":
+            return (0,)
+        return weightings(image)[: 2 if self.energy_weighting == "both" else 1]
 
-    def field(self, image: Planes, weighted: bool) -> SignificanceField:
-        """Return an image's field in one weighting."""
-        return SignificanceField(
-            *layers(image, weighted), self.background_uncertainty, self.correlated_off
-        )
+    def field(self, image: Planes, weighted: int) -> Any:
+        """Return the plain sum's field. Use `Search.frozen` instead."""
+        sides = Noise.sides(image, self.background_uncertainty, self.correlated_off)
+
+        def sums(grid: Grid, sigma: float, tile: Tile) -> Any:
+            ones = np.ones(len(image))
+            kernels = Kernels(ones, sigma * ones, levels_of(image))
+            return SignificanceField(image, sides, kernels, grid, sigma).sums(tile)
+
+        return types.SimpleNamespace(sums=sums)
 
 
 class Channel(NamedTuple):
-    """One field of the search, by the numbers of its image and scale."""
+    """One field of the search, by the numbers of its image, scale and weighting."""
 
     image: int
     scale: int
-    weighted: bool
+    weighted: int
 
 
 @dataclass(frozen=True)
@@ -105,61 +119,123 @@ class Search:
         execution = execution or Execution()
         self.images, self.plan = images, plan
         self.rates: dict[Channel, Rates] = {}
-        self._totals = [float(one.background.sum() + one.known.sum()) for one in images]
+        self._kernels: dict[Channel, Kernels] = {}
+        self._areas: dict[Channel, Areas] = {}
+        self._deficit_rates: dict[Channel, Rates] = {}  # these know no prior
+        self._totals: dict[int, float] = {}  # each image's expected counts
+        self._priors: dict[int, float] = {}  # 1 over the prior's mean; 0 if it is flat
         sets, troughs, trials = [], [], []
-        total = sum(len(plan.weightings(image)) for image in images) * len(plan.sigmas)
+        total = len(images) * len(plan.sigmas)
         with tqdm(desc="Search", total=total, disable=not execution.progress) as bar:
             for number, image in enumerate(images):
                 if not image.used.any():
                     continue
-                for channel, z in self._fields(number, execution):
+                self._totals[number] = float(image.background.sum() + image.known.sum())
+                self._priors[number] = _prior_factor(plan.prior, image.used)
+                tried = plan.weightings(image)
+                for channel, z in self._fields(number, image, execution):
                     sets += self.rare_sets(channel, z)
                     troughs.append(self.lowest(channel, z))
                     if each_field is not None:
                         each_field(channel, z)
-                    bar.update()
-                trials.append(self._trials(number))
+                    bar.update(channel.weighted == tried[-1])
+                trials += self._trials(number, tried)
         self.trials = Trials.total(trials)
-        self.sets = self._ranked(sets)
+        self.sets = self.ranked(sets)
         self.trough = min(troughs)
 
     def _fields(
-        self, number: int, execution: Execution
+        self, number: int, image: Planes, execution: Execution
     ) -> Iterator[tuple[Channel, Field32]]:
         """Yield each field of an image, put together from tiles, and note its rates."""
-        image, plan = self.images[number], self.plan
-        weightings = plan.weightings(image)
-        fields = [plan.field(image, weighted) for weighted in weightings]
-        tiles = [plan.grid.tiles(image.used, sigma) for sigma in plan.sigmas]
-        tasks = ((s, t) for s, own in zip(plan.sigmas, tiles, strict=True) for t in own)
-        shared = (plan.grid, fields, image.used.astype(np.float64))
-        results = execution.run(_smooth_tile, tasks, shared)
+        plan, tried = self.plan, self.plan.weightings(image)
+        image = _layers(image, tried[0])
+        sides = Noise.sides(image, plan.background_uncertainty, plan.correlated_off)
         pixels = plan.grid.ordered(image.used)
-        golden = np.arange(_SAMPLE) * (math.sqrt(5) - 1) / 2 % 1  # in step with no row
-        sample = pixels[(golden * len(pixels)).astype(np.intp)]
-        sample, n_pixels = pixels if len(pixels) <= _SAMPLE else sample, len(pixels)
-        for scale, sigma in enumerate(plan.sigmas):
-            whole = np.zeros((1 + 2 * len(fields), *plan.grid.shape), dtype=np.float32)
-            own = itertools.islice(results, len(tiles[scale]))
-            for tile, parts in zip(tiles[scale], own, strict=True):
-                for target, part in zip(whole, parts, strict=True):
-                    target[tile] = part
-            fill = whole[0].ravel()[sample]
-            for weighted, z, m in zip(
-                weightings, whole[1::2], whole[2::2], strict=True
-            ):
-                channel = Channel(number, scale, weighted)
-                self.rates[channel] = Rates.of(sigma, n_pixels, m.ravel()[sample], fill)
-                yield channel, z * image.used
+        samples = [_sample(pixels)]
+        if self._priors[number] and plan.prior is not None:
+            samples.append(_sample(pixels, plan.prior.ravel()[pixels]))
+        picked = np.unique(np.hstack(samples))
+        slots = np.full(plan.grid.shape, -1, dtype=np.int16)
+        slots.flat[picked] = np.arange(len(picked))
+        rows = [slots.ravel()[sample] for sample in samples]
+        used = image.used.astype(np.float64)
+        for scale, weighted in itertools.product(range(len(plan.sigmas)), tried):
+            channel = Channel(number, scale, weighted)
+            kernels = self.kernels(channel, image)
+            field = self.field(channel, image, sides)
+            tiles = plan.grid.tiles(image.used, max(kernels.groups))
+            shared = field, slots, used, plan.grid, float(kernels.width(SET_SPREAD))
+            z, values = (
+                np.zeros(plan.grid.shape, np.float32),
+                np.zeros((4, len(picked))),
+            )
+            self._areas[channel] = areas = np.zeros(plan.grid.shape, np.float16)
+            results = execution.run(_smooth_tile, tiles, shared)
+            for tile, (own, local) in zip(tiles, results, strict=True):
+                z[tile], areas[tile], values[:, own] = local
+            rates = [_rates(kernels, len(pixels), *values[:, own]) for own in rows]
+            self._deficit_rates[channel], self.rates[channel] = rates[0], rates[-1]
+            yield channel, np.multiply(z, image.used, out=z)
 
-    def _trials(self, number: int) -> Trials:
-        image, sigmas = self.images[number], self.plan.sigmas
-        first, *second = self.plan.weightings(image)
-        rates = [self.rates[Channel(number, i, first)] for i in range(len(sigmas))]
-        correlation = weighting_correlation(image) if second else 1.0
-        return Trials.of_image(sigmas, rates, correlation)
+    def _trials(self, number: int, tried: Sequence[int]) -> Iterator[Trials]:
+        """Yield the trials that each weighting of an image adds."""
+        counted: list[Kernels] = []
+        for weighted in tried:
+            own = [Channel(number, i, weighted) for i in range(len(self.plan.sigmas))]
+            kernels = [self.kernels(channel) for channel in own]
+            finer = [one.correlation(two) for one, two in itertools.pairwise(kernels)]
+            others = [max(map(one.correlation, counted), default=0) for one in kernels]
+            rates = [self.rates[channel] for channel in own]
+            yield Trials.of_scales(rates, finer, others if counted else None)
+            counted += kernels
 
-    def _ranked(self, sets: Sequence[Excursion]) -> list[Excursion]:
+    def kernels(self, channel: Channel, image: Planes | None = None) -> Kernels:
+        """Return a channel's kernel for each plane, or the one for their plain sum.
+
+        The search's own ``image`` may be given, which saves looking it up.
+        """
+        if channel not in self._kernels:
+            image = self.images[channel.image] if image is None else image
+            self._kernels[channel] = kernels_for(
+                _layers(image, channel.weighted),
+                channel.weighted,
+                self.plan.sigmas[channel.scale],
+                self.plan.pixel_size,
+            )
+        return self._kernels[channel]
+
+    def field(
+        self,
+        channel: Channel,
+        image: Planes | None = None,
+        sides: list[Noise] | None = None,
+    ) -> SignificanceField:
+        """Return a channel's field, for another ``image`` or noise if one is given."""
+        plan = self.plan
+        image = self.images[channel.image] if image is None else image
+        image = _layers(image, channel.weighted)
+        if sides is None:
+            sides = Noise.sides(image, plan.background_uncertainty, plan.correlated_off)
+        sigma = plan.sigmas[channel.scale]
+        return SignificanceField(image, sides, self.kernels(channel), plan.grid, sigma)
+
+    def frozen(self, channel: Channel, model: Planes | None = None) -> FrozenField:
+        """Return a function that gives a channel's z for any residual counts.
+
+        The cumulants are those of the search, or of a ``model`` of its image, without
+        the background's uncertainty.
+        """
+        plan, model = self.plan, self.images[channel.image] if model is None else model
+        return FrozenField(
+            _layers(model, channel.weighted),
+            self.kernels(channel),
+            plan.grid,
+            plan.sigmas[channel.scale],
+            plan.correlated_off,
+        )
+
+    def ranked(self, sets: Sequence[Excursion]) -> list[Excursion]:
         """Return sets with their p-values after all trials, strongest first."""
         log_p = self.trials.log_p(np.array([one.log_number for one in sets]))
         sets = [
@@ -176,10 +252,32 @@ class Search:
             np.minimum(numbers, rates.peaks(peaks)) if channel.scale == 0 else numbers
         )
 
-    def rare_sets(self, channel: Channel, z: Field32) -> list[Excursion]:
-        """Return the sets of a field that are not common on empty sky."""
-        sets = Sets.of(z, self.plan.sigmas[channel.scale], self.plan.grid)
+    def judged(
+        self, channel: Channel, z: Field32, areas: Areas | None = None
+    ) -> tuple[Sets, Array]:
+        """Return the sets of a field, and their `log_numbers` under the prior.
+
+        The field of another image brings its own ``areas``; see `field_of`.
+        """
+        plan, areas = self.plan, self._areas[channel] if areas is None else areas
+        sets = Sets.of(z, plan.sigmas[channel.scale], plan.grid, areas)
         log_numbers = self.log_numbers(channel, sets.scores, sets.peaks)
+        if (factor := self._priors[channel.image]) and plan.prior is not None:
+            parts = z.ravel()[sets.pixels].astype(np.float64) ** 2 - LEVEL**2
+            sums = np.bincount(sets.members, parts * plan.prior.ravel()[sets.pixels])
+            means = factor * sums / np.bincount(sets.members, parts)
+            log_numbers = log_numbers - np.log(np.maximum(means, 1e-300))
+        return sets, log_numbers
+
+    def strongest(self, channel: Channel, z: Field32) -> float:
+        """Return ln of the expected number of sets as strong as a field's strongest."""
+        return float(self.judged(channel, z)[1].min(initial=math.inf))
+
+    def rare_sets(
+        self, channel: Channel, z: Field32, areas: Areas | None = None
+    ) -> list[Excursion]:
+        """Return the sets of a field that are not common on empty sky."""
+        sets, log_numbers = self.judged(channel, z, areas)
         rare = np.flatnonzero(log_numbers < _KEEP)
         values = np.stack([sets.scores, sets.peaks, log_numbers], axis=1)[rare].tolist()
         pairs = zip(sets.pixels_of(rare), values, strict=True)
@@ -189,7 +287,8 @@ class Search:
         """Return the deepest trough of a field."""
         pixel = int(z.argmin())
         depth = float(z.flat[pixel])
-        log_number = self.rates[channel].troughs(-depth) if depth < -1 else math.inf
+        rates = self._deficit_rates[channel]
+        log_number = rates.troughs(-depth) if depth < -1 else math.inf
         # Nothing is rarer than an image without any counts.
         log_number = max(float(log_number), -self._totals[channel.image])
         return Trough(log_number, channel, pixel, depth)
@@ -213,7 +312,7 @@ class Search:
         """
         taken: dict[int, NDArray[np.bool_]] = {}
         found = []
-        for one in self.sets if among is None else self._ranked(among):
+        for one in self.sets if among is None else self.ranked(among):
             if one.log_p > math.log(p_value):
                 break
             image = one.channel.image
@@ -229,12 +328,18 @@ class Search:
 
         It is 0 where the image is masked.
         """
-        image = self.images[channel.image] if image is None else image
-        field, grid = self.plan.field(image, channel.weighted), self.plan.grid
-        sigma, z = self.plan.sigmas[channel.scale], np.zeros(grid.shape, np.float32)
-        for tile in grid.tiles(image.used, sigma):
-            z[tile] = field.at(grid, sigma, tile)[0]
-        return z * image.used
+        return self.field_of(channel, image)[0]
+
+    def field_of(
+        self, channel: Channel, image: Planes | None = None
+    ) -> tuple[Field32, Areas]:
+        """Return `z`, and with what area each pixel counts in the score of a set."""
+        used = (self.images[channel.image] if image is None else image).used
+        field, grid = self.field(channel, image), self.plan.grid
+        z, areas = np.zeros(grid.shape, np.float32), np.zeros(grid.shape, np.float16)
+        for tile in grid.tiles(used, max(self.kernels(channel).groups)):
+            z[tile], areas[tile], _ = field.at(tile)
+        return z * used, areas
 
     def within(self, part: NDArray[np.bool_] | None) -> "Search":
         """Return the search of the pixels that a stack of masks leaves."""
@@ -243,17 +348,69 @@ class Search:
         pairs = zip(self.images, part, strict=True)
         return Search([image.within(own) for image, own in pairs], self.plan)
 
-    def log_p_of_peak(self, z: Any, image: int, scale: int = 0) -> Array:
-        """Return ln p, after all trials, of a peak of this height at one scale."""
-        weighted = self.plan.weightings(self.images[image])[0]
-        return self.trials.log_p(self.rates[Channel(image, scale, weighted)].peaks(z))
+    def log_p_of_peak(
+        self, z: Any, image: int, scale: int = 0, pixel: Any = None
+    ) -> Array:
+        """Return ln p, after all trials, of a peak of this height at one scale.
+
+        The prior counts only if the peak's flat ``pixel`` is given.
+        """
+        channels = (Channel(image, scale, i) for i in range(len(WEIGHTINGS)))
+        log_number = next(self.rates[c] for c in channels if c in self.rates).peaks(z)
+        factor, prior = self._priors[image], self.plan.prior
+        if factor and prior is not None and pixel is not None:
+            weight = factor * prior.ravel()[pixel].astype(np.float64)
+            log_number = log_number - np.log(np.maximum(weight, 1e-300))
+        return self.trials.log_p(log_number)
+
+
+def _layers(image: Planes, weighted: int) -> Planes:
+    return image if weighted else image.total
+
+
+def _prior_factor(prior: NDArray[Any] | None, used: NDArray[np.bool_]) -> float:
+    """Return 1 over a prior's mean in the searched pixels, or 0 if it is flat there."""
+    if prior is None or not used.any() or not np.ptp(values := prior[used]):
+        return 0.0
+    return 1 / float(values.mean(dtype=np.float64))
+
+
+def _sample(pixels: NDArray[Any], weights: NDArray[Any] | None = None) -> NDArray[Any]:
+    """Return an even sample of pixels, or one that follows their ``weights``."""
+    golden = np.arange(_SAMPLE) * (math.sqrt(5) - 1) / 2 % 1  # in step with no row
+    if weights is not None:
+        sums = weights.cumsum(dtype=np.float64)
+        return pixels[np.searchsorted(sums[:-1], golden * sums[-1], side="right")]
+    if len(pixels) <= _SAMPLE:
+        return pixels
+    return pixels[(golden * len(pixels)).astype(np.intp)]
 
 
 def _smooth_tile(
-    task: tuple[float, Tile], grid: Grid, fields: list[SignificanceField], used: Array
-) -> list[Field32]:
-    """Return the share of the kernel that lies on data, then z and m of each field."""
-    sigma, tile = task
-    fill = grid.smooth([used], [1], sigma, tile)[0] / (2 * math.pi * sigma**2)
-    pairs = (field.at(grid, sigma, tile) for field in fields)
-    return [fill.astype(np.float32), *itertools.chain.from_iterable(pairs)]
+    tile: Tile,
+    field: SignificanceField,
+    slots: NDArray[np.int16],
+    used: Array,
+    grid: Grid,
+    sigma: float,
+) -> tuple[NDArray[np.int16], Local]:
+    """Return a tile's ``slots`` in the sample, and its field.
+
+    To what that has for these pixels comes the share of the kernel that lies on data.
+    """
+    own = slots[tile].ravel()
+    picks = np.flatnonzero(own >= 0)
+    fill = grid.smooth([used], [1], sigma, tile)[0].ravel()[picks]
+    local = field.at(tile, picks)
+    picked = np.vstack([local.picked, fill / (2 * math.pi * sigma**2)])
+    return own[picks], local._replace(picked=picked)
+
+
+def _rates(
+    kernels: Kernels, n_pixels: int, m: Array, sets: Array, peaks: Array, fill: Array
+) -> Rates:
+    """Return a field's rates, from a sample of it as `_smooth_tile` returns that."""
+    rates = Rates.of(float(sets.mean()) ** -0.5, n_pixels, m, fill)
+    if len(kernels.groups) == 1:
+        return rates
+    return rates.mixed(float(peaks.mean() / sets.mean()), kernels.width)

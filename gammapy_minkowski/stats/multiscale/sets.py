@@ -25,13 +25,25 @@ class Sets(NamedTuple):
     peaks: NDArray[np.float64]
 
     @classmethod
-    def of(cls, z: NDArray[np.float32], sigma: float, grid: Grid) -> "Sets":
-        """Find the sets of a field that was smoothed with ``sigma``."""
+    def of(
+        cls,
+        z: NDArray[np.float32],
+        sigma: float,
+        grid: Grid,
+        areas: NDArray[np.floating] | None = None,
+    ) -> "Sets":
+        """Find the sets of a field that was smoothed with ``sigma``.
+
+        Each pixel counts with its value of ``areas``, and by default with 1.
+        """
         above = z > LEVEL
         pixels = np.flatnonzero(above)
         members = grid.label(above).ravel()[pixels] - 1
         values = z.ravel()[pixels].astype(np.float64)
-        scores = np.bincount(members, values**2 - LEVEL**2) / (8 * math.pi * sigma**2)
+        parts = values**2 - LEVEL**2
+        if areas is not None:
+            parts *= areas.ravel()[pixels]
+        scores = np.bincount(members, parts) / (8 * math.pi * sigma**2)
         peaks = np.zeros(len(scores))
         np.maximum.at(peaks, members, values)
         return cls(pixels, members, scores, peaks)

@@ -5,6 +5,7 @@ Every channel then gives false alarms equally often, but neighbouring channels t
 give the same ones. So each counts only with the share that its neighbour has missed.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,11 +19,11 @@ from .rates import Rates
 # Two Gaussian variables with the correlation rho pass a high level u together in the
 # share erfc(u sqrt((1 - rho) / (1 + rho)) / sqrt(2)) of cases. These factors on u fit
 # that to simulations. Sets overlap more than troughs, as they adapt to a source's size.
-_SET_FACTOR = 0.58
-_TROUGH_FACTOR = 1.1
-_WEIGHTING_FACTOR = 1.0
-_PEAK_CORRELATION = 0.62  # stands for that of the finest scale's peaks with its sets
-_SAFETY = 1.12  # on the whole count, for the errors of this model and of the rates
+SET_FACTOR = 0.58
+TROUGH_FACTOR = 1.1
+WEIGHTING_FACTOR = 1.0
+PEAK_CORRELATION = 0.62  # stands for that of the finest scale's peaks with its sets
+SAFETY = 1.12  # on the whole count, for the errors of this model and of the rates
 _LOG_NUMBERS = np.linspace(-40, 4, 45)
 
 
@@ -46,21 +47,37 @@ class Trials:
         cls, sigmas: Sequence[float], rates: Sequence[Rates], correlation: float
     ) -> "Trials":
         """Count rising scales, each with two weightings of this ``correlation``."""
+        pairs = itertools.pairwise(sigmas)
+        finer = [min(2 * one * two / (one**2 + two**2), 1.0) for one, two in pairs]
+        first = cls.of_scales(rates, finer)
+        return cls.total(
+            [first, cls.of_scales(rates, finer, [correlation] * len(rates))]
+        )
+
+    @classmethod
+    def of_scales(
+        cls,
+        rates: Sequence[Rates],
+        finer: Sequence[float],
+        others: Sequence[float] | None = None,
+    ) -> "Trials":
+        """Count the rising scales of one weighting.
+
+        ``finer`` holds the correlation of each further field with the one before, and
+        ``others`` each field's highest with a weighting that is counted already.
+        """
         sets, troughs = np.zeros((2, len(_LOG_NUMBERS)))
-        for number, (sigma, own) in enumerate(zip(sigmas, rates, strict=True)):
-            level = own.level(_LOG_NUMBERS)
-            weightings = 1 + _new_share(level, correlation, _WEIGHTING_FACTOR)
+        for number, own in enumerate(rates):
+            level, new = own.level(_LOG_NUMBERS), np.ones(len(_LOG_NUMBERS))
+            if others is not None:
+                new = _new_share(level, others[number], WEIGHTING_FACTOR)
             if number == 0:
-                sets += weightings * (
-                    1 + _new_share(level, _PEAK_CORRELATION, _SET_FACTOR)
-                )
-                troughs += weightings
-                continue
-            finer = sigmas[number - 1]
-            overlap = min(2 * sigma * finer / (sigma**2 + finer**2), 1.0)
-            sets += weightings * _new_share(level, overlap, _SET_FACTOR)
-            troughs += weightings * _new_share(level, overlap, _TROUGH_FACTOR)
-        return cls(_SAFETY * sets, _SAFETY * troughs)
+                sets += new * (1 + _new_share(level, PEAK_CORRELATION, SET_FACTOR))
+                troughs += new
+            else:
+                sets += new * _new_share(level, finer[number - 1], SET_FACTOR)
+                troughs += new * _new_share(level, finer[number - 1], TROUGH_FACTOR)
+        return cls(SAFETY * sets, SAFETY * troughs)
 
     @classmethod
     def total(cls, parts: Sequence["Trials"]) -> "Trials":

@@ -1,51 +1,188 @@
-"""The weights of an image's planes."""
+"""Choose each plane's kernel, for a source of some size and spectrum.
 
+For a source with the image s on the background b, the best weight of an event is
+ln(1 + s / b) (Neyman & Pearson 1933). It is taken for a source that is just at the
+threshold, on the image's typical background, and fitted with a Gaussian in each plane.
+So a plane with a wide PSF or much background gets a wide or a low kernel, and cannot
+hide what the others show.
+"""
+
+import functools
+import math
 import weakref
+from typing import NamedTuple
 
 import numpy as np
 
 from ..planes import Array, Planes
+from ..psf import Psf
+from .kernels import Kernels, Levels
+from .rates import MIN_SIGMA
 
-_MAX_JUMP = 3.0
-_WEIGHTS: weakref.WeakKeyDictionary[Planes, Array | None] = weakref.WeakKeyDictionary()
+WEIGHTINGS = ("none", "spectrum", "soft")
 
-
-def weights_of(planes: Planes) -> Array | None:
-    """Return the weight of each plane, or `None` if there are none."""
-    if planes not in _WEIGHTS:
-        signal, weights = planes.response.signal, None
-        if signal is not None and len(planes) > 1:
-            weights = energy_weights(signal.sum((1, 2)), planes.background.sum((1, 2)))
-        _WEIGHTS[planes] = weights
-    return _WEIGHTS[planes]
-
-
-def layers(planes: Planes, weighted: bool) -> tuple[Planes, Array]:
-    """Return the planes with their weights, or else their sum."""
-    weights = weights_of(planes) if weighted else None
-    return (planes.total, np.ones(1)) if weights is None else (planes, weights)
+_THRESHOLD = 5.0  # sigma before trials, of the source for which the weights are best
+_SOFTER = 0.7  # added to the spectral index in the soft weighting
+_PIXEL_VARIANCE = 1 / 6  # a pixel's own, and that of the source's place within one
+_RUNGS = 2 ** (np.arange(-24, 25) / 4)  # the widths to choose from, over the scale
+_WORTH = 0.02  # the share of the likelihood ratio that a further width must gain
+_RADII = 40
+_LEVELS: weakref.WeakKeyDictionary[Planes, Levels] = weakref.WeakKeyDictionary()
 
 
-def weighting_correlation(planes: Planes) -> float:
-    """Return the correlation of the weighted with the flat sum, on empty sky."""
-    bins, weights = layers(planes, True)
-    expected = bins.background.sum(axis=(1, 2))
-    norms = expected.sum() * (weights**2 @ expected)
-    return min(float(weights @ expected / np.sqrt(norms)), 1.0)
+class _Source(NamedTuple):
+    """A source at the threshold, by plane and ring; lengths are in pixels."""
+
+    radii: Array
+    best: Array  # the best weight of an event
+    counts: Array  # those of the ring, with the source
+    gains: Array  # each plane's part in the log-likelihood ratio
 
 
-def energy_weights(signal: Array, background: Array) -> Array | None:
-    """Return the root of signal over background for each bin, the largest being 1.
+def weightings(planes: Planes) -> tuple[int, ...]:
+    """Return the numbers of those `WEIGHTINGS` that treat the planes differently."""
+    energies, classes = planes.energies, planes.classes
+    if len(planes) == 1 or not (seen := levels_of(planes).signal > 0).any():
+        return (0,)
+    if planes.response.signal is None:
+        return (0,) if classes is None or not np.ptp(classes) else (1,)
+    return (1,) if energies is None or not np.ptp(energies[seen, 0]) else (1, 2)
 
-    A bin with next to no background would get a weight that three cumulants cannot
-    describe, so each is limited to three times that of the events behind the skewness.
-    Without two bins that hold both, there are no weights.
+
+def levels_of(planes: Planes) -> Levels:
+    """Return each plane's mean pixel, weighted with the signal.
+
+    Without an exposure, the background's shape stands for it.
     """
-    valid = (background > 0) & (signal > 0)
-    if valid.sum() < 2:
-        return None
-    weights = np.sqrt(np.where(valid, signal, 0) / np.where(valid, background, 1))
-    for _ in range(20):
-        typical = (weights**3 @ background) / (weights**2 @ background)
-        weights = np.minimum(weights, _MAX_JUMP * typical)
-    return np.asarray(weights / weights.max())
+    if planes not in _LEVELS:
+        smooth = planes.background if planes.acceptance is None else planes.acceptance
+        signal = smooth if planes.response.signal is None else planes.response.signal
+        totals = np.maximum(signal.sum(axis=(1, 2)), 1e-300)
+
+        def mean(data: Array) -> Array:
+            """Round, so that the order of the pixels does not matter."""
+            digits, power = np.frexp(np.einsum("pyx,pyx->p", signal, data) / totals)
+            return np.asarray(np.ldexp(digits.round(8), power))
+
+        level, alpha = mean(signal), np.zeros(len(planes))
+        if planes.alpha is not None and not planes.shared_off:
+            alpha = mean(planes.alpha)
+        # A plane that is all but empty is taken to hold one event.
+        least = 1 / np.maximum(np.count_nonzero(planes.mask, axis=(1, 2)), 1)
+        _LEVELS[planes] = Levels(level, np.maximum(mean(smooth), least), alpha)
+    return _LEVELS[planes]
+
+
+def finest_width(planes: Planes, pixel_size: float) -> float | None:
+    """Return the PSF's width in the planes that do most to find a point source.
+
+    It is in degrees, as ``pixel_size`` is, and `None` without a PSF.
+    """
+    psfs = planes.response.psfs
+    if psfs is None or weightings(planes) == (0,):
+        return None if planes.psf is None else planes.psf.width
+    levels = levels_of(planes)
+    return _finest_width(psfs, pixel_size, tuple(map(tuple, levels)))
+
+
+@functools.lru_cache(maxsize=64)
+def _finest_width(
+    psfs: tuple[Psf, ...], pixel_size: float, levels: tuple[tuple[float, ...], ...]
+) -> float:
+    source = _at_threshold(Levels(*np.array(levels)), psfs, pixel_size, 0.0)
+    widths = np.log([_width(psf) for psf in psfs])
+    return math.exp(np.average(widths, weights=source.gains))
+
+
+def kernels_for(
+    planes: Planes, weighted: int, sigma: float, pixel_size: float | None
+) -> Kernels:
+    """Return the kernels of one weighting, for a source whose image has ``sigma``.
+
+    That is in pixels, and through a PSF of the `finest_width`. Below that width, the
+    kernels for a point source shrink. Unweighted, ``planes`` must be one.
+    """
+    levels, psfs = levels_of(planes), planes.response.psfs
+    if not weighted:
+        return Kernels(np.ones(1), np.full(1, sigma), levels)
+    finest, widths = sigma, np.full(1, sigma)
+    if psfs is None or pixel_size is None:
+        psfs, pixel_size = (Psf.gaussian(sigma),) * len(planes), 1.0
+    else:
+        width = _finest_width(psfs, pixel_size, tuple(map(tuple, levels)))
+        finest = max(width / pixel_size, 1.0)
+        widths = max(sigma, finest) * _RUNGS
+        widths = widths[widths > 0.99]
+    if weighted == 2:
+        assert planes.energies is not None
+        energies = np.sqrt(planes.energies.prod(axis=1))
+        levels = levels._replace(signal=levels.signal * energies**-_SOFTER)
+    source = _at_threshold(levels, psfs, pixel_size, max(sigma**2 - finest**2, 0))
+    shapes = np.exp(-0.5 * (source.radii / widths[:, None]) ** 2)
+    # Around its maximum, the likelihood ratio falls with these squared differences.
+    overlaps = (source.counts * source.best) @ shapes.T
+    heights = overlaps / (source.counts @ (shapes**2).T + 1e-300)
+    chosen = _few_widths(heights * overlaps / 2, _WORTH * source.gains.sum())
+    widths = np.maximum(widths[chosen] * min(sigma / finest, 1), MIN_SIGMA)
+    return Kernels(heights[np.arange(len(chosen)), chosen], widths, levels)
+
+
+def _few_widths(gains: Array, worth: float) -> Array:
+    """Return each plane's column of ``gains``, using only as many as are ``worth`` it.
+
+    Each width costs a smoothing of its own.
+    """
+    chosen = [int(gains.sum(axis=0).argmax())]
+    while True:
+        more = [*chosen, chosen[0]]
+        for place in [*range(len(more))][::-1] * 2:
+            others = gains[:, more[:place] + more[place + 1 :]].max(axis=1)
+            more[place] = int(np.maximum(gains, others[:, None]).sum(axis=0).argmax())
+        old, new = (gains[:, own].max(axis=1).sum() for own in (chosen, more))
+        if not new > old + worth:
+            return np.asarray(np.take(chosen, gains[:, chosen].argmax(axis=1)))
+        chosen = more
+
+
+def _at_threshold(
+    levels: Levels, psfs: tuple[Psf, ...], pixel_size: float, variance: float
+) -> _Source:
+    """Return a Gaussian source with this ``variance`` that reaches `_THRESHOLD`."""
+    radii, areas, images = _images(psfs, pixel_size, variance)
+    signal, background, alpha = (column[:, None] for column in levels)
+    ratios = signal / signal.max() * images / background
+    events = areas * background / (1 + alpha)
+    goal = _THRESHOLD**2 / 2
+    flux = math.sqrt(2 * goal / np.sum(events * ratios**2))
+    for _ in range(20):  # Newton's method, in the logarithms
+        excess = flux * ratios
+        best = np.log1p(excess)
+        gains = (events * ((1 + excess) * best - excess)).sum(axis=1)
+        if abs(miss := math.log(goal / gains.sum())) < 1e-3:
+            break
+        flux *= math.exp(miss * gains.sum() / np.sum(events * excess * best))
+    return _Source(radii, best, events * (1 + excess), np.maximum(gains, 0))
+
+
+@functools.lru_cache(maxsize=64)
+def _images(
+    psfs: tuple[Psf, ...], pixel_size: float, variance: float
+) -> tuple[Array, Array, Array]:
+    """Return the radii and areas of rings, and a source's density by plane and ring."""
+    blur = math.sqrt(variance + _PIXEL_VARIANCE)
+    widths = np.hypot([_width(psf) / pixel_size for psf in psfs], blur)
+    radii = np.geomspace(widths.min() / 20, 8 * widths.max(), _RADII)
+    areas = 2 * math.pi * radii**2 * math.log(radii[1] / radii[0])
+    seen = {p: p.folded(blur * pixel_size).density(radii * pixel_size) for p in {*psfs}}
+    return radii, areas, np.array([seen[psf] for psf in psfs]) * pixel_size**2
+
+
+@functools.lru_cache(maxsize=1024)
+def _width(psf: Psf) -> float:
+    return psf.width
+
+
+def layers(planes: Planes, weighted: int) -> tuple[Planes, Array]:
+    """Return the planes or their sum, with equal weights. Use `Search.frozen`."""
+    planes = planes if weighted else planes.total
+    return planes, np.ones(len(planes))

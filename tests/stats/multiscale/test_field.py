@@ -5,10 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
-from gammapy_minkowski.stats.multiscale.field import SignificanceField
+from gammapy_minkowski.stats.multiscale.field import Noise, SignificanceField
 from gammapy_minkowski.stats.multiscale.flat import FlatGrid
+from gammapy_minkowski.stats.multiscale.kernels import Kernels, weighted_sum
 from gammapy_minkowski.stats.multiscale.saddlepoint import gaussian_field
-from gammapy_minkowski.stats.multiscale.weighting import energy_weights
+from gammapy_minkowski.stats.multiscale.weighting import levels_of
 from gammapy_minkowski.stats.planes import Planes
 
 WHOLE = slice(None), slice(None)
@@ -16,15 +17,19 @@ Y, X = np.indices((31, 31)) - 15
 KERNEL = np.exp(-(X**2 + Y**2) / 8)  # sigma = 2
 
 
-def field(counts, background, sigma=2, *, weights=(1,), alpha=None, **options):
-    shape = (len(weights), *np.shape(counts)[-2:])
-    arrays = [np.broadcast_to(a, shape).astype(float) for a in (counts, background, 0)]
-    bins = Planes(
-        *arrays, arrays[1] > 0, None if alpha is None else np.full(shape, alpha)
+def local(counts, background, sigmas=(2,), weights=(1,), uncertainty=0.0, **more):
+    counts = np.broadcast_to(counts, (len(weights), *np.shape(counts)[-2:]))
+    planes = Planes.of(counts, background, **more)
+    kernels = Kernels(
+        np.array(weights, float), np.array(sigmas, float), levels_of(planes)
     )
-    options = {"uncertainty": 0.0, "correlated": False} | options
-    result = SignificanceField(bins, np.array(weights, dtype=float), **options)
-    return result.at(FlatGrid(shape[1:]), sigma, WHOLE)[0]
+    sides = Noise.sides(planes, uncertainty, shared=False)
+    grid = FlatGrid(counts.shape[1:])
+    return SignificanceField(planes, sides, kernels, grid, sigmas[-1]).at(WHOLE)
+
+
+def field(*arguments, **options):
+    return local(*arguments, **options).z
 
 
 def exact_distribution(weights, means, step, size=2**15):
@@ -35,28 +40,72 @@ def exact_distribution(weights, means, step, size=2**15):
     return np.fft.irfft(np.exp(np.fft.rfft(jumps) - jumps.sum()))
 
 
+def planes_of(*levels):
+    return np.multiply.outer(levels, np.ones((31, 31)))
+
+
 @pytest.mark.parametrize(
-    ("background", "weights", "tolerance"),
+    ("background", "sigmas", "weights", "tolerance"),
     [
-        (np.full((1, 31, 31), 0.05), [1], 0.06),
-        (np.full((1, 31, 31), 1.0), [1], 0.02),
-        (np.where(X > 1, 0.1, 1.4)[None], [1], 0.15),
-        (np.where(X > 0, 0, 0.5)[None], [1], 0.06),
-        (np.multiply.outer([0.5, 0.1, 0.02], np.ones((31, 31))), [0.4, 0.7, 1], 0.15),
+        (planes_of(0.05), [2], [1], 0.06),
+        (planes_of(1.0), [2], [1], 0.02),
+        (np.where(X > 1, 0.1, 1.4)[None], [2], [1], 0.15),
+        (np.where(X > 0, 0, 0.5)[None], [2], [1], 0.06),
+        (0.02 + 3e3 * ((X == 8) & (Y == 2))[None], [2], [1], 0.05),
+        (planes_of(0.5, 0.1, 0.02), [2, 2, 2], [0.9, 1.6, 2.3], 0.05),
+        (planes_of(3, 0.1, 0.01, 0.001), [4, 2, 1.4, 1], [0.1, 1.2, 3, 4.5], 0.12),
     ],
-    ids=["few", "many", "step", "edge", "weighted"],
+    ids=["few", "many", "step", "edge", "bright source", "weighted", "unlike planes"],
 )
-def test_z_has_the_exact_tail_probability(background, weights, tolerance):
-    # Three cumulants fix a flat background's sum. For others they leave a few percent.
-    step, kernels = 2e-3, np.multiply.outer(weights, KERNEL)
-    masses = exact_distribution(kernels, background, step)
+def test_z_has_the_exact_tail_probability(background, sigmas, weights, tolerance):
+    # The family is exact for a flat background. For others it leaves a few percent.
+    step = 2e-4 * max(weights)
+    kernels = np.array(
+        [w * KERNEL ** (4 / s**2) for w, s in zip(weights, sigmas, strict=True)]
+    )
+    masses = exact_distribution(kernels, background, step, 2**19)
     above = np.cumsum(masses[::-1])[::-1]
-    for target in (2, 3.5, 5):
-        total = step * np.argmax(above < stats.norm.sf(target))
+    rounding = np.vdot(kernels - step * np.rint(kernels / step), background)
+    for target in (2, 3.5, 5, 6):
+        total = step * np.argmax(above < stats.norm.sf(target)) + rounding
         counts = np.zeros(background.shape)
         counts[-1, 15, 15] = total / weights[-1]
-        z = field(counts, background, weights=weights)[15, 15]
+        z = field(counts, background, sigmas, weights)[15, 15]
         assert z == pytest.approx(target, abs=tolerance)
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("share", [1e-4, 0.03, 0.6])
+@pytest.mark.parametrize("excess", [0.01, 0.7, 5.0, 1e4])
+def test_the_table_for_light_and_heavy_events_gives_the_formula(share, excess):
+    def cumulant(t):
+        heavy = integrate.quad(lambda s: np.expm1(s) / s - 1, 0, t, epsrel=1e-13)[0]
+        return share * heavy + (1 - share) * t**2 / 4
+
+    best = optimize.minimize_scalar(
+        lambda t: cumulant(t) - t * excess, bounds=(0, 30), options={"xatol": 1e-9}
+    )
+    t, root, m = best.x, np.sqrt(-2 * best.fun), 3.0
+    q = t * np.sqrt(np.diff([cumulant(t + d) for d in (-1e-3, 0, 1e-3)], 2)[0]) / 1e-3
+    expected = root * np.sqrt(m) + np.log(q / root) / root / np.sqrt(m)
+    sums = np.array([[excess * m], [m], [m / 2], [share * m / 3], [1]])
+    assert_allclose(gaussian_field(*sums), expected, rtol=3e-3, atol=3e-3)
+
+
+@pytest.mark.kernel
+def test_planes_are_summed_with_their_weights():
+    planes = np.random.default_rng(0).random((3, 50, 50))
+    for data in (planes, planes > 0.5):
+        total = weighted_sum(np.array([2, 0, -0.5]), data)
+        assert_allclose(total, 2.0 * data[0] - 0.5 * data[2], atol=1e-15)
+
+
+def test_the_disc_that_a_bright_source_rules_counts_as_one_resel_at_most():
+    y, x = np.indices((101, 101)) - 50
+    areas = local(0 * x, 0.02, (6,), known=1e6 * ((x == 0) & (y == 0))).areas
+    ruled = np.hypot(x, y) < 6 * 3.2  # its events give over 90% of the variance
+    assert 0.5 < areas[ruled].sum() / (4 * np.pi * 36) < 1
+    assert_allclose(local(0 * x, 0.02 * (x < 9), (6,)).areas[x < 9], 1, atol=1e-4)
 
 
 @pytest.mark.parametrize("level", [0.3, 3.0])
@@ -116,14 +165,3 @@ def test_the_noise_of_independent_off_counts_is_in_z(alpha):
     # 3,200 resels fix the upper half's width to 2%. Deficits are cautious.
     assert np.sqrt(np.mean(z[z > 0] ** 2)) == pytest.approx(1, abs=0.06)
     assert np.sqrt(np.mean(z[z < 0] ** 2)) < 1.06
-
-
-def test_energy_weights_are_the_root_of_signal_over_background():
-    weights = energy_weights(np.array([4.0, 4, 1, 5]), np.array([16.0, 4, 1, 0]))
-    assert_allclose(weights, [0.5, 1, 1, 0])
-    assert energy_weights(np.array([1.0, 1]), np.array([1.0, 0])) is None
-
-
-def test_a_bin_with_next_to_no_background_gets_a_limited_weight():
-    weights = energy_weights(np.array([1, 1e-6]), np.array([1, 1e-10]))
-    assert weights[1] / weights[0] == pytest.approx(3, rel=1e-3)

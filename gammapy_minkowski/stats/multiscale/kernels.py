@@ -1,0 +1,159 @@
+"""A Gaussian kernel for each plane, and what follows for the field of their sum.
+
+Lengths are in pixels. On a flat background, a plane adds m Ein(height t) to the sum's
+cumulant generating function, where m is its mean under a kernel of height 1.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from ...utils.jit import kernel
+from ..planes import Array
+
+_JUMPS = np.linspace(0, 60, 1201)
+_BLOCK = 2048
+TILT = 1.0
+
+
+class Levels(NamedTuple):
+    """The counts in a typical pixel of each plane; ``signal`` has any scale.
+
+    ``alpha`` is that of independent Off counts, and else 0.
+    """
+
+    signal: Array
+    background: Array
+    alpha: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Kernels:
+    """The weight of an event in each plane: height * exp(-r^2 / 2 width^2).
+
+    The heights are in units of the log-likelihood ratio, so that a sum which reaches
+    the threshold holds e^weight times as many of each kind of event as usual.
+    """
+
+    heights: Array
+    widths: Array
+    levels: Levels
+
+    @functools.cached_property
+    def groups(self) -> dict[float, Array]:
+        """For each width, the heights of the planes that have it, and 0 for others."""
+        widths = np.unique(self.widths[self.heights > 0]).tolist()
+        return {width: self.heights * (self.widths == width) for width in widths}
+
+    @property
+    def events(self) -> Array:
+        """The variance of each plane's counts under a kernel of height 1, times 2."""
+        _, background, alpha = self.levels
+        return np.asarray(2 * math.pi * self.widths**2 * background / (1 + alpha))
+
+    @property
+    def jumps(self) -> Array:
+        """The heights, less the skewness that independent Off counts take away."""
+        alpha = self.levels.alpha
+        return np.asarray(self.heights * np.maximum(1 - alpha, 0) / (1 + alpha))
+
+    @functools.cached_property
+    def gains(self) -> Array:
+        """By width: how much more of a rare excess than of the variance it supplies.
+
+        Heavy events play a greater part in the tail, so their kernel shapes the sets.
+        """
+        variances = self.events * self.heights**2
+        jumps = np.maximum(self.jumps, 1e-3) * TILT
+        rare = (np.expm1(jumps) - jumps - jumps**2 / 4) / jumps**2 - jumps * _tail(
+            jumps
+        )
+        own = np.array([heights > 0 for heights in self.groups.values()])
+        return np.asarray(own @ (variances * rare) / (own @ variances))
+
+    def width(self, spread: Any = 0.0, variances: Any = None) -> Any:
+        """Return the width of the one kernel whose field has such peaks or sets.
+
+        A set sums the field over a further Gaussian, whose variance is ``spread`` times
+        that of the kernel, and so draws more on the wide kernels. With 0 it is a peak.
+        ``variances`` holds each width's local part, and is by default the typical one.
+        """
+        squares = np.square(list(self.groups))
+        if len(squares) == 1:
+            return math.sqrt(squares[0])
+        typical = np.array([self.events @ own**2 for own in self.groups.values()])
+        further = np.zeros(np.shape(spread))[..., None]
+        for _ in range(6):
+            shares = self.gains / (squares + further)
+            square = (shares * squares) @ typical / (shares @ typical)
+            further = (spread * square)[..., None]
+        if variances is not None:
+            below = weighted_sum(shares, variances) + 1e-300
+            square = weighted_sum(shares * squares, variances) + 1e-300 * square
+            square /= below
+        return np.sqrt(square)
+
+    def heavy(self, mask: NDArray[np.bool_]) -> Any:
+        """Return the one weight that stands for those of the events in the tail.
+
+        With it, the cumulant generating function of `gaussian_field` is exact at the
+        threshold. It is an image if the planes' ``mask`` differ, and else a number.
+        """
+        thirds = self.events * self.heights**2 * self.jumps + 1e-300
+        tails = thirds * _tail(self.jumps)
+        if (mask == mask[0]).all():
+            mean = tails.sum() / thirds.sum()
+        else:
+            mean = weighted_sum(tails, mask) / (weighted_sum(thirds, mask) + 1e-300)
+        return np.interp(np.log(mean + 1e-300), _log_tails(), _JUMPS)
+
+    def correlation(self, other: "Kernels") -> float:
+        """Return the correlation of two fields of the same planes, on empty sky."""
+
+        def product(one: Kernels, two: Kernels) -> float:
+            sizes = one.events * two.widths**2 / (one.widths**2 + two.widths**2)
+            return float(sizes @ (one.heights * two.heights))
+
+        norm = math.sqrt(product(self, self) * product(other, other))
+        return min(product(self, other) / norm, 1.0)
+
+
+@functools.cache
+def _log_tails() -> Array:
+    """Return ln of Ein's terms from the third on, over x^3, at x = `_JUMPS`."""
+    k = np.arange(3, 160)[:, None]
+    terms = special.xlogy(k - 3, _JUMPS) - np.log(k) - special.gammaln(k + 1)
+    return np.asarray(special.logsumexp(terms, axis=0))
+
+
+def _tail(jumps: Array) -> Array:
+    return np.asarray(np.exp(np.interp(jumps, _JUMPS, _log_tails())))
+
+
+def weighted_sum(weights: Array, planes: NDArray[Any]) -> Array:
+    """Sum over the first axis, in an order that is the same for every pixel."""
+    if len(weights) == 1 and weights[0] == 1:
+        return np.ascontiguousarray(planes[0], dtype=np.float64)
+    kind = bool if planes.dtype == bool else np.float64
+    rows = np.ascontiguousarray(planes, dtype=kind).reshape(len(weights), -1)
+    weights = np.ascontiguousarray(weights, dtype=np.float64)
+    return _weighted_sum(weights, rows).reshape(planes.shape[1:])
+
+
+@kernel
+def _weighted_sum(weights: Array, rows: NDArray[Any]) -> Array:
+    result = np.empty(rows.shape[1])
+    for start in range(0, len(result), _BLOCK):
+        total = result[start : start + _BLOCK]
+        total[:] = 0
+        for plane, weight in enumerate(weights):
+            row = rows[plane, start : start + _BLOCK]
+            if weight != 0:
+                for i in range(len(total)):
+                    total[i] += weight * row[i]
+    return result
