@@ -186,7 +186,8 @@ def goodness_of_fit(
         structure.deviations.argmax(), structure.deviations.shape
     )
     degrees = np.array(search.plan.sigmas) * scene.sky.pixel_size
-    labels = [f"{degrees[s]:.2g} deg{', energy-weighted' * w}" for s, w in groups]
+    names = ("", ", energy-weighted", ", weighted for a soft spectrum")
+    labels = [f"{degrees[s]:.2g} deg{names[w]}" for s, w in groups]
     shown = Curves(LEVELS, curves[0], curves[1:], labels, int(worst))
     spots = _spots(scene, search)
     note = "" if counted else verdict.LEFT_OUT[uncertain]

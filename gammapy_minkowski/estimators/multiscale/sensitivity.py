@@ -1,5 +1,6 @@
 """From the inputs of a search to the flux that it finds half of the time."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -11,15 +12,19 @@ from astropy.table import Table
 from gammapy.maps import Map
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from ...geometry import grids
 from ...geometry.sky import to_directions, to_positions
 from ...inputs.sky_planes import SkyPlanes
+from ...modeling.source import Source
 from ...plotting.choice import choose_image, image_label
 from ...plotting.sensitivity import draw_sensitivity
-from ...stats.multiscale.search import Search
+from ...stats.multiscale.search import Channel, Search
+from ...stats.planes import Planes
 from ...stats.sensitivity.flux import half_found_flux
-from .source_images import Brightness, SourceImages, source_model
+from ...stats.smoothing import smoothed
+from .source_images import Brightness, SourceImages, round_source
 
 __all__ = ["SensitivityCurve"]
 
@@ -122,10 +127,9 @@ class Sensitivity:
             widest = sky.width * sky.pixel_size / (12 if shape == "gaussian" else 6)
             least = min(self._search.plan.sigmas[0] * sky.pixel_size / 2, widest)
             sizes = np.hstack([0, np.unique(np.geomspace(least, widest, 6))]) * u.deg
-        models = [source_model(shape, size) for size in sizes]
         fluxes = [
-            self._flux(number, Brightness.of(model, sky), p_value, pixel).flat[pixel]
-            for model in models
+            self._flux(number, round_source(shape, size), p_value, pixel).flat[pixel]
+            for size in sizes
         ]
         where = to_positions(sky.directions(np.array(pixel)))
         columns = {
@@ -160,25 +164,56 @@ class Sensitivity:
         return pixel
 
     def _flux(
-        self, number: int, source: Brightness, p_value: float, pixel: int | None = None
+        self,
+        number: int,
+        source: Brightness | Source,
+        p_value: float,
+        pixel: int | None = None,
     ) -> Array:
         sky, search = self._planes.sky, self._search
         image = search.images[number]
-        response = (
-            image if any(search.plan.weightings(image)) else image.total
-        ).response
-        if (signals := response.signal) is None or response.psfs is None:
+        channel = Channel(number, 0, search.plan.weightings(image)[0])
+        signal, psfs = image.response.signal, image.response.psfs
+        if signal is None or psfs is None or not signal.any():
             return np.full(sky.grid.shape, np.nan)
-        images = SourceImages(source, response.psfs, sky)
-        return half_found_flux(
-            search,
-            number,
-            signals,
-            images,
-            p_value,
-            crowding=self._crowding,
-            pixel=pixel,
+        # The search gathers a point with its finest kernels, a wide source with more.
+        widths = search.kernels(channel).widths * sky.pixel_size
+        sigmas = np.hypot(widths * np.ones(len(image)), math.sqrt(2) * source.size)
+        response = dataclasses.replace(
+            image.response, signal=signal * self._sharpness(image, sigmas)
         )
+        image = dataclasses.replace(image, response=response)
+        image = image if channel.weighted else image.total
+        assert image.response.psfs is not None
+        seen = SourceImages(source, image.response.psfs, sky)
+        return half_found_flux(
+            search, number, image, seen, p_value, crowding=self._crowding, pixel=pixel
+        )
+
+    def _sharpness(self, image: Planes, sigmas: Array) -> Any:
+        """Return the share of a point under each plane's kernel, over its mean.
+
+        That takes the PSF at each place, for kernels of ``sigmas`` degrees.
+        """
+        sky, response = self._planes.sky, image.response
+        radii, profiles, signal = response.radii, response.profiles, response.signal
+        if radii is None or profiles is None or signal is None:
+            return 1.0
+        rings = profiles * radii * np.gradient(radii)
+        under = (rings * np.exp(-0.5 * (radii / sigmas[:, None]) ** 2)).sum(axis=2)
+        shares = under / np.maximum(rings.sum(axis=2), 1e-300)
+        pixels, result = np.flatnonzero(image.used), np.ones(signal.shape)
+        distances, nearest = KDTree(response.nodes).query(sky.directions(pixels))
+        blur = max(math.degrees(np.median(distances)) / sky.pixel_size, 0.5)
+        for target, own, weights in zip(result, shares.T, signal, strict=True):
+            local = np.zeros(sky.grid.shape)
+            local.flat[pixels] = own[nearest]
+            if (known := weights * (local > 0)).any():
+                local = smoothed(sky.grid, local, known > 0, blur)
+                np.divide(
+                    local, np.average(local, weights=known), target, where=known > 0
+                )
+        return result
 
     @functools.cached_property
     def _crowding(self) -> Array:
@@ -195,7 +230,7 @@ def check_curve(shape: Any, sizes: Any, position: Any) -> list[Any] | None:
         position is None or (isinstance(position, SkyCoord) and position.size == 1)
     ):
         raise TypeError(f"position must be one SkyCoord, got {position!r}")
-    source_model(shape, 0)
+    round_source(shape, 0)
     if sizes is None:
         return None
     listed = (
@@ -204,5 +239,5 @@ def check_curve(shape: Any, sizes: Any, position: Any) -> list[Any] | None:
     if not 1 <= len(listed) <= _MAX_SIZES:
         raise ValueError(f"sizes must number 1 to {_MAX_SIZES}, got {len(listed)}")
     for size in listed:
-        source_model(shape, size)
+        round_source(shape, size)
     return listed

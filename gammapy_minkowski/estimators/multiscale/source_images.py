@@ -1,5 +1,6 @@
-"""A spatial model as the PSF shows it, on small images around its centre."""
+"""A source as the PSF shows it, on small images around its centre."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,49 +10,46 @@ import astropy.units as u
 import numpy as np
 from gammapy.maps import WcsGeom
 from gammapy.modeling.models import (
-    DiskSpatialModel,
-    GaussianSpatialModel,
     PointSpatialModel,
-    ShellSpatialModel,
     SpatialModel,
     TemplateSpatialModel,
 )
 from numpy.typing import NDArray
-from scipy import special
+from scipy import signal
 
 from ...geometry import energy, frames, grids
-from ...geometry.sky import Sky
+from ...geometry.sky import Sky, sky_of
+from ...modeling.forward import spread
+from ...modeling.source import Source
 from ...stats.psf import Psf
 from ...utils.checks import check_choice
 
 Array = NDArray[np.float64]
 
 SHAPES = ("gaussian", "disk", "shell")
+POINT = Source(np.array([1.0, 0, 0]))  # at the centre of the images
 _SHELL_WIDTH = 0.2  # of its outer radius
 _NODES = (100, 300)  # from the centre of a model to its edge, at least and at most
+_FINE = 400  # images up to this many pixels wide are folded in thirds of a pixel
 
 
-def source_model(shape: str, size: Any) -> SpatialModel:
-    """Return a round model; ``size`` is its sigma or outer radius, and 0 is a point."""
+def round_source(shape: str, size: Any) -> Source:
+    """Return a source whose sigma or outer radius is ``size``; 0 is a point."""
     check_choice("shape", shape, SHAPES)
     message = (
         f"a size must be an angle from 0 to 90 deg, such as '0.2 deg', got {size!r}"
     )
     try:
         angle = u.Quantity(size)
-        angle = 0 * u.deg if angle.value == 0 else angle.to(u.deg)
+        radius = 0.0 if angle.value == 0 else float(angle.to_value(u.deg))
     except (TypeError, ValueError) as error:
         raise ValueError(message) from error
-    if not 0 <= angle.value <= 90:
+    if not 0 <= radius <= 90:
         raise ValueError(message)
-    if angle.value == 0:
-        return PointSpatialModel()
-    if shape == "shell":
-        width = _SHELL_WIDTH * angle
-        return ShellSpatialModel(radius=angle - width, width=width)
-    if shape == "disk":
-        return DiskSpatialModel(r_0=angle)
-    return GaussianSpatialModel(sigma=angle)
+    if radius == 0:
+        return POINT
+    inner = 1 - _SHELL_WIDTH if shape == "shell" else 0.0
+    return Source(POINT.direction, shape=shape, radius=radius, inner_ratio=inner)
 
 
 def check_spatial_model(model: Any) -> None:
@@ -80,13 +78,13 @@ class Brightness:
     spacing: float
 
     @classmethod
-    def of(cls, model: Any, sky: Sky) -> "Brightness":
-        """Evaluate a model, turned as it would be at the centre of the map."""
+    def of(cls, model: Any, sky: Sky) -> "Brightness | Source":
+        """Let Gammapy evaluate a model, turned as at the centre of the map."""
         if model is None or isinstance(model, PointSpatialModel):
-            return cls(np.ones((1, 1)), 0.0)
+            return POINT
         radius = abs(float(u.Quantity(model.evaluation_radius).to_value(u.deg)))
         if radius < 1e-3 * sky.pixel_size:
-            return cls.of(None, sky)
+            return POINT
         if isinstance(model, TemplateSpatialModel):
             radius *= math.sqrt(2)  # its corners
         radius = min(radius, 180.0)
@@ -116,7 +114,12 @@ class Brightness:
         steps = np.arange(len(self.shares), dtype=np.float64) - len(self.shares) // 2
         return steps * self.spacing
 
-    def radius(self, share: float) -> float:
+    @property
+    def size(self) -> float:
+        """The sigma of the Gaussian with the same 68% radius."""
+        return self.containment_radius(0.68) / 1.51
+
+    def containment_radius(self, share: float) -> float:
         """Return the radius in degrees that holds a share of the source."""
         distance = np.hypot(*np.meshgrid(self.offsets, self.offsets)).ravel()
         order = np.argsort(distance)
@@ -125,26 +128,45 @@ class Brightness:
 
 
 class SourceImages:
-    """A source through the PSF of each energy bin; see `demands.Source`."""
+    """A source through the PSF of each plane; see `demands.SeenSource`."""
 
-    def __init__(self, brightness: Brightness, psfs: Sequence[Psf], sky: Sky) -> None:
-        self._brightness, self._psfs, self._size = brightness, psfs, sky.pixel_size
+    def __init__(
+        self, source: Brightness | Source, psfs: Sequence[Psf], sky: Sky
+    ) -> None:
+        self._source, self._psfs, self._size = source, psfs, sky.pixel_size
+        if isinstance(source, Brightness):
+            radius = source.containment_radius(0.995)
+        else:
+            radius = source.radius * (3.3 if source.shape == "gaussian" else 1)
         blur = max(psf.containment_radius(0.98) for psf in set(psfs))
-        self.reach = min((brightness.radius(0.995) + blur) / self._size + 1, sky.width)
+        self.reach = min((radius + blur) / self._size + 1, sky.width)
+        self.images = functools.lru_cache(4)(self._images)
 
-    def images(self, half: int, step: int = 1, aspect: float = 1.0) -> Array:
-        """Return the source's share in each pixel, for each energy bin."""
-        edges = (np.arange(-half, half + 2) - 0.5) * step * self._size
-        brightness, images = self._brightness, {}
-        for psf in set(self._psfs):
-            images[psf] = np.zeros((2 * half + 1, 2 * half + 1))
-            for weight, sigma in zip(psf.weights, psf.sigmas, strict=True):
-                width = max(sigma, 0.7 * brightness.spacing)  # the nodes must not show
-                rows, columns = (
-                    np.diff(special.ndtr((e - brightness.offsets[:, None]) / width))
-                    for e in (edges / math.sqrt(aspect), edges * math.sqrt(aspect))
-                )
-                images[psf] += weight * rows.T @ brightness.shares @ columns
+    def _images(self, half: int, step: int = 1, aspect: float = 1.0) -> Array:
+        """Return the source's share in each pixel, for each plane."""
+        source, side = self._source, 2 * half + 1
+        sides = step * self._size * np.sqrt([aspect, 1 / aspect])
+        if isinstance(source, Source):
+            return self._drawn(source, side, sides)
+        fine = 3 if 3 * side <= _FINE else 1
+        edges = (np.arange(fine * side + 1) / fine - side / 2) * sides[:, None]
+        places = (edges[:, None] - source.offsets[:, None]) / source.spacing
+        columns, rows = np.diff(places.clip(-0.5, 0.5))
+        points = self._drawn(POINT, fine * side, sides / fine)
+        images = signal.fftconvolve(
+            points, (rows.T @ source.shares @ columns)[None], "same", axes=(1, 2)
+        )
+        return np.asarray(
+            images.reshape(-1, side, fine, side, fine).sum((2, 4)).clip(0)
+        )
+
+    def _drawn(self, source: Source, side: int, sides: Array) -> Array:
+        """Draw a source in each plane, on pixels whose ``sides`` are in degrees."""
+        sky = sky_of(WcsGeom.create(npix=side, binsz=tuple(sides), proj="ARC"))
+        images = {psf: np.zeros((side, side)) for psf in self._psfs}
+        for psf, image in images.items():
+            pixels, shares = spread(sky, source, psf)
+            image.flat[pixels] = shares
         return np.array([images[psf] for psf in self._psfs])
 
 

@@ -1,18 +1,12 @@
 """The fields z of a model's residuals, observed or simulated, and their measures."""
 
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..multiscale.field import weighted_sum
-from ..multiscale.grid import Tile
-from ..multiscale.saddlepoint import gaussian_field
-from ..multiscale.search import Channel, Field32, Plan, Search
-from ..multiscale.sets import Sets
-from ..multiscale.weighting import layers
-from ..planes import Array, Planes
+from ..multiscale.search import Channel, Field32, Search
+from ..planes import Array
 from .functionals import FUNCTIONALS, LEVELS, Functionals
 from .noise import Noise, OffCountsNoise, PoissonNoise, RingNoise
 
@@ -37,9 +31,9 @@ class Residuals:
 
     def __init__(self, search: Search, scaled: bool = False) -> None:
         self._search = search
-        plan = dataclasses.replace(search.plan, background_uncertainty=0.0)
+        plan = search.plan
         numbers = sorted({channel.image for channel in search.rates})
-        self._images = {n: _Image(search.images[n], plan, scaled) for n in numbers}
+        self._images = {n: _Image(search, n, scaled) for n in numbers}
         self.groups = sorted({channel[1:] for channel in search.rates})
         self.fixed_totals = sum(one.noise.fixed_total for one in self._images.values())
         reach = min(image.reach for image in self._images.values())
@@ -65,14 +59,10 @@ class Residuals:
     def _measure(self, residuals: Sequence[Array]) -> Array:
         search, excess, deficit = self._search, math.inf, math.inf
         curves = np.zeros((len(self.groups), len(FUNCTIONALS), len(LEVELS)))
-        for (number, image), own in zip(self._images.items(), residuals, strict=True):
-            for scale, weighted, z in image.fields(own):
-                channel = Channel(number, scale, weighted)
+        for image, own in zip(self._images.values(), residuals, strict=True):
+            for channel, z in image.fields(own):
                 curves[self.groups.index(channel[1:])] += image.functionals(z)
-                sets = Sets.of(z, search.plan.sigmas[scale], search.plan.grid)
-                if len(sets.scores):
-                    best = sets.scores.max(), sets.peaks.max()
-                    excess = min(excess, float(search.log_numbers(channel, *best)))
+                excess = min(excess, search.strongest(channel, z))
                 lowest = search.lowest(channel, z * np.float32(image.deficit_factor))
                 deficit = min(deficit, lowest.log_number)
         log_p = search.trials.log_p(excess), search.trials.log_p(deficit, deficit=True)
@@ -82,16 +72,14 @@ class Residuals:
 class _Image:
     """One image, with the cumulants that all of its skies share."""
 
-    def __init__(self, image: Planes, plan: Plan, scaled: bool) -> None:
-        weightings = plan.weightings(image)
-        bins, _ = layers(image, any(weightings))
-        self._plan, self._used = plan, image.used
+    def __init__(self, search: Search, number: int, scaled: bool) -> None:
+        plan, image = search.plan, search.images[number]
+        bins = image if any(plan.weightings(image)) else image.total
         self.observed = bins.counts - bins.background - bins.known
         self.functionals = Functionals(plan.grid, image.used)
         self.reach, self.deficit_factor = math.inf, 1.0
         self.noise: Noise
         alpha, pixels = image.total.alpha, plan.grid.ordered(image.used)
-        self._independent = alpha is not None and not plan.correlated_off
         if alpha is None or not alpha.any():
             self.noise = PoissonNoise(bins, pixels, scaled)
         elif plan.correlated_off:
@@ -101,30 +89,9 @@ class _Image:
             self.noise = OffCountsNoise(bins, plan.grid, plan.sigmas[-1])
             # The search bounds the variance of deficits, which makes them shallower.
             self.deficit_factor = 1 / math.sqrt(1 + np.median(alpha[0, image.used]))
-        self._model = self.noise.model
-        self._cumulants: dict[bool, list[list[tuple[Tile, Field32]]]] = {}
-        for weighted in weightings:
-            field = plan.field(self._model, weighted)
-            self._cumulants[weighted] = [
-                [
-                    (tile, np.array(field.sums(plan.grid, sigma, tile)[1:], np.float32))
-                    for tile in plan.grid.tiles(image.used, sigma)
-                ]
-                for sigma in plan.sigmas
-            ]
+        own = [channel for channel in search.rates if channel.image == number]
+        self._fields = {one: search.frozen(one, self.noise.model) for one in own}
 
-    def fields(self, residual: Array) -> Iterator[tuple[int, bool, Field32]]:
-        """Yield the scale, the weighting and z of each field of residual counts."""
-        grid = self._plan.grid
-        for weighted, scales in self._cumulants.items():
-            bins, weights = layers(self._model, weighted)
-            own = residual if weighted else residual.sum(axis=0, keepdims=True)
-            if self._independent and bins.alpha is not None:
-                own = own / (1 + bins.alpha)  # the excess over the binomial's mean
-            excess = [weighted_sum(weights, own)]
-            for scale, parts in enumerate(scales):
-                z = np.zeros(grid.shape, dtype=np.float32)
-                for tile, cumulants in parts:
-                    (sums,) = grid.smooth(excess, [1], self._plan.sigmas[scale], tile)
-                    z[tile] = gaussian_field(sums, *cumulants.astype(np.float64))
-                yield scale, weighted, np.multiply(z, self._used, out=z)
+    def fields(self, residual: Array) -> Iterator[tuple[Channel, Field32]]:
+        """Yield each channel's z for residual counts."""
+        return ((channel, field(residual)) for channel, field in self._fields.items())

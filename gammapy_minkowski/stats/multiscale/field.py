@@ -1,6 +1,5 @@
 """The significance field of an image, under a kernel for each plane."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,7 +129,7 @@ class _Side:
         for width, images in self._groups:
             powers = (1, 1, 2, 3, 1)[: len(images)]
             if cubed and not self._plain:
-                images, powers = [*images, images[2]], (*powers, 3)  # noqa: PLW2901
+                images, powers = [*images, images[2]], (*powers, 3)
             sums = grid.smooth(images, powers, width, tile)
             variances.append(sums[2])
             if powers[4:5] == (1,):
@@ -195,10 +194,7 @@ class SignificanceField:
         """Return by what a fit of the background multiplies the variance in a tile."""
         if self._error is None:
             return None
-        heights, widths = self._kernels.heights, self._kernels.widths
-        square = np.average(widths**2, weights=heights * self._kernels.events)
-        heights = heights * widths**2 / square
-        return self._error.variance_factor(heights, math.sqrt(square), tile)
+        return self._error.variance_factor(*self._kernels.as_one(), tile)
 
     def _sums(self, terms: list[Array], tile: Tile, factor: Array | None) -> Sums:
         excess, *cumulants = terms

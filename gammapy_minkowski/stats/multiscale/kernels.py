@@ -98,6 +98,11 @@ class Kernels:
             square /= below
         return np.sqrt(square)
 
+    def as_one(self) -> tuple[Array, float]:
+        """Return the heights and the one width of kernels with the same volumes."""
+        square = np.average(self.widths**2, weights=self.heights * self.events)
+        return self.heights * self.widths**2 / square, math.sqrt(square)
+
     def heavy(self, mask: NDArray[np.bool_]) -> Any:
         """Return the one weight that stands for those of the events in the tail.
 

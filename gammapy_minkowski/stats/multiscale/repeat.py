@@ -1,6 +1,7 @@
 """Search many simulated skies that share one background."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,11 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..planes import Array, Planes
-from .field import weighted_sum
-from .saddlepoint import gaussian_field
 from .search import Channel, Field32, Search
-from .sets import Sets
-from .weighting import layers
 
 
 class RepeatedSearch:
@@ -36,57 +33,28 @@ class RepeatedSearch:
         if within is not None:
             images = [one.within(own) for one, own in zip(images, within, strict=True)]
         self.search = Search(images, plan)
-        self._cumulants = {}
-        for channel in self.search.rates:
-            image, sigma = images[channel.image], plan.sigmas[channel.scale]
-            field = plan.field(image, channel.weighted)
-            self._cumulants[channel] = [
-                (
-                    tile,
-                    np.array(field.sums(plan.grid, sigma, tile)[1:], dtype=np.float32),
-                )
-                for tile in plan.grid.tiles(image.used, sigma)
-            ]
+        self._fields = {one: self.search.frozen(one) for one in self.search.rates}
 
     def fields(
         self, counts: NDArray[Any], background: Array
     ) -> Iterator[tuple[Channel, Field32]]:
         """Yield each channel's z. ``background`` may be slightly rescaled."""
-        plan, residual = self.search.plan, counts - background - self.known
-        excesses: dict[tuple[int, bool], Array] = {}
-        for channel, parts in self._cumulants.items():
-            number, scale, weighted = channel
-            image = self.search.images[number]
-            if (number, weighted) not in excesses:
-                own = residual[self.owners == number] * image.used
-                weights = layers(image, True)[1] if weighted else np.ones(len(own))
-                excesses[number, weighted] = weighted_sum(weights, own)
-            z = np.zeros(plan.grid.shape, dtype=np.float32)
-            for tile, cumulants in parts:
-                excess = [excesses[number, weighted]]
-                (smooth,) = plan.grid.smooth(excess, [1], plan.sigmas[scale], tile)
-                z[tile] = gaussian_field(smooth, *cumulants.astype(np.float64))
-            yield channel, z * image.used
-
-    def strongest(self, channel: Channel, z: Field32) -> float:
-        """Return ln of the expected number of sets as strong as a field's strongest."""
-        plan = self.search.plan
-        sets = Sets.of(z, plan.sigmas[channel.scale], plan.grid)
-        if not len(sets.scores):
-            return np.inf
-        best = sets.scores.max(), sets.peaks.max()
-        return float(self.search.log_numbers(channel, *best))
+        residual = counts - background - self.known
+        for channel, field in self._fields.items():
+            start, stop = np.searchsorted(self.owners, channel.image + np.arange(2))
+            yield channel, field(residual[start:stop])
 
     def log_p(self, counts: NDArray[Any], background: Array) -> float:
         """Return the natural logarithm of a sky's p-value."""
-        least = min(self.strongest(*pair) for pair in self.fields(counts, background))
+        least = min(
+            itertools.starmap(self.search.strongest, self.fields(counts, background))
+        )
         return float(self.search.trials.log_p(least))
 
 
 def _exact(image: Planes, search: Search, norm: float) -> Planes:
     """Return an image whose counts are those expected of an exact background."""
-    weighted = any(search.plan.weightings(image))
-    bins, _ = layers(image, weighted)
+    bins = image if any(search.plan.weightings(image)) else image.total
     counts, known, alpha = bins.counts, bins.known, bins.alpha
     background = norm * bins.background
     if alpha is not None and not search.plan.correlated_off:

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import types
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from .kernels import Kernels
 from .rates import SET_SPREAD, Rates
 from .sets import LEVEL, Sets
 from .trials import Trials, significance
-from .weighting import WEIGHTINGS, kernels_for, levels_of, weightings
+from .weighting import WEIGHTINGS, kernels_for, weightings
 
 __all__ = ["Channel", "Excursion", "Field32", "Plan", "Search", "Trough"]
 
@@ -51,17 +50,6 @@ class Plan:
         if self.energy_weighting == "none":
             return (0,)
         return weightings(image)[: 2 if self.energy_weighting == "both" else 1]
-
-    def field(self, image: Planes, weighted: int) -> Any:
-        """Return the plain sum's field. Use `Search.frozen` instead."""
-        sides = Noise.sides(image, self.background_uncertainty, self.correlated_off)
-
-        def sums(grid: Grid, sigma: float, tile: Tile) -> Any:
-            ones = np.ones(len(image))
-            kernels = Kernels(ones, sigma * ones, levels_of(image))
-            return SignificanceField(image, sides, kernels, grid, sigma).sums(tile)
-
-        return types.SimpleNamespace(sums=sums)
 
 
 class Channel(NamedTuple):
@@ -269,6 +257,13 @@ class Search:
             log_numbers = log_numbers - np.log(np.maximum(means, 1e-300))
         return sets, log_numbers
 
+    def log_prior(self, image: int, pixels: Any) -> Any:
+        """Return ln of the prior at flat pixels, over its mean in those searched."""
+        factor, prior = self._priors[image], self.plan.prior
+        if not factor or prior is None:
+            return 0.0
+        return np.log(np.maximum(factor * prior.ravel()[pixels].astype(float), 1e-300))
+
     def strongest(self, channel: Channel, z: Field32) -> float:
         """Return ln of the expected number of sets as strong as a field's strongest."""
         return float(self.judged(channel, z)[1].min(initial=math.inf))
@@ -357,10 +352,8 @@ class Search:
         """
         channels = (Channel(image, scale, i) for i in range(len(WEIGHTINGS)))
         log_number = next(self.rates[c] for c in channels if c in self.rates).peaks(z)
-        factor, prior = self._priors[image], self.plan.prior
-        if factor and prior is not None and pixel is not None:
-            weight = factor * prior.ravel()[pixel].astype(np.float64)
-            log_number = log_number - np.log(np.maximum(weight, 1e-300))
+        if pixel is not None:
+            log_number = log_number - self.log_prior(image, pixel)
         return self.trials.log_p(log_number)
 
 

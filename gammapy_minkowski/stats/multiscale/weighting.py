@@ -180,9 +180,3 @@ def _images(
 @functools.lru_cache(maxsize=1024)
 def _width(psf: Psf) -> float:
     return psf.width
-
-
-def layers(planes: Planes, weighted: int) -> tuple[Planes, Array]:
-    """Return the planes or their sum, with equal weights. Use `Search.frozen`."""
-    planes = planes if weighted else planes.total
-    return planes, np.ones(len(planes))

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import ndimage, optimize
 
-from ..multiscale.field import weighted_sum
+from ..multiscale.kernels import Kernels, weighted_sum
+from ..multiscale.rates import SET_SPREAD
 from ..multiscale.saddlepoint import gaussian_field
 from ..multiscale.search import Channel, Plan, Search
 from ..multiscale.sets import LEVEL
 from ..planes import Array
 
 
-class Source(Protocol):
+class SeenSource(Protocol):
     """A source as it is seen through the PSF."""
 
     @property
@@ -22,14 +23,14 @@ class Source(Protocol):
         """The radius in pixels that holds nearly all of it."""
 
     def images(self, half: int, step: int = 1, aspect: float = 1.0) -> Array:
-        """Return its share in each pixel, for each energy bin.
+        """Return its share in each pixel, for each plane.
 
         The images have 2 ``half`` + 1 pixels a side, each ``step`` of the map's wide.
         """
 
 
-class Sky(NamedTuple):
-    """The expected counts in each energy bin; ``signal`` is per unit of flux."""
+class Expected(NamedTuple):
+    """The expected counts in each plane; ``signal`` is per unit of flux."""
 
     background: Array
     known: Array
@@ -38,8 +39,9 @@ class Sky(NamedTuple):
 
 
 class Threshold(NamedTuple):
-    """The score, or else the peak, at which a channel's set is significant."""
+    """A channel's kernels, and the score or else the peak that it demands of a set."""
 
+    kernels: Kernels
     score: float
     peak: float
 
@@ -48,8 +50,13 @@ class Threshold(NamedTuple):
         return max(math.sqrt(score / self.score), float(peak) / self.peak)
 
 
-def thresholds(search: Search, image: int, p_value: float) -> dict[Channel, Threshold]:
-    """Return what each channel of an image demands, after all trials."""
+def thresholds(
+    search: Search, image: int, p_value: float, log_prior: float = 0.0
+) -> dict[Channel, Threshold]:
+    """Return what each channel of an image demands, after all trials.
+
+    ``log_prior`` is ln of the prior over its mean, at the source.
+    """
 
     def solve(falling: Callable[[float], Any], goal: float, low: float) -> float:
         if falling(low) <= goal:
@@ -57,8 +64,10 @@ def thresholds(search: Search, image: int, p_value: float) -> dict[Channel, Thre
         return float(optimize.brentq(lambda x: falling(x) - goal, low, 2000))
 
     limit = -solve(lambda x: search.trials.log_p(-x), math.log(p_value), -10)
+    limit += log_prior
     return {
         channel: Threshold(
+            search.kernels(channel),
             solve(rates.sets, limit, 1e-3),
             solve(rates.peaks, limit, LEVEL) if channel.scale == 0 else math.inf,
         )
@@ -67,55 +76,39 @@ def thresholds(search: Search, image: int, p_value: float) -> dict[Channel, Thre
     }
 
 
-def noiseless_flux(
-    plan: Plan,
-    demands: dict[Channel, Threshold],
-    weights: Array,
-    sky: Sky,
-    source: Source,
-) -> dict[Channel, float]:
-    """Return about the flux that each channel needs, where ``sky`` is uniform."""
-    shares, step = overview(source)
-    return {
-        channel: _guess(plan, channel, demand, weights, sky, shares, step)
-        for channel, demand in demands.items()
-    }
-
-
-def overview(source: Source) -> tuple[Array, int]:
+def overview(source: SeenSource) -> tuple[Array, int]:
     """Return small images of a whole source, and the width of their pixels."""
-    step = math.ceil(source.reach / 48)
+    step = math.ceil(source.reach / 64)
     return source.images(math.ceil(source.reach / step), step), step
 
 
-def _guess(
-    plan: Plan,
-    channel: Channel,
-    demand: Threshold,
-    weights: Array,
-    sky: Sky,
-    shares: Array,
-    step: int,
+def noiseless_flux(
+    plan: Plan, demand: Threshold, sky: Expected, source: SeenSource
 ) -> float:
-    """Return about the flux that one channel needs, from the noiseless image."""
-    sigma, norm = plan.sigmas[channel.scale], 1 + plan.background_uncertainty
-    own = weights if channel.weighted else np.ones(len(weights))
-    area, expected = 2 * math.pi * sigma**2, norm * sky.background + sky.known
-    noise = 0 if sky.alpha is None else sky.alpha * sky.background
-    variance = own**2 @ (expected / 2 + noise * (area if plan.correlated_off else 0.5))
-    cumulants = area * np.array([own @ expected, variance, own**3 @ expected / 3])
-    coarse = max(int(sigma / step / 2), 1)
-    image = np.pad(weighted_sum(own * sky.signal, shares), math.ceil(sigma / step))
-    image = ndimage.gaussian_filter(image, sigma / step, mode="constant")
-    signal = image[::coarse, ::coarse].ravel() * area / step**2
+    """Return about the flux that one channel needs, where ``sky`` is uniform."""
+    (shares, step), kernels = overview(source), demand.kernels
+    heights, areas = kernels.heights, 2 * math.pi * kernels.widths**2
+    norm, sigma = 1 + plan.background_uncertainty, kernels.width(SET_SPREAD)
+    expected = areas * (norm * sky.background + sky.known)
+    noise = 0 if sky.alpha is None else areas * sky.alpha * sky.background
+    variance = expected / 2 + noise * (areas if plan.correlated_off else 0.5)
+    cumulants = heights @ expected, heights**2 @ variance, heights**3 @ expected / 3
+    image: Any = 0
+    for width, own in kernels.groups.items():
+        part = weighted_sum(own * areas * sky.signal, shares) / step**2
+        part = np.pad(part, math.ceil(max(kernels.groups) / step))
+        image = image + ndimage.gaussian_filter(part, width / step, mode="constant")
+    coarse, middle = max(int(min(kernels.groups) / step / 2), 1), len(image) // 2
+    signal = image[middle % coarse :: coarse, middle % coarse :: coarse].ravel()
     signal = signal[signal > 0.02 * signal.max()]
-    offset = area * (norm - 1) * (own @ sky.background)
-    sums = np.repeat(cumulants[:, None], len(signal), axis=1)
+    offset = (norm - 1) * (heights @ (areas * sky.background))
+    heavy = kernels.heavy(np.ones((1, 1), dtype=bool))
+    sums = np.outer([*cumulants, heavy], np.ones(len(signal)))
 
     def surplus(log_flux: float) -> float:
         z = gaussian_field(math.exp(log_flux) * signal - offset, *sums).clip(0)
         score = np.maximum(z**2 + 1 - LEVEL**2, 0).sum() * (coarse * step) ** 2
-        return demand.share(score / (4 * area), z.max()) - 1
+        return demand.share(score / (8 * math.pi * sigma**2), z.max()) - 1
 
     if not len(signal):
         return math.inf

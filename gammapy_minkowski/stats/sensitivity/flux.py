@@ -11,12 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..multiscale.grid import Grid
-from ..multiscale.search import Search
-from ..multiscale.weighting import layers
-from ..planes import Array
-from ..smoothing import smoothed
-from .demands import Sky, Source, thresholds
+from ..multiscale.search import Channel, Plan, Search
+from ..off_counts import with_smooth_background
+from ..planes import Array, Planes
+from .demands import Expected, SeenSource, Threshold, thresholds
 from .formula import Formula
 from .injection import median_flux
 
@@ -24,14 +22,15 @@ _BAND = math.log(2.5)  # the range of source counts that one patch stands for
 _MAX_BANDS = 6
 _SKIES = 192  # for all patches together
 _LEAST_SKIES = 64
-_OFF_COUNTS = 400  # that the background of On/Off data is averaged over
+_RESELS = 50  # of the finest scale, over which Off counts are averaged
+_PRIOR_STEP = 4.0  # the most between two values of ln prior that are interpolated
 
 
 def half_found_flux(
     search: Search,
     number: int,
-    signals: Array,
-    source: Source,
+    image: Planes,
+    source: SeenSource,
     p_value: float,
     *,
     crowding: Any = 1.0,
@@ -39,23 +38,42 @@ def half_found_flux(
 ) -> Array:
     """Return the flux for a source centred on each pixel of image ``number``.
 
-    ``signals`` holds the counts per unit of flux for each energy bin that the image
-    weights. ``crowding`` is the number of pixels on the nominal area of one. If only
-    one ``pixel`` is wanted, the others are less exact. Masked pixels get NaN.
+    ``image`` holds that image's planes, or their sum if they are not weighted, with the
+    signal of the source. ``crowding`` is the number of pixels on the nominal area of
+    one. If only one ``pixel`` is wanted, others are less exact. Masked ones get NaN.
     """
-    image, plan = search.images[number], search.plan
-    bins, weights = layers(image, any(plan.weightings(image)))
-    background, known, alpha = bins.background, bins.known, bins.alpha
-    if alpha is not None and not plan.correlated_off:
-        background = _averaged(plan.grid, background, alpha)
-    sky, demands = (
-        Sky(background, known, alpha, signals),
-        thresholds(search, number, p_value),
-    )
+    log_prior = search.log_prior(number, np.arange(image.used.size))
+    log_prior = np.broadcast_to(log_prior, image.used.size).reshape(image.used.shape)
+    wanted = log_prior[image.used] if pixel is None else log_prior.flat[pixel]
+    count = math.ceil(np.ptp(wanted) / _PRIOR_STEP)
+    nodes, flux = np.linspace(wanted.min(), wanted.max(), min(count, 4) + 1), 0
+    for node, one_hot in zip(nodes, np.eye(len(nodes)), strict=True):
+        demands = thresholds(search, number, p_value, node)
+        own = _flux(search.plan, demands, image, source, crowding=crowding, pixel=pixel)
+        flux += np.interp(log_prior, nodes, one_hot) * own
+    return np.asarray(flux)
+
+
+def _flux(
+    plan: Plan,
+    demands: dict[Channel, Threshold],
+    image: Planes,
+    source: SeenSource,
+    *,
+    crowding: Any,
+    pixel: int | None,
+) -> Array:
+    """Return `half_found_flux` for the same ``demands`` everywhere."""
+    background, known, signals = image.background, image.known, image.response.signal
+    assert signals is not None
+    if image.alpha is not None and not plan.correlated_off:
+        area = _RESELS * 4 * math.pi * plan.sigmas[0] ** 2
+        background = with_smooth_background(image, plan.grid, area).background
+    sky = Expected(background, known, image.alpha, signals)
     exposed, expected = signals.any(axis=0), (background + known).sum(axis=0)
     usual = exposed & (expected <= np.quantile(expected[exposed], 0.9))
-    formula = Formula(plan, demands, weights, _mean(sky, usual), source)
-    flux, counts = formula(sky, image.used, crowding)
+    formula = Formula(plan, demands, _mean(sky, usual), source)
+    flux, counts = formula(sky, image.used, crowding, image.error)
     valid = image.used & (counts > 0) & np.isfinite(counts)
     levels = np.log(np.where(valid, counts, 1))
     if pixel is None:
@@ -66,27 +84,11 @@ def half_found_flux(
     for band in bands:
         own = _mean(sky, band if band.any() else usual)
         n_skies = max(_SKIES // len(bands), _LEAST_SKIES)
-        found = median_flux(plan, demands, weights, own, source, n_skies)
+        found = median_flux(plan, demands, own, source, n_skies)
         guess = formula.uniform(own)
         nodes.append((math.log(guess * own.signal.sum()), math.log(found / guess)))
     correction = np.interp(levels, *np.transpose(sorted(nodes)))
     return np.where(valid, flux * np.exp(correction), np.nan)
-
-
-def _averaged(grid: Grid, background: Array, alpha: Array) -> Array:
-    """Return a background without the noise of each pixel's own Off counts."""
-    result = np.zeros_like(background)
-    for target, image, own in zip(result, background, alpha, strict=True):
-        if image.any():
-            seen = own > 0
-            off = float(np.mean(image[seen] / own[seen]))
-            area = min(_OFF_COUNTS / off, float(seen.sum()))
-            if area <= 1:
-                target[:] = image
-            else:
-                sigma = max(math.sqrt(area / (4 * math.pi)), 0.5)
-                target[:] = smoothed(grid, image, seen, sigma)
-    return result
 
 
 def _bands(levels: Array, valid: NDArray[np.bool_]) -> list[NDArray[np.bool_]]:
@@ -99,13 +101,13 @@ def _bands(levels: Array, valid: NDArray[np.bool_]) -> list[NDArray[np.bool_]]:
     return [valid & (places == place) for place in np.unique(places[valid])]
 
 
-def _mean(sky: Sky, band: NDArray[np.bool_]) -> Sky:
+def _mean(sky: Expected, band: NDArray[np.bool_]) -> Expected:
     """Return the mean pixel of a band, whose alpha is weighted by the background."""
     background, known, signals = (
         data[:, band].mean(axis=1) for data in (sky.background, sky.known, sky.signal)
     )
     background = np.maximum(background, 1e-12)
     if sky.alpha is None:
-        return Sky(background, known, None, signals)
+        return Expected(background, known, None, signals)
     alpha = (sky.alpha * sky.background)[:, band].mean(axis=1) / background
-    return Sky(background, known, alpha, signals)
+    return Expected(background, known, alpha, signals)

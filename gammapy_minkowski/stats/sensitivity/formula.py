@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, signal
 
-from ..multiscale.field import weighted_sum
 from ..multiscale.flat import FlatGrid
 from ..multiscale.grid import Grid
+from ..multiscale.kernels import Kernels, weighted_sum
 from ..multiscale.search import Channel, Plan
-from ..planes import Array
+from ..planes import Array, BackgroundError
 from ..smoothing import smooth
-from .demands import Sky, Source, Threshold, noiseless_flux
+from .demands import Expected, SeenSource, Threshold, noiseless_flux
 
 _LEVEL = 5.0  # about the z of a source at the threshold, under a filter of its shape
 _RIVALS = 2.5  # channels that need this much more flux than the best are left out
@@ -28,7 +28,7 @@ _RIVALS = 2.5  # channels that need this much more flux than the best are left o
 class _Way(NamedTuple):
     """The sets or the peaks of a channel, and the factor on the formula for them."""
 
-    channel: Channel
+    kernels: Kernels
     peaks: bool
     factor: float
 
@@ -40,95 +40,125 @@ class Formula:
         self,
         plan: Plan,
         demands: dict[Channel, Threshold],
-        weights: Array,
-        typical: Sky,
-        source: Source,
+        typical: Expected,
+        source: SeenSource,
     ) -> None:
         self._plan, self._signal = plan, typical.signal
-        self._weights = {False: np.ones(len(weights)), True: weights}
         self._aspect = plan.grid.aspect if isinstance(plan.grid, FlatGrid) else 1.0
         stretch = max(self._aspect, 1 / self._aspect) ** 0.5
         self._shares = source.images(math.ceil(source.reach * stretch), 1, self._aspect)
-        seen = self._smoothed(False, plan.sigmas[0] / math.sqrt(2))
-        self._area = float(seen.sum() ** 2 / np.square(seen).sum())
-        sets = {c: d._replace(peak=math.inf) for c, d in demands.items()}
-        tops = {
-            c: d._replace(score=math.inf) for c, d in demands.items() if not c.scale
-        }
-        fluxes = {
-            (channel, own is tops): flux
-            for own in (sets, tops)
-            for channel, flux in noiseless_flux(
-                plan, own, weights, typical, source
-            ).items()
-        }
+        widths = next(iter(demands.values())).kernels.widths / math.sqrt(2)
+        seen = map(self._smoothed, self._shares, widths)
+        # The pixels over which the finest kernel spreads the source, in each plane
+        self._areas = np.array([one.sum() ** 2 / np.vdot(one, one) for one in seen])
+        ways = [one._replace(peak=math.inf) for one in demands.values()]
+        ways += [d._replace(score=math.inf) for c, d in demands.items() if not c.scale]
+        fluxes = [noiseless_flux(plan, way, typical, source) for way in ways]
         self._ways = [
-            _Way(channel, peaks, flux / self._uniform(typical, channel.weighted))
-            for (channel, peaks), flux in fluxes.items()
-            if flux <= _RIVALS * min(fluxes.values())
+            _Way(kernels, score == math.inf, flux / self._uniform(typical, kernels))
+            for (kernels, score, _), flux in zip(ways, fluxes, strict=True)
+            if flux <= _RIVALS * min(fluxes)
         ]
 
-    def uniform(self, sky: Sky) -> float:
+    def uniform(self, sky: Expected) -> float:
         """Return the flux where ``sky`` is the same in all pixels."""
-        fluxes = (w.factor * self._uniform(sky, w.channel.weighted) for w in self._ways)
-        return min(fluxes)
+        return min(way.factor * self._uniform(sky, way.kernels) for way in self._ways)
 
     def __call__(
-        self, sky: Sky, used: NDArray[np.bool_], crowding: Any
+        self,
+        sky: Expected,
+        used: NDArray[np.bool_],
+        crowding: Any,
+        error: BackgroundError | None,
     ) -> tuple[Array, Array]:
-        """Return the flux for a source on each pixel, and the counts that it gives."""
-        grid, best = self._plan.grid, np.full(used.shape, np.inf)
-        area = 1 + (self._area - 1) * crowding
-        levels = {
-            w: self._levels(sky, w) for w in {v.channel.weighted for v in self._ways}
-        }
-        for (_, scale, weighted), peaks, factor in self._ways:
-            sigma = self._plan.sigmas[scale]
-            width = max(sigma / math.sqrt(2), 0.7)
+        """Return the flux for a source on each pixel, and the counts that it gives.
+
+        The flux allows for the ``error`` of a fitted background; the counts do not.
+        """
+        grid, (best, exact) = self._plan.grid, np.full((2, *used.shape), np.inf)
+        for kernels, peaks, factor in self._ways:
+            width = max(kernels.width() / math.sqrt(2), 0.7)
             local = [
                 smooth(grid, image, width) / (2 * math.pi * width**2)
-                for image in levels[weighted]
+                for image in self._levels(sky, kernels)
             ]
+            area = self._area(kernels)
             with np.errstate(all="ignore"):
-                flux, sparse = self._flux(local, area)
+                flux, sparse = self._flux(local, crowding + (1 - crowding) / area)
                 if not peaks:
-                    kernel = self._smoothed(weighted, sigma) ** 2
-                    flux = _average(grid, kernel / kernel.sum(), flux, sparse, used)
+                    shape = self._seen(kernels) ** 2
+                    flux = _average(grid, shape / shape.sum(), flux, sparse, used)
+                exact = np.fmin(exact, factor * flux)
+                if error is not None:
+                    flux = flux / self._left_by(error, kernels, used)
                 best = np.fmin(best, factor * flux)
         shape = weighted_sum(self._signal / self._signal.sum(), self._shares)
         with np.errstate(invalid="ignore"):
-            return best, best * fold(grid, shape, sky.signal.sum(axis=0))
+            return best, exact * fold(grid, shape, sky.signal.sum(axis=0))
 
-    def _smoothed(self, weighted: bool, sigma: float) -> Array:
-        """Return the image of the source under a kernel, at any scale."""
-        own = self._weights[weighted] * self._signal
-        image = np.pad(
-            weighted_sum(own / own.sum(), self._shares), math.ceil(2 * sigma)
-        )
+    def _left_by(
+        self, error: BackgroundError, kernels: Kernels, used: NDArray[np.bool_]
+    ) -> Array:
+        """Return the share of the source's z that a fit of the background leaves.
+
+        Of a signal, the fit leaves the same share as of the variance under a kernel
+        that is half way between the source and the channel's own.
+        """
+        grid, result = self._plan.grid, np.ones(used.shape)
+        heights, sigma = kernels.as_one()
+        between = math.sqrt(max(self._area(kernels) / (8 * math.pi), 0) + sigma**2 / 2)
+        for tile in grid.tiles(used, sigma):
+            signal = np.minimum(error.variance_factor(heights, between, tile), 1)
+            result[tile] = signal / np.sqrt(error.variance_factor(heights, sigma, tile))
+        return result
+
+    def _smoothed(self, image: Array, sigma: float, margin: float = 0) -> Array:
+        image = np.pad(image, math.ceil(2 * (margin or sigma)))
         return smooth(FlatGrid(image.shape, aspect=self._aspect), image, sigma)
 
-    def _levels(self, sky: Sky, weighted: bool) -> list[Array]:
+    def _seen(self, kernels: Kernels) -> Array:
+        """Return the image of the source under some kernels, at any scale."""
+        signal, widest = self._signal / self._signal.sum(), max(kernels.groups)
+        parts = [
+            self._smoothed(weighted_sum(own * signal, self._shares), width, widest)
+            for width, own in kernels.groups.items()
+        ]
+        return np.asarray(sum(parts))
+
+    def _weights(self, kernels: Kernels) -> Array:
+        """Return the mean weight of the source's events in each plane."""
+        squares = kernels.widths**2
+        weights = kernels.heights * squares / (squares + self._areas / (4 * math.pi))
+        return np.asarray(weights / weights.max())
+
+    def _area(self, kernels: Kernels) -> float:
+        """Return the source's area in the planes that do most to find it."""
+        parts = self._weights(kernels) * self._signal + 1e-300
+        return math.exp(np.average(np.log(self._areas), weights=parts))
+
+    def _levels(self, sky: Expected, kernels: Kernels) -> list[Array]:
         """Return the weighted signal, its variance, the noise, and the background."""
-        plan, weights = self._plan, self._weights[weighted]
+        plan, weights, areas = self._plan, self._weights(kernels), self._areas
         norm = 1 + plan.background_uncertainty
         noise = np.maximum(norm * sky.background + sky.known, 0)
+        noise = np.tensordot(weights**2 * areas, noise, 1)
         if sky.alpha is not None:
-            sharing = self._area if plan.correlated_off else 1
-            noise = noise + sharing * sky.alpha * sky.background
-        parts = ((1, sky.signal), (2, sky.signal), (2, noise), (1, sky.background))
-        return [np.tensordot(weights**power, data, 1) for power, data in parts]
+            sharing = areas**2 if plan.correlated_off else areas
+            noise += np.tensordot(weights**2 * sharing, sky.alpha * sky.background, 1)
+        gain, variance = (np.tensordot(weights**k, sky.signal, 1) for k in (1, 2))
+        return [gain, variance, noise, np.tensordot(weights * areas, sky.background, 1)]
 
-    def _flux(self, levels: list[Array], area: Any) -> tuple[Array, Array]:
+    def _flux(self, levels: list[Array], crowding: Any = 1.0) -> tuple[Array, Array]:
         """Return the flux, and the share of it that is due to having few counts."""
         gain, variance, noise, background = levels
         events = _LEVEL**2 / 6 * variance / gain  # for the skewness of the noise
-        needed = _LEVEL * np.sqrt(area * noise) + events
-        needed += self._plan.background_uncertainty * area * background
+        needed = _LEVEL * np.sqrt(crowding * noise) + events
+        needed += self._plan.background_uncertainty * crowding * background
         return needed / gain, events / needed
 
-    def _uniform(self, sky: Sky, weighted: bool) -> float:
+    def _uniform(self, sky: Expected, kernels: Kernels) -> float:
         with np.errstate(all="ignore"):
-            flux = float(self._flux(self._levels(sky, weighted), self._area)[0])
+            flux = float(self._flux(self._levels(sky, kernels))[0])
         return flux if flux > 0 else math.inf
 
 

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from ..multiscale.field import SignificanceField, Terms, weighted_sum
+from ..multiscale.field import FrozenField, Noise, SignificanceField
 from ..multiscale.flat import FlatGrid
-from ..multiscale.saddlepoint import gaussian_field
+from ..multiscale.kernels import Kernels, weighted_sum
+from ..multiscale.rates import MIN_SIGMA, SET_SPREAD
 from ..multiscale.search import Channel, Plan
 from ..multiscale.sets import Sets
 from ..planes import Array, Planes
-from .demands import Sky, Source, Threshold, noiseless_flux, overview
+from ..smoothing import smooth
+from .demands import Expected, SeenSource, Threshold, noiseless_flux, overview
 
 _SEED = 0x5E45
 _RIVALS = 1.4  # channels that need this much more flux than the best are left out
@@ -32,23 +34,24 @@ _BRACKET = 1.2
 def median_flux(
     plan: Plan,
     demands: dict[Channel, Threshold],
-    weights: Array,
-    sky: Sky,
-    source: Source,
+    sky: Expected,
+    source: SeenSource,
     n_skies: int,
 ) -> float:
     """Return the flux that is found half of the time, where ``sky`` is uniform."""
-    guesses = noiseless_flux(plan, demands, weights, sky, source)
-    best = min(guesses, key=guesses.__getitem__)
-    rivals = {c: demands[c] for c in guesses if guesses[c] <= _RIVALS * guesses[best]}
-    sigmas = [plan.sigmas[channel.scale] for channel in rivals]
+    guesses = {c: noiseless_flux(plan, one, sky, source) for c, one in demands.items()}
+    best, *others = sorted(guesses, key=guesses.__getitem__)
+    others = [one for one in others if guesses[one] <= _RIVALS * guesses[best]]
+    rivals = [demands[channel] for channel in (best, *others)]
+    widths = [width for one in rivals for width in one.kernels.groups]
     shares, step = overview(source)
-    radius = step * _radius(weighted_sum(sky.signal, shares), 0.9)
-    radius += _MARGIN * max(sigmas)
-    step = min(int(min(sigmas) / _FINEST), math.ceil(radius / _SMALL_HALF))
+    heights = rivals[0].kernels.heights
+    radius = step * _radius(weighted_sum(heights * sky.signal, shares), 0.9)
+    radius += _MARGIN * max(widths)
+    step = min(int(min(widths) / _FINEST), math.ceil(radius / _SMALL_HALF))
     step = max(step, math.ceil(radius / _MAX_HALF))
-    patch = _Patch(plan, rivals, weights, sky, source, math.ceil(radius / step), step)
-    return patch.median_flux(best, guesses[best], n_skies)
+    patch = _Patch(plan, rivals, sky, source, math.ceil(radius / step), step)
+    return patch.median_flux(guesses[best], n_skies)
 
 
 def _radius(image: Array, share: float) -> float:
@@ -64,80 +67,68 @@ class _Patch:
     def __init__(
         self,
         plan: Plan,
-        demands: dict[Channel, Threshold],
-        weights: Array,
-        sky: Sky,
-        source: Source,
+        demands: list[Threshold],
+        sky: Expected,
+        source: SeenSource,
         half: int,
         step: int,
     ) -> None:
-        side = 2 * half + 1
-        # Merging pixels is a smoothing of its own, which the kernels then need less of.
-        sigmas = np.sqrt(np.maximum(np.square(plan.sigmas) - (step**2 - 1) / 12, 0))
-        self._plan = dataclasses.replace(
-            plan,
-            grid=FlatGrid((side, side)),
-            sigmas=tuple(np.maximum(sigmas / step, 0.5).tolist()),
-        )
-        self._tile = (slice(0, side), slice(0, side))
-        self._demands, self._weights = demands, weights
-        ones = np.ones((len(weights), side, side))
+        side, shared = 2 * half + 1, plan.correlated_off
+        self._grid, self._norm = FlatGrid((side, side)), 1 + plan.background_uncertainty
+        self._demands = [d._replace(kernels=_merged(d.kernels, step)) for d in demands]
+        self._sigmas = [one.kernels.width(SET_SPREAD) for one in self._demands]
+        ones = np.ones((len(sky.signal), side, side))
         background, known = (step**2 * ones * a[:, None, None] for a in sky[:2])
         alpha = None if sky.alpha is None else ones * sky.alpha[:, None, None]
+        if alpha is not None and shared:  # a ring holds fewer such pixels
+            alpha *= step**2
+        self._own_off = alpha is not None and not shared
         expected = np.maximum(background + known, 0)
         self._model = Planes(expected, background, known, ones > 0, alpha, background)
-        self._own_off = alpha is not None and not plan.correlated_off
-        if alpha is not None and plan.correlated_off:  # a ring holds fewer such pixels
-            self._model = dataclasses.replace(self._model, alpha=alpha * step**2)
         self._signal = source.images(half, step) * sky.signal[:, None, None]
-        image = self._signal.sum(axis=0)
+        image = weighted_sum(demands[0].kernels.heights, self._signal)
         order = np.sort(image.ravel())[::-1]
         least = order[np.searchsorted(order.cumsum(), 0.68 * order.sum())]
         self._core = image.ravel() >= least
-        self._sums = self._full_sums(self._model)
-
-    def _weights_of(self, channel: Channel) -> Array:
-        return self._weights if channel.weighted else np.ones(len(self._weights))
-
-    def _smooth(self, image: Array, channel: Channel) -> Array:
-        sigma = self._plan.sigmas[channel.scale]
-        return self._plan.grid.smooth([image], [1], sigma, self._tile)[0]
-
-    def _full_sums(self, bins: Planes) -> dict[Channel, Terms]:
-        plan = self._plan
-        fields = {
-            weighted: SignificanceField(
-                *((bins, self._weights) if weighted else (bins.total, np.ones(1))),
-                plan.background_uncertainty,
-                plan.correlated_off,
-            )
-            for weighted in {channel.weighted for channel in self._demands}
-        }
-        return {
-            c: fields[c.weighted].sums(plan.grid, plan.sigmas[c.scale], self._tile)
-            for c in self._demands
-        }
+        tested = dataclasses.replace(self._model, background=self._norm * background)
+        self._frozen = [
+            FrozenField(tested, one.kernels, self._grid, 1.0, shared)
+            for one in self._demands
+        ]
 
     def _reached(self, counts: Array, background: Array) -> float:
         """Return the most of its threshold that a set on the source reaches."""
-        if self._own_off:
-            sums = self._full_sums(
-                dataclasses.replace(self._model, counts=counts, background=background)
+        grid, whole = self._grid, (slice(None), slice(None))
+        if self._own_off:  # the cumulants depend on the counts
+            sky = dataclasses.replace(self._model, counts=counts, background=background)
+            noise = [Noise.of(sky, self._norm, shared=False)]
+            fields = (
+                SignificanceField(sky, noise, one.kernels, grid, 1.0).at(whole).z
+                for one in self._demands
             )
-        else:  # the cumulants do not depend on the counts
-            residual, sums = counts - self._model.counts, {}
-            for channel, terms in self._sums.items():
-                excess = weighted_sum(self._weights_of(channel), residual)
-                excess = terms.excess + self._smooth(excess, channel)
-                sums[channel] = terms._replace(excess=excess)
+        else:
+            residual = counts - self._norm * background - self._model.known
+            fields = (field(residual) for field in self._frozen)
         best = 0.0
-        for channel, terms in sums.items():
-            sigma = self._plan.sigmas[channel.scale]
-            sets = Sets.of(gaussian_field(*terms), sigma, self._plan.grid)
+        for demand, sigma, z in zip(self._demands, self._sigmas, fields, strict=True):
+            sets = Sets.of(z, sigma, grid)
             if len(own := sets.members[self._core[sets.pixels]]):
                 found = sets.scores[own].max(), sets.peaks[own].max()
-                best = max(best, self._demands[channel].share(*found))
+                best = max(best, demand.share(*found))
         return best
+
+    def _template(self) -> Array:
+        """Return how much an event in each plane and pixel helps the best channel."""
+        kernels, signal = self._demands[0].kernels, self._signal / self._signal.sum()
+        seen = sum(
+            smooth(self._grid, weighted_sum(own, signal), width)
+            for width, own in kernels.groups.items()
+        )
+        parts = [
+            own[:, None, None] * smooth(self._grid, np.square(seen), width)
+            for width, own in kernels.groups.items()
+        ]
+        return np.asarray(sum(parts))
 
     def _events_needed(
         self, counts: Any, background: Array, events: Any, guess: float
@@ -170,13 +161,10 @@ class _Patch:
             return high
         return low + (high - low) * (1 - below) / (above - below) + 0.5
 
-    def median_flux(self, best: Channel, guess: float, n_skies: int) -> float:
-        """Inject into ``n_skies``. The ``best`` channel needs about ``guess``."""
+    def median_flux(self, guess: float, n_skies: int) -> float:
+        """Inject into ``n_skies``. The first channel needs about ``guess``."""
         model, total = self._model, float(self._signal.sum())
-        edges = self._signal.cumsum() / total
-        own = self._weights_of(best)
-        template = self._smooth(weighted_sum(own, self._signal / total), best)
-        template = own[:, None, None] * self._smooth(template**2, best)
+        edges, template = self._signal.cumsum() / total, self._template()
         alpha = model.alpha if self._own_off else None
         needed, noise = np.zeros((2, n_skies))
         for number in range(n_skies):
@@ -194,6 +182,16 @@ class _Patch:
         third = np.vdot(template**3, model.counts - ratio**2 * model.background)
         needed = _with_exact_noise(needed, noise, variance, third)
         return _median_mean(needed) / total
+
+
+def _merged(kernels: Kernels, step: int) -> Kernels:
+    """Return the kernels for pixels that are ``step`` times as wide.
+
+    Merging pixels is a smoothing of its own, which the kernels then need less of.
+    """
+    widths = np.sqrt(np.maximum(kernels.widths**2 - (step**2 - 1) / 12, 0))
+    levels = kernels.levels._replace(background=kernels.levels.background * step**2)
+    return Kernels(kernels.heights, np.maximum(widths / step, MIN_SIGMA), levels)
 
 
 def _with_exact_noise(needed: Array, noise: Array, variance: Any, third: Any) -> Array:

@@ -48,7 +48,7 @@ def test_half_of_the_injected_sources_are_found(level, size):
     source[20, 20] = flux
     source = ndimage.gaussian_filter(source, np.sqrt(1.5**2 + size**2 + 1 / 12))
     maps = ESTIMATOR.run(filled(GEOM, np.rint(level)), background=level)
-    search, rng = RepeatedSearch(maps.scene.search), np.random.default_rng(0)
+    search, rng = RepeatedSearch(maps.search), np.random.default_rng(0)
     skies = (rng.poisson(level + source[None]) for _ in range(400))
     found = [search.log_p(sky, search.background) <= np.log(0.01) for sky in skies]
     assert 0.4 < np.mean(found) < 0.6  # 400 skies give it to 0.025, and so does the map
@@ -183,8 +183,8 @@ FAR = CENTER.directional_offset_by(0 * u.deg, 5 * u.deg)
 @pytest.mark.parametrize(
     ("data", "arguments", "message"),
     [
-        (without("exposure"), {}, "needs an exposure.*dataset 'first' has none"),
-        (without("psf"), {}, "needs a PSF.*dataset 'first' has none"),
+        (without("exposure"), {}, "needs an exposure.*each have one"),
+        (without("psf"), {}, "needs a PSF.*psf="),
         (COUNTS, {"background": 2, "psf": PSF}, "needs an exposure.*exposure="),
         (COUNTS, {"exposure": EXPOSURE}, "needs a PSF.*psf="),
         (COUNTS, {"exposure": filled(GEOM, 1), "psf": PSF}, "area times a time"),
