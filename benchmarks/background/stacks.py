@@ -1,7 +1,7 @@
 """The 24 empty H.E.S.S. runs, laid on one grid around their pointings."""
 
+import os
 import pickle
-import tempfile
 from pathlib import Path
 
 import astropy.units as u
@@ -18,10 +18,10 @@ ENERGY = MapAxis.from_energy_edges([0.2, 0.4, 0.7, 1.2, 2.5, 5, 12, 100] * u.TeV
 
 
 def cached(name, make):
-    """Return what ``make`` does, from a folder of this user's in the temporary one."""
-    folder = Path(tempfile.gettempdir(), f"minkowski-benchmarks-{Path.home().name}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    if not (path := folder / f"{name}.pickle").exists():
+    """Return what ``make`` does; MINKOWSKI_CACHE may name a folder to keep it in."""
+    if "MINKOWSKI_CACHE" not in os.environ:
+        return make()
+    if not (path := Path(os.environ["MINKOWSKI_CACHE"], f"{name}.pickle")).exists():
         path.write_bytes(pickle.dumps(make()))
     return pickle.loads(path.read_bytes())
 
