@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .catalog.source_table import SourceTable
     from .dos.parts import merge_dos_parts, sample_dos_part
     from .dos.table import DensityOfStates
+    from .estimators.background import BackgroundFit
     from .estimators.make_datasets import make_datasets
     from .estimators.minkowski.estimator import MinkowskiMapEstimator
     from .estimators.minkowski.result import MinkowskiMaps
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "BackgroundFit",
     "DensityOfStates",
     "DetectionTable",
     "GoodnessOfFit",
@@ -57,6 +59,7 @@ __all__ = [
 __version__ = VERSION
 
 _MODULES = {
+    "BackgroundFit": "estimators.background",
     "DensityOfStates": "dos.table",
     "merge_dos_parts": "dos.parts",
     "sample_dos_part": "dos.parts",

@@ -42,7 +42,7 @@ class MapEstimator(Estimator):
     def __init__(
         self,
         *,
-        background_model: str = "fixed",
+        background_model: str = "fit",
         background_scale: Any = None,
         energy_edges: Any = None,
         spectral_model: Any = None,

@@ -251,6 +251,8 @@ class EstimatorMaps(Maps):
                     "Map, True marks the pixels to use, while regions mark those to "
                     "leave out"
                 )
+        elif "exclusion_mask" in self:  # the background was fitted
+            reference = self._used() & self._images("exclusion_mask").astype(bool)
         elif self._scaled:
             reference = self._outside_of_run()
         elif is_scaled(counts, background, known):

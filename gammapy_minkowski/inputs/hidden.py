@@ -43,10 +43,10 @@ def warn_of_hidden_excess(inputs: Sequence[Input]) -> None:
         if z.max() > _LEAST_Z:
             where = to_positions(sky.directions(np.array(z.argmax())))
             warn(
-                f"the datasets' mask_fit hides a strong excess at RA {where.ra.deg:.2f}, "
-                f"Dec {where.dec.deg:.2f}. FoVBackgroundMaker adds its exclusion regions "
-                "to a mask_fit that was set before; to search there, set mask_fit anew, "
-                "or to None",
+                "the datasets' mask_fit hides a strong excess at RA "
+                f"{where.ra.deg:.2f}, Dec {where.dec.deg:.2f}. FoVBackgroundMaker adds "
+                "its exclusion regions to a mask_fit that was set before; to search "
+                "there, set mask_fit anew, or to None",
                 IgnoredInputWarning,
             )
             return

@@ -14,7 +14,7 @@ from ..geometry import grids
 from ..stats.planes import Planes
 from .opened import Input
 
-_PAIRS = 2**18  # of neighbouring pixels, which are enough to judge a map by
+_PAIRS = 2**13  # of neighbouring pixels with events, which tell enough
 _LEAST_SCATTER = 0.8  # of Poisson's; a sum over two pixels already leaves 0.5
 _LEAST_TURNS = 100  # of the counts along the rows, without which they have no noise
 _EVENTS = 400  # pixels with events in which two datasets are compared
@@ -29,12 +29,10 @@ def check_neighbours(planes: Planes) -> None:
     """
     total = planes.total
     counts, used = total.counts.ravel(), total.mask.ravel()
-    start = max(int(used.argmax()), (len(counts) - _PAIRS) // 2)
-    if not used[start : start + _PAIRS].any():
-        start = int(used.argmax())
-    counts, used = counts[start : start + _PAIRS], used[start : start + _PAIRS]
     sums = (counts[1:] + counts[:-1]) * (used[1:] & used[:-1])
-    steps, sums = np.diff(counts)[sums > 0], sums[sums > 0]
+    pairs = np.flatnonzero(sums)
+    pairs = pairs[max(len(pairs) - _PAIRS, 0) // 2 :][:_PAIRS]
+    steps, sums = counts[pairs + 1] - counts[pairs], sums[pairs]
     signs = np.sign(steps[steps != 0])
     turns = np.count_nonzero(np.diff(signs))
     if turns < max(_LEAST_TURNS, len(signs) / 4):

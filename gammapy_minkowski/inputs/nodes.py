@@ -64,7 +64,7 @@ class Sample(NamedTuple):
         index: Any,
         energy_bin: int,
     ) -> "Sample":
-        """Sample the image ``index``; ``pixels`` holds the input's own for each node."""
+        """Sample the image ``index`` at ``pixels``, the input's own for each node."""
         nodes = np.flatnonzero(pixels >= 0)
         pixels, shape = pixels[nodes], grids.image_shape(one.geom)
         y, x = np.divmod(pixels, shape[1])

@@ -22,13 +22,15 @@ from ...stats.off_counts import with_smooth_background
 from ...stats.shortfall import find_shortfall
 from ...utils.checks import check_choices, check_random_state, root_seed
 from ...utils.files import expand_path
+from ..background import correlation_lengths, fit_background
 from ..base import MapEstimator
 from .result import MinkowskiMaps
 
 __all__ = ["MinkowskiMapEstimator"]
 
-# Off counts are smoothed until they add this many times less variance than a window has.
+# Off counts are smoothed until their noise is this much less than a window's own.
 _OFF_WINDOWS = 20
+_SCALE_WINDOWS = 3  # the least correlation length of the background's correction
 
 
 class MinkowskiMapEstimator(MapEstimator):
@@ -62,8 +64,14 @@ class MinkowskiMapEstimator(MapEstimator):
         the paper's choice, and 1 turns it off.
     statistic : {"max", "sum"}
         Whether the strongest threshold counts, or the sum over all of them.
+    background_model : {"fit", "fixed"}
+        Whether the background's norms and a smooth correction are fitted outside the
+        sources, or the background is taken as exact, as in the paper.
+    background_scale : astropy.units.Quantity or str, optional
+        The correlation length of that correction. By default it is 24 widths of the
+        PSF, or 48 pixels without one, and at least three windows.
     background_uncertainty : float
-        The share by which the background's norm may be wrong in any window.
+        The share by which the background may still be wrong in any window.
     n_realizations : int
         How many random corrections are averaged, up to 10,000.
     random_state : int, str, numpy.random.Generator or RandomState, or None
@@ -73,15 +81,15 @@ class MinkowskiMapEstimator(MapEstimator):
         The result's energy bins, snapped to the nearest edges of the input. By default
         all bins are summed into one; ``"all"`` keeps each.
     spectral_model : gammapy.modeling.models.SpectralModel, optional
-        Weights an ``exposure`` that has an energy axis; by default a power law of
-        index 2.
+        The spectrum that weights the exposure and the PSF, and that fluxes assume; by
+        default a power law of index 2.
     selection_optional : str or sequence of str, optional
         Further maps: any of ``"area"``, ``"perimeter"`` and ``"euler"``, or ``"all"``.
     dos : DensityOfStates or str or pathlib.Path, optional
         A table, or its file, in place of the bundled one.
     n_jobs : int, optional
         The number of threads; by default Gammapy's ``N_JOBS_DEFAULT`` at run time. The
-        result does not depend on it. A new local Ray cluster gets all cores by default.
+        result does not depend on it.
     parallel_backend : {None, "multiprocessing", "ray"}
         Threads on this machine, for the first two, or a Ray cluster.
 
@@ -111,7 +119,7 @@ class MinkowskiMapEstimator(MapEstimator):
         target_acceptance: float | None = None,
         n_trials: int | str = "auto",
         statistic: str = "max",
-        background_model: str = "fixed",
+        background_model: str = "fit",
         background_scale: Any = None,
         background_uncertainty: float = 0.0,
         n_realizations: int = 1,
@@ -206,16 +214,20 @@ class MinkowskiMapEstimator(MapEstimator):
         background : gammapy.maps.WcsNDMap or float, optional
             For a counts map: the expected counts in each pixel and bin.
         exposure : gammapy.maps.WcsNDMap, optional
-            For a counts map without ``background``: the background is this times the
-            pixels' solid angle, scaled in each image to the counts less the known
-            sources. With neither, the exposure is flat.
+            For a counts map. It gives fluxes, and without ``background`` also the
+            background: the exposure times the pixels' solid angle, scaled to the counts
+            less the known sources. With neither, the exposure is flat.
+        psf : PSFMap, PSFKernel, WcsNDMap, path or astropy.units.Quantity, optional
+            The PSF, an image of it, or the sigma of a Gaussian one, in place of a
+            dataset's own. The scan needs none, but the fits use it.
         known_sources : WcsNDMap, sky models, PointSourceFit, path or list, optional
-            Sources to remove, as predicted counts or, for a dataset, as sky models.
+            Sources to remove: predicted counts, a table of sources or, for a dataset,
+            sky models or a Gammapy catalogue.
         mask : WcsNDMap, regions or path, optional
             The part to use: the true pixels of a map, or the inside of regions.
         exclusion_mask : WcsNDMap, regions or path, optional
-            Limits the scaling of the exposure to the true pixels of a map, or to the
-            outside of regions.
+            Limits the fit or scaling of the background to the true pixels of a map, or
+            to the outside of regions.
         stack : bool
             Whether several datasets are summed. If not, each gives its own image.
 
@@ -243,6 +255,13 @@ class MinkowskiMapEstimator(MapEstimator):
             exclusion_mask=exclusion_mask,
             stack=stack,
         )
+        (model, scale), fitted = self._background_settings(), None
+        if model == "fit":
+            lengths = correlation_lengths(
+                planes, scale, _SCALE_WINDOWS * settings.window
+            )
+            fitted = fit_background(planes, lengths, execution=execution)
+            planes = fitted.planes
         area = _OFF_WINDOWS * float(settings.footprint.sum())
         planes = planes.with_images(
             with_smooth_background(one, planes.sky.grid, area) for one in planes.images
@@ -269,7 +288,7 @@ class MinkowskiMapEstimator(MapEstimator):
             "functionals": list(settings.functionals),
             "selection_optional": list(self.selection_optional),
         }
-        return self._result(
+        maps = self._result(
             MinkowskiMaps,
             planes,
             arrays,
@@ -278,6 +297,9 @@ class MinkowskiMapEstimator(MapEstimator):
             wrap=wrap,
             table=self._recorded_table(table),
         )
+        if fitted is not None:
+            maps._keep_fit(fitted)
+        return maps
 
     def _recorded_table(self, table: DensityOfStates | None) -> dict[str, Any] | None:
         if table is None:

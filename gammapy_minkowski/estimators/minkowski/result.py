@@ -9,8 +9,8 @@ from ...catalog.source_table import SourceTable
 from ...dos.table import DensityOfStates
 from ...plotting.sky import Panel
 from ...utils.files import PathLike
+from ..background import FittedMaps
 from ..base import check_execution
-from ..result import EstimatorMaps
 from ..whole_map import WholeMapPValue
 from . import null_hypothesis, plots, sources
 from .scan_inputs import scan_inputs
@@ -18,7 +18,7 @@ from .scan_inputs import scan_inputs
 __all__ = ["MinkowskiMaps"]
 
 
-class MinkowskiMaps(EstimatorMaps):
+class MinkowskiMaps(FittedMaps):
     """The maps that `MinkowskiMapEstimator` returns, all on one geometry.
 
     ``"deviation_strength"``
@@ -31,6 +31,9 @@ class MinkowskiMaps(EstimatorMaps):
         The share of the window that holds real data.
     ``"counts"``, ``"background"``, ``"known_sources"``
         The input as it was scanned: masked and summed, and 0 where masked.
+    ``"background_correction"``, ``"background_error"``, ``"exclusion_mask"``
+        With a fitted background: the factor on the given one, its relative error, and
+        the pixels that the fit used.
     ``"deviation_strength_std"``
         The scatter of the realisations, if there are several.
     ``"area"``, ``"perimeter"``, ``"euler"``

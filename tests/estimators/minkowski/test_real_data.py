@@ -91,7 +91,9 @@ def test_the_simulated_cta_field_works_as_it_is():
 
 
 def test_the_seed_made_the_second_detection_near_rxj1713():
-    remnant, stray = scan(read("hess-rxj1713")).find_sources()
+    maps = scan(read("hess-rxj1713"))
+    remnant, stray = maps.find_sources(threshold=6.2)
+    assert maps.find_sources()["ra"].tolist() == [remnant["ra"]]
     assert (remnant["seed_share"], stray["n_pixels"]) == (1, 1)
     assert stray["seed_share"] < 0.3
 
