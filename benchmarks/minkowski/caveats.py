@@ -17,7 +17,9 @@ def field(side, mean, sigma=np.inf):
 
 
 def run(counts, background, **options):
-    return MinkowskiMapEstimator(**options).run(counts, background=background)
+    return MinkowskiMapEstimator(background_model="fixed", **options).run(
+        counts, background=background
+    )
 
 
 def empty_peaks():

@@ -9,7 +9,9 @@ from gammapy_minkowski import MinkowskiMapEstimator
 dataset = MapDataset.read(shared_file("hess-rxj1713.fits.gz"))
 print("scaled exposure / background model, over the pixels: 1%, 16%, 84%, 99%")
 for edges in (None, "all"):
-    estimator = MinkowskiMapEstimator(window=5, energy_edges=edges)
+    estimator = MinkowskiMapEstimator(
+        window=5, background_model="fixed", energy_edges=edges
+    )
     model = estimator.run(dataset)["background"]
     scaled = estimator.run(
         dataset.counts,

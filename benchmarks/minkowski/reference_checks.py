@@ -21,7 +21,9 @@ N_SEEDS = 10
 
 
 def strength(data, options, **arguments):
-    maps = MinkowskiMapEstimator(n_trials=200, **options).run(data, **arguments)
+    maps = MinkowskiMapEstimator(n_trials=200, background_model="fixed", **options).run(
+        data, **arguments
+    )
     return maps["deviation_strength"].data
 
 

@@ -53,6 +53,7 @@ import sys, time
 from gammapy.datasets import MapDataset
 from gammapy_minkowski import MinkowskiMapEstimator
 dataset, estimator = MapDataset.read(sys.argv[1]), MinkowskiMapEstimator(n_jobs=1)
+estimator.background_model = "fixed"
 for line in sys.stdin:
     start = time.process_time()
     estimator.run(dataset)
@@ -107,7 +108,7 @@ def quick(dataset):
 
 
 def against(other, repeats=31):
-    """Time the defaults here and in another checkout, in two processes, in turns."""
+    """Time a fixed scan here and in another checkout, in two processes, in turns."""
     with contextlib.ExitStack() as stack:
         workers = [
             stack.enter_context(
@@ -127,7 +128,7 @@ def against(other, repeats=31):
             times[row, column] = workers[column].stdout.readline()
     here, there = np.median(times[1:], axis=0) * 1e3
     ratio = np.median(times[1:, 0] / times[1:, 1])
-    print(f"The defaults: {here:.0f} ms here, {there:.0f} ms in {other}; {ratio:.2f} x")
+    print(f"Fixed: {here:.0f} ms here, {there:.0f} ms in {other}; {ratio:.2f} x")
 
 
 def everything(dataset):
@@ -142,6 +143,7 @@ def everything(dataset):
     calls = {
         "ExcessMapEstimator": lambda: excess.run(dataset),
         "defaults, one thread": run(dataset),
+        'background_model="fixed"': run(dataset, background_model="fixed"),
         "defaults, two threads": run(dataset, n_jobs=2),
         "100 counts a pixel": run(deep),
         'n_trials="calibrated"': run(dataset, n_trials="calibrated"),

@@ -16,7 +16,9 @@ def cube(seed):
     background = Map.from_geom(CUBE, data=[[[3.0]], [[0.5]]] * (1 + COLUMN / 10))
     known = make_source(CUBE, "gaussian", 100, width=4)
     counts = simulate_counts(background, known, random_state=seed)
-    estimator = MinkowskiMapEstimator(8, energy_edges="all", random_state=seed)
+    estimator = MinkowskiMapEstimator(
+        8, background_model="fixed", energy_edges="all", random_state=seed
+    )
     maps = estimator.run(
         counts, background=background, known_sources=known, mask=~STRIP
     )
@@ -25,7 +27,9 @@ def cube(seed):
 
 def scaled(seed, used):
     counts = simulate_counts(Map.from_geom(GEOM, data=3.0), random_state=seed)
-    maps = MinkowskiMapEstimator(8, random_state=seed).run(counts, exclusion_mask=used)
+    maps = MinkowskiMapEstimator(8, background_model="fixed", random_state=seed).run(
+        counts, exclusion_mask=used
+    )
     return maps.whole_map_p_value(N_SIMULATIONS, random_state=seed)
 
 

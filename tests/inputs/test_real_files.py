@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from builders import summed
+from gammapy.datasets import Datasets
 from numpy.testing import assert_allclose
 
 from gammapy_minkowski.cli.from_files import read_inputs
@@ -41,7 +42,12 @@ def test_gammapys_example_of_datasets_and_models():
     # The datasets are cutouts of one map, which share half of their columns.
     assert field.counts.shape == (1, 20, 30)
     assert field.counts.sum() == 31362
-    assert field.known.sum() > 3000
+    first, second = Datasets.read(path, filename_models=models, checksum=False)
+    theirs = (
+        first.npred_signal().data.sum() + second.npred_signal().data[..., :10].sum()
+    )
+    # Gammapy leaves out the light that comes in over the rim.
+    assert theirs <= field.known.sum() < 1.06 * theirs
 
 
 def test_fermis_healpix_exposure_equals_its_wcs_cube():

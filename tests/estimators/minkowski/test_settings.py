@@ -37,7 +37,8 @@ def test_it_is_a_gammapy_estimator():
     maps = estimator.run(dataset())
     assert isinstance(estimator, Estimator)
     assert isinstance(maps, Maps)
-    assert set(maps) == ALWAYS
+    fitted = {"background_correction", "background_error", "exclusion_mask"}
+    assert set(maps) == ALWAYS | fitted
     assert str(estimator) == before
     for other in (
         estimator.copy(),
@@ -127,7 +128,7 @@ def test_an_angle_without_a_table_is_refused():
 def test_changed_attributes_count_and_are_checked():
     estimator = MinkowskiMapEstimator(5)
     estimator.window = 4
-    assert_same(estimator.run(COUNTS), run(COUNTS, 4))
+    assert_same(estimator.run(COUNTS), run(COUNTS, 4, background_model="fit"))
     estimator.n_trials = 0
     with pytest.raises(ValueError, match="n_trials"):
         estimator.run(COUNTS)
