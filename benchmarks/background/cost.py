@@ -46,12 +46,19 @@ def main():
         profile = ndimage.gaussian_filter(SHAPES[name] / np.sum(SHAPES[name]), PSF)
         profile = profile.reshape(SIDE // n, n, -1, n).sum(axis=(1, 3))
         fit, fixed = (
-            np.array([events_needed(model, b * n**2, profile, args.trials) for b in (0.05, 1)])
+            np.array(
+                [
+                    events_needed(model, b * n**2, profile, args.trials)
+                    for b in (0.05, 1)
+                ]
+            )
             for model in ("fit", "fixed")
         )
         ratios.append(fit / fixed)
         print(f"  {name:14}", *(f"{one:.2f}" for one in ratios[-1]), flush=True)
-    print(f"Geometric mean {np.exp(np.log(ratios).mean()):.3f}, worst {np.max(ratios):.2f}")
+    print(
+        f"Geometric mean {np.exp(np.log(ratios).mean()):.3f}, worst {np.max(ratios):.2f}"
+    )
 
 
 if __name__ == "__main__":

@@ -25,7 +25,10 @@ class Field:
 
     def __init__(self, binsz=PSF, seed=0):
         side = round(5 / binsz)
-        self.geom, self.rng = WcsGeom.create(npix=side, binsz=binsz), np.random.default_rng(seed)
+        self.geom, self.rng = (
+            WcsGeom.create(npix=side, binsz=binsz),
+            np.random.default_rng(seed),
+        )
         self.x = (np.arange(side) - (side - 1) / 2) * binsz
         radius = np.hypot(self.x, self.x[:, None])
         self.rate = np.exp(-0.5 * (radius / 1.5) ** 2) * (radius < 2.4)
@@ -33,7 +36,9 @@ class Field:
 
     def error(self, length):
         """Return a field with unit variance and the correlation exp(-d^2 / 2 length^2)."""
-        sizes, modes = np.linalg.eigh(np.exp(-0.5 * ((self.x - self.x[:, None]) / length) ** 2))
+        sizes, modes = np.linalg.eigh(
+            np.exp(-0.5 * ((self.x - self.x[:, None]) / length) ** 2)
+        )
         root = modes * np.sqrt(sizes.clip(0))
         return root @ self.rng.standard_normal(root.shape) @ root.T
 
@@ -41,7 +46,9 @@ class Field:
         """Return the counts and the model of the background."""
         model = hours * self.rate
         counts = self.rng.poisson(model * np.exp(size * self.error(length)))
-        return Map.from_geom(self.geom, data=counts), Map.from_geom(self.geom, data=model)
+        return Map.from_geom(self.geom, data=counts), Map.from_geom(
+            self.geom, data=model
+        )
 
     def mask(self, counts, model, number):
         radius, y, x = self.rng.uniform(0.3, 1.5), 0, 0
@@ -49,7 +56,9 @@ class Field:
             pulls = (counts.data - model.data) / np.sqrt(model.data + 1e-9)
             smooth = ndimage.gaussian_filter(pulls, radius / 2 / np.diff(self.x)[0])
             y, x = self.x[list(np.unravel_index(smooth.argmax(), smooth.shape))]
-        return Map.from_geom(self.geom, data=np.hypot(self.x - x, self.x[:, None] - y) > radius)
+        return Map.from_geom(
+            self.geom, data=np.hypot(self.x - x, self.x[:, None] - y) > radius
+        )
 
 
 def main():
@@ -64,7 +73,10 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     amplitude.INFLATION = args.inflation
-    field, run = Field(args.binsz, args.seed), MultiscaleMapEstimator(background_model="fit", n_jobs=1).run
+    field, run = (
+        Field(args.binsz, args.seed),
+        MultiscaleMapEstimator(background_model="fit", n_jobs=1).run,
+    )
     print(f"The shares of {args.skies} skies with p <= 0.1 and 0.01, at {HOURS} hours")
     pooled = []
     for length, size in itertools.product(args.lengths, args.errors):
@@ -77,11 +89,18 @@ def main():
             maps = run(counts, background=model, psf=f"{PSF} deg", exclusion_mask=mask)
             p[row, number] = maps.p_value
         cells = [f"{np.mean(own <= 0.1):.3f} {np.mean(own <= 0.01):.3f}" for own in p]
-        print(f"{size:4.0%} on {length:3g} deg:", " | ".join(cells), f"least {p.min():.1g}", flush=True)
+        print(
+            f"{size:4.0%} on {length:3g} deg:",
+            " | ".join(cells),
+            f"least {p.min():.1g}",
+            flush=True,
+        )
         pooled += [p] * (length >= 2)
     if pooled:
         p = np.ravel(pooled)
-        print(f"From 2 deg, all {len(p)}: {np.mean(p <= 0.1):.4f} {np.mean(p <= 0.01):.4f}")
+        print(
+            f"From 2 deg, all {len(p)}: {np.mean(p <= 0.1):.4f} {np.mean(p <= 0.01):.4f}"
+        )
 
 
 if __name__ == "__main__":

@@ -16,7 +16,11 @@ from gammapy.datasets import Datasets, MapDataset
 from gammapy.estimators import ExcessMapEstimator
 from gammapy.makers import RingBackgroundMaker
 from gammapy.maps import Map
-from gammapy.modeling.models import GaussianSpatialModel, PowerLawSpectralModel, SkyModel
+from gammapy.modeling.models import (
+    GaussianSpatialModel,
+    PowerLawSpectralModel,
+    SkyModel,
+)
 
 from benchmarks.background.stacks import cached, empty_runs
 from benchmarks.multiscale.power import P_VALUE, half_point
@@ -48,7 +52,8 @@ def ours(dataset, **options):
 
 def ring(dataset):
     counts, background = (
-        (own * dataset.mask_safe).sum_over_axes() for own in (dataset.counts, dataset.background)
+        (own * dataset.mask_safe).sum_over_axes()
+        for own in (dataset.counts, dataset.background)
     )
     safe = Map.from_geom(counts.geom, data=background.data > 0)
     image = MapDataset(counts=counts, background=background, mask_safe=safe)
@@ -63,7 +68,9 @@ def events_needed(statistic, threshold, stacks, profiles, n_trials):
     def is_found(events):
         number = rng.integers(len(stacks))
         dataset, empty = stacks[number], stacks[number].counts
-        dataset.counts = empty.copy(data=empty.data + rng.poisson(events * profiles[number]))
+        dataset.counts = empty.copy(
+            data=empty.data + rng.poisson(events * profiles[number])
+        )
         value, dataset.counts = statistic(dataset), empty
         return value > threshold
 
@@ -79,22 +86,37 @@ def main():
     parser.add_argument("--trials", type=int, default=40)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    runs, rng = cached("empty-runs-coarse", lambda: empty_runs(0.04)), np.random.default_rng(0)
-    picks = (rng.choice(len(runs), args.runs, replace=False) for _ in range(args.stacks))
+    runs, rng = (
+        cached("empty-runs-coarse", lambda: empty_runs(0.04)),
+        np.random.default_rng(0),
+    )
+    picks = (
+        rng.choice(len(runs), args.runs, replace=False) for _ in range(args.stacks)
+    )
     stacks = [stacked([runs[i] for i in own]) for own in picks]
     methods = {
         "fit": functools.partial(ours, background_model="fit"),
-        "fixed + 10%": functools.partial(ours, background_model="fixed", background_uncertainty=0.1),
+        "fixed + 10%": functools.partial(
+            ours, background_model="fixed", background_uncertainty=0.1
+        ),
         "ring": ring,
     }
-    true = {k: np.quantile([own(one) for one in stacks], 0.9) for k, own in methods.items()}
+    true = {
+        k: np.quantile([own(one) for one in stacks], 0.9) for k, own in methods.items()
+    }
     stated = dict.fromkeys(list(methods)[:2], -np.log(P_VALUE))
-    print("Thresholds of the empty stacks:", {k: round(float(v), 2) for k, v in true.items()})
+    print(
+        "Thresholds of the empty stacks:",
+        {k: round(float(v), 2) for k, v in true.items()},
+    )
     profiles = {size: [profile(one, size) for one in stacks] for size in SIZES}
     for label, thresholds in (("Stated p = 0.01", stated), ("True rate 0.1", true)):
         events = np.array(
             [
-                [events_needed(methods[k], v, stacks, profiles[size], args.trials) for size in SIZES]
+                [
+                    events_needed(methods[k], v, stacks, profiles[size], args.trials)
+                    for size in SIZES
+                ]
                 for k, v in thresholds.items()
             ]
         )
@@ -102,7 +124,13 @@ def main():
         for name, own in zip(thresholds, events, strict=True):
             ratios = events[0] / own
             mean = np.exp(np.log(ratios).mean())
-            print(f"  {name:12}", own.round(), ratios.round(2), f"mean {mean:.2f}", flush=True)
+            print(
+                f"  {name:12}",
+                own.round(),
+                ratios.round(2),
+                f"mean {mean:.2f}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -41,13 +41,19 @@ def main():
     run = MultiscaleMapEstimator().run
     hgps = Table.read(gammapy_data("catalogs/hgps_catalog_v1.fits.gz"), hdu=1)
     radii = np.fmax(*(np.ma.filled(hgps[name].data, 0) for name in ("R70", "RSpec")))
-    positions = SkyCoord(hgps["GLON"].data, hgps["GLAT"].data, unit="deg", frame="galactic")
-    datasets = cached("rxj1713", lambda: list(make_datasets(observations("TARGET_TAG", "rxj1713"))))
+    positions = SkyCoord(
+        hgps["GLON"].data, hgps["GLAT"].data, unit="deg", frame="galactic"
+    )
+    datasets = cached(
+        "rxj1713", lambda: list(make_datasets(observations("TARGET_TAG", "rxj1713")))
+    )
     print(f"RX J1713.7-3946, {len(datasets)} runs of H.E.S.S.")
     report(run(datasets), hgps["Source_Name"], positions, radii)
     print("The Crab, two runs of MAGIC")
     crab = SkyCoord([83.633], [22.014], unit="deg")
-    report(run(cached("magic", magic_runs), psf="0.07 deg"), ["Crab"], crab, np.zeros(1))
+    report(
+        run(cached("magic", magic_runs), psf="0.07 deg"), ["Crab"], crab, np.zeros(1)
+    )
 
 
 if __name__ == "__main__":

@@ -26,7 +26,9 @@ def sky(geom, level, model="fit"):
     """Return the search of a map with 100 point sources in a million pixels, or one."""
     rng = np.random.default_rng(0)
     counts = rng.poisson(level, geom.data_shape).astype(np.float32)
-    counts.flat[rng.choice(counts.size, max(counts.size // 10**4, 1), replace=False)] += 60
+    counts.flat[
+        rng.choice(counts.size, max(counts.size // 10**4, 1), replace=False)
+    ] += 60
     background = Map.from_geom(geom, data=np.full(geom.data_shape, level, np.float32))
     return search(Map.from_geom(geom, data=counts), model, background=background)
 

@@ -40,7 +40,9 @@ def empty_runs(binsz=0.02, count=24):
     """Return a dataset for each run, as if all had pointed in one direction."""
 
     def geom(center):
-        return WcsGeom.create(width=5, binsz=binsz, skydir=center, proj="TAN", axes=[ENERGY])
+        return WcsGeom.create(
+            width=5, binsz=binsz, skydir=center, proj="TAN", axes=[ENERGY]
+        )
 
     runs = list(observations("TARGET_TAG", "offdata"))[:count]
     own = [
@@ -56,7 +58,10 @@ def _moved(dataset):
     def moved(image):
         geom = image.geom
         there = WcsGeom.create(
-            npix=geom.data_shape[:-3:-1], binsz=geom.pixel_scales[0], proj="TAN", axes=geom.axes
+            npix=geom.data_shape[:-3:-1],
+            binsz=geom.pixel_scales[0],
+            proj="TAN",
+            axes=geom.axes,
         )
         return Map.from_geom(there, data=image.data, unit=image.unit)
 

@@ -55,7 +55,14 @@ def main():
             image = source(shape, args.pixels, rng.uniform(-10, 10, 2))
             maps = search(image, rng)
             table, bias = maps.find_sources(), maps.background_fit.norm
-            rows.append([maps.whole_map_significance, table["excess"].sum() / image.sum(), len(table), bias])
+            rows.append(
+                [
+                    maps.whole_map_significance,
+                    table["excess"].sum() / image.sum(),
+                    len(table),
+                    bias,
+                ]
+            )
         sigmas, shares, lengths, norms = np.transpose(rows)
         print(
             f"{shape:12} {np.median(sigmas):.0f} sigma, at least {sigmas.min():.1f}; "

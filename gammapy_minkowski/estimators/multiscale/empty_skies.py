@@ -8,16 +8,33 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from ...modeling.background.repeat import RefittedSearch, first_pass
 from ...simulation.empty_sky import EmptySky
 from ...stats.multiscale.repeat import RepeatedSearch
+from ...stats.multiscale.search import Search
+
+Repeated = RepeatedSearch | RefittedSearch
 
 
-def empty_sky(
-    repeated: RepeatedSearch, reference: NDArray[np.bool_] | None
-) -> EmptySky:
-    """Return the skies for a repeated search; ``reference`` is a stack of images."""
+def repeat(
+    search: Search,
+    part: NDArray[np.bool_] | None,
+    reference: NDArray[np.bool_] | None,
+    norm: float = 1.0,
+) -> tuple[Search, Repeated, EmptySky]:
+    """Return the search of a ``part`` of the sky, its repetition, and skies for that.
+
+    A fitted background is fitted anew to that part. A fixed one is scaled anew on the
+    pixels of a ``reference``. Both masks are stacks of images.
+    """
+    if search.images[0].error is not None:
+        refitted = RefittedSearch(search, norm, part)
+        search = search if part is None else first_pass(search, part)
+        return search, refitted, EmptySky(refitted.background, refitted.known)
+    repeated = RepeatedSearch(search, norm, part)
     reference = None if reference is None else reference[repeated.owners]
-    return EmptySky(repeated.background, repeated.known, reference)
+    sky = EmptySky(repeated.background, repeated.known, reference)
+    return search.within(part), repeated, sky
 
 
 def signed_significance(log_p: float) -> float:
@@ -34,7 +51,7 @@ def neg_log_p(z: NDArray[Any]) -> NDArray[np.float64]:
 class StrongestSet:
     """The significance of a sky's strongest set, after trials."""
 
-    repeated: RepeatedSearch
+    repeated: Repeated
 
     def __call__(self, counts: Any, background: Any, generator: Any) -> float:
         """Search one sky."""
@@ -45,7 +62,7 @@ class StrongestSet:
 class PixelPValues:
     """`neg_log_p` of a sky's fields, as a stack."""
 
-    repeated: RepeatedSearch
+    repeated: Repeated
 
     def __call__(self, counts: Any, background: Any, generator: Any) -> Any:
         """Smooth one sky."""

@@ -11,8 +11,10 @@ from gammapy.maps import Map
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ...catalog.scene import Scene
 from ...geometry.sky import sky_of, to_positions
+from ...inputs.sky_planes import SkyPlanes
+from ...modeling.background.correction import correction_of
+from ...modeling.background.repeat import first_pass
 from ...plotting.choice import choose_image, image_label
 from ...plotting.goodness import Curves, plot_goodness
 from ...simulation.empty_sky import EmptySky
@@ -27,6 +29,9 @@ from . import verdict
 __all__ = ["GoodnessOfFit"]
 
 _SIMULATIONS = (99, 100_000)
+# The widest scale whose structure is tested, in correlation lengths of a fitted
+# background. On wider ones the residuals show the fit's amplitude, not the sky.
+_REACH = 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,22 +149,27 @@ class _Measures:
 
 
 def goodness_of_fit(
-    scene: Scene,
+    planes: SkyPlanes,
+    search: Search,
+    log_p_of_excess: float,
     significance: Map,
     part: NDArray[np.bool_] | None,
     *,
-    scaled: bool,
     n_simulations: int,
     random_state: Any,
     execution: Execution,
 ) -> GoodnessOfFit:
-    """Check the model of a search, in the pixels that a stack of masks leaves.
-
-    ``scaled`` says that the background was scaled to the counts.
-    """
+    """Check the model of a search, in the pixels that a stack of masks leaves."""
     n_simulations = check_integer("n_simulations", n_simulations, *_SIMULATIONS)
-    seed, search = root_seed(random_state), scene.search.within(part)
-    residuals = Residuals(search, scaled)
+    seed, first = root_seed(random_state), planes.images[0]
+    if first.error is None:
+        search = search.within(part)
+        residuals = Residuals(search, first.scaled)
+    else:
+        scale = min(correction_of(image).layout.scale for image in planes.images)
+        refitted = first_pass(search, part)
+        residuals = Residuals(refitted, reach=_REACH * scale)
+        search = search if part is None else refitted
     # On/Off data and fitted totals need noise of their own, so the sky holds no pixel.
     simulated = EmptySky(np.zeros(0)).simulate(
         _Measures(residuals),
@@ -175,7 +185,10 @@ def goodness_of_fit(
 
     uncertain = search.plan.background_uncertainty > 0
     counted = bool(residuals.tested.any()) and not uncertain
-    log_p = {"excess": search.log_p, "deficit": search.deficit_log_p}
+    log_p = {
+        "excess": log_p_of_excess if part is None else search.log_p,
+        "deficit": search.deficit_log_p,
+    }
     least, trials = min(log_p.values()), 2.0
     log_p["structure"] = math.log(structure.p_values[0])
     if counted:
@@ -185,11 +198,11 @@ def goodness_of_fit(
     worst, test = np.unravel_index(
         structure.deviations.argmax(), structure.deviations.shape
     )
-    degrees = np.array(search.plan.sigmas) * scene.sky.pixel_size
+    degrees = np.array(search.plan.sigmas) * planes.sky.pixel_size
     names = ("", ", energy-weighted", ", weighted for a soft spectrum")
     labels = [f"{degrees[s]:.2g} deg{names[w]}" for s, w in groups]
     shown = Curves(LEVELS, curves[0], curves[1:], labels, int(worst))
-    spots = _spots(scene, search)
+    spots = _spots(planes, search)
     note = "" if counted else verdict.LEFT_OUT[uncertain]
     pattern = verdict.describe_structure(shown, comparison.TESTS[test], search)
     return GoodnessOfFit(
@@ -203,7 +216,7 @@ def goodness_of_fit(
         spots,
         shown,
         verdict.describe(least, trials, log_p, spots, pattern, note),
-        scene.datasets,
+        planes.datasets,
     )
 
 
@@ -227,18 +240,18 @@ def _residual_map(significance: Map, search: Search, part: Any) -> Map:
     return significance.copy(data=result.reshape(significance.data.shape))
 
 
-def _spots(scene: Scene, search: Search) -> dict[str, verdict.Spot]:
+def _spots(planes: SkyPlanes, search: Search) -> dict[str, verdict.Spot]:
     """Return the strongest excess and the deepest deficit, if there are any."""
 
     def spot(channel: Channel, pixel: int, z: float) -> verdict.Spot:
-        sky, sigma = scene.sky, search.plan.sigmas[channel.scale]
+        sky, sigma = planes.sky, search.plan.sigmas[channel.scale]
         center, scale = sky.directions(np.array(pixel)), sigma * sky.pixel_size
         near = sky.disc(center, 1.6 * scale)  # the best aperture for that scale
         total = search.images[channel.image].total
         sums = (
             a.flat[near].sum() for a in (total.counts, total.background, total.known)
         )
-        label = image_label(sky.geom, channel.image, scene.datasets)
+        label = image_label(sky.geom, channel.image, planes.datasets)
         label, where = label * (len(search.images) > 1), to_positions(center)
         return verdict.Spot(where, z, scale * u.deg, channel.image, label, *sums)
 

@@ -11,7 +11,6 @@ from ...plotting.sky import Panel, significance_panel
 from ...stats.multiscale.search import Search
 from ...stats.multiscale.trials import significance
 
-
 _CLEAR = 5.0  # the z from which a structure stands out of the noise
 
 

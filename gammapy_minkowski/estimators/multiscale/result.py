@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 
 from ...catalog import detections
 from ...catalog.detection_table import DetectionTable
-from ...catalog.scene import Scene
 from ...catalog.source_table import SourceTable
 from ...catalog.sources.table import (
     Catalog,
@@ -31,9 +30,9 @@ from ...plotting.sky import (
     plot_panels,
     significance_panel,
 )
-from ...stats.multiscale.repeat import RepeatedSearch
 from ...stats.multiscale.search import Channel, Plan, Search
 from ...stats.multiscale.trials import significance
+from ...stats.multiscale.weighting import WEIGHTINGS
 from ...utils.checks import check_choice, check_integer, check_number
 from .. import null_check
 from ..background import FittedMaps
@@ -127,11 +126,6 @@ class MultiscaleMaps(FittedMaps):
                 self._search.sets = stored_sets.from_arrays(self.attachments)
         return self._search
 
-    @property
-    def scene(self) -> Scene:
-        """What the catalogue is made from."""
-        return Scene(self.planes, self.search)
-
     def at_scale(self, index: int, weighting: str | None = None) -> Map:
         """Return the signed z of one scale, before trials.
 
@@ -139,9 +133,9 @@ class MultiscaleMaps(FittedMaps):
         ----------
         index : int
             The scale's place in `scales`.
-        weighting : {None, "none", "spectrum"}
-            One of the energy weightings that were tried; by default each pixel's
-            stronger one. For a single weighting, z is standard normal on empty sky.
+        weighting : {None, "none", "spectrum", "soft"}
+            The plain sum over energy, or a weighting that was tried; by default each
+            pixel's strongest. For a single weighting, z is standard normal on empty sky.
 
         Returns
         -------
@@ -152,13 +146,13 @@ class MultiscaleMaps(FittedMaps):
         count = len(search.plan.sigmas)
         scale = check_integer("index", index, -count, count - 1) % count
         if weighting is not None:
-            tried = {("none", "spectrum")[one.weighted] for one in search.rates}
+            tried = {"none"} | {WEIGHTINGS[one.weighted] for one in search.rates}
             check_choice("weighting, among those tried,", weighting, sorted(tried))
         result = np.where(self._used(), 0.0, np.nan)
         for number, image in enumerate(search.images):
             own = search.plan.weightings(image)
-            if weighting is not None and len(own) > 1:
-                own = (weighting == "spectrum",)
+            if weighting is not None:
+                own = (min(WEIGHTINGS.index(weighting), own[-1]),)
             for weighted in own:
                 z = search.z(Channel(number, scale, weighted))
                 np.copyto(result[number], z, where=np.abs(z) > np.abs(result[number]))
@@ -251,8 +245,8 @@ class MultiscaleMaps(FittedMaps):
         """Test whether the background and the known sources describe the counts.
 
         One p-value covers the strongest excess, the deepest deficit, and the structure
-        of all residuals, which is compared with simulations. Parameters that were
-        fitted to the same counts make it cautious.
+        of all residuals, which is compared with simulations. A fitted background is
+        fitted anew in each; other parameters from the same counts make it cautious.
 
         Parameters
         ----------
@@ -270,10 +264,11 @@ class MultiscaleMaps(FittedMaps):
         """
         execution = check_execution(n_jobs, parallel_backend)
         return goodness_of_fit(
-            self.scene,
+            self.planes,
+            self.search,
+            self.meta["log_p"],
             self["significance"],
             None if mask is None else self._searched(mask),
-            scaled=self._scaled,
             n_simulations=n_simulations,
             random_state=random_state,
             execution=execution,
@@ -291,7 +286,7 @@ class MultiscaleMaps(FittedMaps):
         """Check `p_value` by searching simulated empty skies.
 
         These have the known sources, and the background times 1 plus its uncertainty.
-        A background that the run scaled to the counts is scaled anew in each.
+        A background that the run fitted or scaled to the counts is so anew in each.
 
         Parameters
         ----------
@@ -309,11 +304,13 @@ class MultiscaleMaps(FittedMaps):
         """
         execution = check_execution(n_jobs, parallel_backend)
         part = None if mask is None else self._searched(mask)
-        search = self.search
-        repeated = RepeatedSearch(search, 1 + search.plan.background_uncertainty, part)
+        norm = 1 + self.search.plan.background_uncertainty
+        reference = self._empty_sky().reference
+        search, repeated, sky = empty_skies.repeat(self.search, part, reference, norm)
+        log_p = self.meta["log_p"] if part is None else search.log_p
         return whole_map_p_value(
-            empty_skies.signed_significance(search.within(part).log_p),
-            empty_skies.empty_sky(repeated, self._empty_sky().reference),
+            empty_skies.signed_significance(log_p),
+            sky,
             empty_skies.StrongestSet(repeated),
             n_simulations,
             random_state=random_state,
@@ -341,7 +338,7 @@ class MultiscaleMaps(FittedMaps):
         ----------
         exclusion_mask : gammapy.maps.Map, regions or path, optional
             The regions that hold sources, whose counts are left out. By default those
-            of the run.
+            that the run excluded.
         n_simulations : int
             The number of empty skies in the band; 0 draws no band.
         ax : matplotlib.axes.Axes, optional
@@ -357,18 +354,19 @@ class MultiscaleMaps(FittedMaps):
         execution = check_execution(n_jobs, parallel_backend)
         excluded, sky = self._excluded(exclusion_mask)
         part = self._used() & ~excluded
+        if exclusion_mask is None and "exclusion_mask" in self:
+            part &= self._images("exclusion_mask").astype(bool)
         if not part.any():
             raise ValueError(
                 "exclusion_mask leaves no pixel; in a Map, True marks the pixels to "
                 "use, while regions mark those to leave out"
             )
-        search = self.search.within(part)
-        repeated = RepeatedSearch(self.search, within=part)
-        channels = list(repeated.search.rates)
+        search, repeated, sky = empty_skies.repeat(self.search, part, sky.reference)
+        channels = list(search.rates)
         return null_check.plot_null_check(
             empty_skies.neg_log_p(np.array([search.z(one) for one in channels])),
             part[[one.image for one in channels]],
-            empty_skies.empty_sky(repeated, sky.reference),
+            sky,
             empty_skies.PixelPValues(repeated),
             n_simulations=n_simulations,
             ax=ax,

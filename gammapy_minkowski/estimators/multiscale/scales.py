@@ -11,6 +11,7 @@ import numpy as np
 from ...geometry.sky import Sky
 from ...inputs.sky_planes import SkyPlanes
 from ...stats.multiscale.rates import MIN_SIGMA
+from ...stats.multiscale.weighting import finest_width
 
 MAX_SCALES = 32
 _WITH_PSF, _WITHOUT_PSF = 8.0, 16.0  # the widest scale, in PSF widths or in pixels
@@ -79,14 +80,16 @@ def default_sigmas(planes: SkyPlanes, widest: float = 0.0) -> tuple[float, ...]:
     sky, seen = planes.sky, [one for one in planes.images if one.psf and one.used.any()]
     finest, reach = 1.0, _WITHOUT_PSF
     if seen:
-        width = min(one.psf.width for one in seen if one.psf)
+        width = min(finest_width(one, sky.pixel_size) or 0.0 for one in seen)
         finest = max(width / sky.pixel_size, 1.0)
         if finest > sky.width:
             raise ValueError(
                 f"psf is {width:.3g} deg wide, which is wider than the map; check "
                 "its unit, or give scales="
             )
-        reach = _WITH_PSF * finest
+        # The wide planes of a PSF that narrows with energy need their scales too.
+        whole = min(one.psf.width for one in seen if one.psf) / sky.pixel_size
+        reach = _WITH_PSF * max(finest, whole / math.sqrt(2))
     sigmas = finest * 2.0 ** np.arange(MAX_SCALES)
     top = max(min(max(reach, widest), sky.width / 4), finest)
     return tuple(sigmas[sigmas <= top].tolist())

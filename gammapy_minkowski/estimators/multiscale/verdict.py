@@ -16,7 +16,7 @@ from ...stats.multiscale.search import Search
 DOUBTFUL, FAILED = 0.05, 0.01
 LEFT_OUT = {
     True: "It does not count, as it cannot allow for the background_uncertainty.",
-    False: "It does not count, as the noise of the Off counts reaches all scales.",
+    False: "It does not count, as the background's own error reaches all scales.",
 }
 
 

@@ -23,6 +23,8 @@ Mask = NDArray[np.bool_]
 _SPACING = 0.25  # of the nodes, in correlation lengths
 # The mesh and the patches leave about a tenth of this share of a variance unaccounted.
 _LEAST_FACTOR = 0.02
+_LEAST_MODE = 0.03  # of the largest, among those that a fit of sources is given
+_KEPT_PATCHES = 16
 _BANDS = (0.45, 0.85)  # the shares of the background below the borders of the bands
 
 
@@ -79,7 +81,7 @@ class Correction:
     layers: list[tuple[str | None, int, float]]
     fitted: Mask
     held: Mask | None = None
-    _modes: dict[bytes, tuple[NDArray[np.intp], Array]] = field(
+    _modes: dict[bytes, tuple[NDArray[np.intp], NDArray[np.float32]]] = field(
         default_factory=dict, init=False, repr=False
     )
 
@@ -110,27 +112,30 @@ class Correction:
         return self.layout.mesh.spread(factors, tile)
 
     def modes(self, pixels: NDArray[np.intp]) -> Array:
-        """Return the independent errors of ln(background) at flat pixels, in columns."""
+        """Return the independent errors of ln(background), by band, flat pixel and mode."""
         nodes, weights = self.layout.mesh.weights(pixels)
-        points = self.layout.points
-        box = around(points, np.unique(nodes))
-        if (key := box.tobytes()) not in self._modes:
-            own = np.flatnonzero(((points >= box[0]) & (points <= box[1])).all(axis=1))
-            information = self.field.information[own]
-            amplitude = np.median(self.field.amplitudes[:1, nodes.ravel()], axis=1)
-            design = Design.of(basis_at(points[own]), amplitude, np.ones(1))
-            if len(self._modes) >= 64:
-                self._modes.clear()
-            self._modes[key] = (
-                own,
-                design.fields(design.error_modes(information[None]))[0],
-            )
-        own, modes = self._modes[key]
         near, places = np.unique(nodes, return_inverse=True)
-        # Few combinations of the patch's modes show within these pixels.
-        left, sizes, _ = np.linalg.svd(modes[np.searchsorted(own, near)], False)
-        modes = (left * sizes)[:, sizes > 0.01 * sizes[0]]
-        return np.einsum("ij,ijk->ik", weights, modes[places.reshape(-1, 4)])
+        points, own = self.layout.points, self.field
+        box = around(points, near)
+        if (key := box.tobytes()) not in self._modes:
+            patch = np.flatnonzero(
+                ((points >= box[0]) & (points <= box[1])).all(axis=1)
+            )
+            information = own.information[:, patch]
+            amplitudes = np.median(own.amplitudes[:, near], axis=1)
+            design = Design.of(basis_at(points[patch]), amplitudes, information.sum(1))
+            if len(self._modes) >= _KEPT_PATCHES:
+                del self._modes[next(iter(self._modes))]
+            errors = design.fields(design.error_modes(information))
+            self._modes[key] = patch, errors.astype(np.float32)
+        patch, errors = self._modes[key]
+        errors = errors[:, np.searchsorted(patch, near)].astype(float)
+        # Few combinations of the patch's modes move the counts within these pixels.
+        counts = own.slopes[0][:, near].sum(axis=1)
+        felt = errors * np.sqrt(np.bincount(self.bands, counts))[:, None, None]
+        _, sizes, axes = np.linalg.svd(np.vstack(list(felt)), full_matrices=False)
+        errors = errors @ axes[sizes >= _LEAST_MODE * sizes[0]].T
+        return np.einsum("ij,bijk->bik", weights, errors[:, places.reshape(-1, 4)])
 
     def smooth_factors(self) -> Array:
         """Return exp f by plane and pixel; the first axis may be left to broadcast."""

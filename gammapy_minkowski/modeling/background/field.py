@@ -61,8 +61,10 @@ class FittedField(NamedTuple):
         By band: f.
     amplitudes : numpy.ndarray
         The amplitude that was assumed for each field, the shared one first.
-    errors, information : numpy.ndarray
-        The shared field's error, and the inverse variance that each node alone gives.
+    information : numpy.ndarray
+        By band: the inverse variance with which each node alone gives f.
+    errors : numpy.ndarray
+        The error of the shared field.
     slopes, variances : numpy.ndarray
         By rung and plane: those of `NodeSums`, summed with the rung's kernel.
     followed : numpy.ndarray
@@ -73,8 +75,8 @@ class FittedField(NamedTuple):
 
     values: Array
     amplitudes: Array
-    errors: Array
     information: Array
+    errors: Array
     slopes: Array
     variances: Array
     followed: Array
@@ -89,8 +91,8 @@ def fit_field(
     """Fit each patch, and blend the results. Given ``amplitudes`` are not chosen anew."""
     (n_bands, size), n_rungs = sums.counts.shape, len(RUNGS)
     whole = FittedField(
-        *np.zeros((2, n_bands, size)),
-        *np.zeros((2, size)),
+        *np.zeros((3, n_bands, size)),
+        np.zeros(size),
         *np.zeros((2, n_rungs, len(sums.slopes), size)),
         np.zeros((n_rungs, n_bands, n_bands, size)),
     )
@@ -206,8 +208,8 @@ def _fit_patch(
     return FittedField(
         design.fields(factors)[..., 0],
         amplitudes[:, None],
+        (expected * correction)[:, core],
         np.linalg.norm(shared, axis=1),
-        (expected * correction).sum(axis=0)[core],
         *rungs,
     )
 

@@ -165,7 +165,7 @@ class _Exclusion:
                 first = self.accepted[owner]
                 if waiting.pop(owner, None) or one.log_number < first.log_number:
                     values = {"log_number": first.log_number, "log_p": first.log_p}
-                    one = dataclasses.replace(one, **values)  # noqa: PLW2901
+                    one = dataclasses.replace(one, **values)
                 kept.append(one)
             elif self.sources.ravel()[one.pixels].mean() < 0.5:
                 kept.append(one)

@@ -11,19 +11,9 @@ from ..multiscale.grid import Grid
 from ..planes import Array, Planes
 from ..smoothing import smooth, smoothed
 
-# A total this close to its expectation, in standard deviations, looks fitted.
-_FITTED = 0.25
-_TRIES = 5
-# Of the most that a ring's noise can add to a variance, a thin ring adds a part.
-_RING_SHARES = (0.3, 1.0)
-
 
 class Noise(Protocol):
     """The noise in the energy bins of one image."""
-
-    @property
-    def fixed_total(self) -> bool:
-        """Whether each sky has as many events as were observed."""
 
     @property
     def model(self) -> Planes:
@@ -36,10 +26,8 @@ class Noise(Protocol):
 class PoissonNoise:
     """Poisson counts around an exact expectation.
 
-    A background that was fitted leaves less noise. So where it was ``scaled`` to the
-    counts, or matches their total as if it had been, each sky gets the observed total.
-    That is a valid test either way, but is blind to the total itself. Counts are drawn
-    for the flat ``pixels``, in their order.
+    A background that was ``scaled`` to the counts leaves less noise, so each sky then
+    gets the observed total. Counts are drawn for the flat ``pixels``, in their order.
     """
 
     def __init__(
@@ -47,34 +35,17 @@ class PoissonNoise:
     ) -> None:
         self._expected = np.maximum(bins.background + bins.known, 0)
         self.model, self._pixels = replace(bins, counts=self._expected), pixels
-        observed, expected = (
-            data.reshape(len(data), -1)[:, pixels]
-            for data in (bins.counts, self._expected)
-        )
-        self._totals, found = expected.sum(axis=1), observed.sum(axis=1)
-        fixed = scaled or self._look_fitted(found)
-        if not scaled and fixed and not _close(found, self._totals):  # only their sum
-            observed, expected = observed.reshape(1, -1), expected.reshape(1, -1)
-        self.fixed_total = fixed
         self._parts = [
-            _Events(means, round(counts.sum()) if fixed else None)
-            for counts, means in zip(observed, expected, strict=True)
+            _Events(means.ravel()[pixels], round(counts.sum()) if scaled else None)
+            for counts, means in zip(bins.counts, self._expected, strict=True)
         ]
 
     def draw(self, generator: np.random.Generator) -> Array:
         """Return simulated counts, less their expectation."""
-        counts, layers = np.zeros(self._expected.shape), len(self._expected)
-        for _ in range(_TRIES):  # a sky that looks fitted would get the other test
-            drawn = np.hstack([part.draw(generator) for part in self._parts])
-            drawn = drawn.reshape(layers, -1)
-            if self.fixed_total or not self._look_fitted(drawn.sum(axis=1)):
-                break
-        for image, own in zip(counts, drawn, strict=True):
-            image.reshape(-1)[self._pixels] = own
+        counts = np.zeros(self._expected.shape)
+        for image, part in zip(counts, self._parts, strict=True):
+            image.reshape(-1)[self._pixels] = part.draw(generator)
         return np.subtract(counts, self._expected, out=counts)
-
-    def _look_fitted(self, totals: Array) -> bool:
-        return _close(totals, self._totals) or _close(totals.sum(), self._totals.sum())
 
 
 class OffCountsNoise:
@@ -84,8 +55,6 @@ class OffCountsNoise:
     needs no estimate of the true background, except to tell it from known sources.
     ``sigma`` is the scale on which it is smoothed for that.
     """
-
-    fixed_total = False
 
     def __init__(self, bins: Planes, grid: Grid, sigma: float) -> None:
         counts, background, known = bins.counts, bins.background, bins.known
@@ -120,7 +89,8 @@ class RingNoise(PoissonNoise):
     """Poisson counts, and a background whose noise is common to neighbours.
 
     The ring is not known, so a Gaussian of its area stands in, which has the width
-    ``sigma``. Only scales well below that are rendered rightly. The test is
+    ``sigma``. That is the most noise that neighbours can share, and each sky gets a
+    random part of it. Only scales well below ``sigma`` are rendered rightly. The test is
     cautious, since a real ring also follows the counts a little.
     """
 
@@ -136,15 +106,11 @@ class RingNoise(PoissonNoise):
     def draw(self, generator: np.random.Generator) -> Array:
         """Return simulated counts, less a noisy expectation."""
         residual = super().draw(generator)
-        share = math.sqrt(generator.uniform(*_RING_SHARES))
+        share = math.sqrt(generator.random())
         for image, errors in zip(residual, self._errors, strict=True):
             white = generator.standard_normal(image.shape)
             image += share * errors * smooth(self._grid, white, self.sigma)
         return residual
-
-
-def _close(found: Any, expected: Any) -> bool:
-    return bool(np.all(np.abs(found - expected) <= _FITTED * np.sqrt(expected)))
 
 
 class _Events:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,14 +11,16 @@ from ..planes import Array
 from .functionals import FUNCTIONALS, LEVELS, Functionals
 from .noise import Noise, OffCountsNoise, PoissonNoise, RingNoise
 
-_RING_REACH = 0.5  # the widest scale that is tested, in units of `RingNoise.sigma`
+# A scale is tested while a ring's noise can add at most this share to its variance.
+_RING_VARIANCE = 0.25
 
 
 class Residuals:
     """Measures the observed sky of a search, and skies drawn from its model.
 
     The background is taken without its uncertainty. ``scaled`` says that it was scaled
-    to the counts.
+    to the counts. One that was fitted is fitted anew to each sky. No scale beyond
+    ``reach``, in pixels, is tested.
 
     Attributes
     ----------
@@ -25,18 +28,17 @@ class Residuals:
         The scale and the weighting of each set of curves, which sums over the images.
     tested : numpy.ndarray
         The groups for which the simulations hold.
-    fixed_totals : int
-        The number of images whose background was taken as fitted to their counts.
     """
 
-    def __init__(self, search: Search, scaled: bool = False) -> None:
+    def __init__(
+        self, search: Search, scaled: bool = False, reach: float = math.inf
+    ) -> None:
         self._search = search
         plan = search.plan
         numbers = sorted({channel.image for channel in search.rates})
         self._images = {n: _Image(search, n, scaled) for n in numbers}
         self.groups = sorted({channel[1:] for channel in search.rates})
-        self.fixed_totals = sum(one.noise.fixed_total for one in self._images.values())
-        reach = min(image.reach for image in self._images.values())
+        reach = min(reach, *(image.reach for image in self._images.values()))
         self.tested = np.array([plan.sigmas[s] <= reach for s, _ in self.groups])
 
     def observed(self) -> Array:
@@ -46,7 +48,7 @@ class Residuals:
     def simulated(self, generator: np.random.Generator) -> Array:
         """Return the measures of one simulated sky."""
         images = self._images.values()
-        return self._measure([image.noise.draw(generator) for image in images])
+        return self._measure([image.draw(generator) for image in images])
 
     def split(self, rows: Array) -> tuple[Array, Array]:
         """Return the curves, and ln p of the strongest excess and deficit.
@@ -74,23 +76,32 @@ class _Image:
 
     def __init__(self, search: Search, number: int, scaled: bool) -> None:
         plan, image = search.plan, search.images[number]
-        bins = image if any(plan.weightings(image)) else image.total
+        bins = image if image.error or any(plan.weightings(image)) else image.total
         self.observed = bins.counts - bins.background - bins.known
         self.functionals = Functionals(plan.grid, image.used)
         self.reach, self.deficit_factor = math.inf, 1.0
         self.noise: Noise
         alpha, pixels = image.total.alpha, plan.grid.ordered(image.used)
         if alpha is None or not alpha.any():
-            self.noise = PoissonNoise(bins, pixels, scaled)
+            self.noise = PoissonNoise(bins, pixels, scaled and image.error is None)
         elif plan.correlated_off:
             self.noise = RingNoise(bins, pixels, plan.grid)
-            self.reach = _RING_REACH * self.noise.sigma
+            self.reach = math.sqrt(_RING_VARIANCE) * self.noise.sigma
         else:
             self.noise = OffCountsNoise(bins, plan.grid, plan.sigmas[-1])
             # The search bounds the variance of deficits, which makes them shallower.
             self.deficit_factor = 1 / math.sqrt(1 + np.median(alpha[0, image.used]))
         own = [channel for channel in search.rates if channel.image == number]
         self._fields = {one: search.frozen(one, self.noise.model) for one in own}
+
+    def draw(self, generator: np.random.Generator) -> Array:
+        """Return a simulated residual, less what a fit of the background takes up."""
+        residual, model = self.noise.draw(generator), self.noise.model
+        if model.error is None:
+            return residual
+        sky = replace(model, counts=model.counts + residual)
+        fitted = model.error.refit(sky, np.zeros(1))
+        return residual + model.background - fitted.background
 
     def fields(self, residual: Array) -> Iterator[tuple[Channel, Field32]]:
         """Yield each channel's z for residual counts."""

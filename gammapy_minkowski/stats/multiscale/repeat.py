@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..planes import Array, Planes
-from .search import Channel, Field32, Search
+from .search import Channel, Field32, Plan, Search
 
 
 class RepeatedSearch:
@@ -26,7 +26,10 @@ class RepeatedSearch:
         self, search: Search, norm: float = 1.0, within: NDArray[np.bool_] | None = None
     ) -> None:
         plan = dataclasses.replace(search.plan, background_uncertainty=0.0)
-        images = [_exact(image, search, norm) for image in search.images]
+        images = [
+            exact_planes(one if any(plan.weightings(one)) else one.total, plan, norm)
+            for one in search.images
+        ]
         self.background = np.concatenate([part.background for part in images])
         self.known = np.concatenate([part.known for part in images])
         self.owners = np.repeat(np.arange(len(images)), [len(a.known) for a in images])
@@ -52,14 +55,17 @@ class RepeatedSearch:
         return float(self.search.trials.log_p(least))
 
 
-def _exact(image: Planes, search: Search, norm: float) -> Planes:
-    """Return an image whose counts are those expected of an exact background."""
-    bins = image if any(search.plan.weightings(image)) else image.total
+def exact_planes(bins: Planes, plan: Plan, norm: float) -> Planes:
+    """Return planes whose counts are those expected of an exact background."""
     counts, known, alpha = bins.counts, bins.known, bins.alpha
     background = norm * bins.background
-    if alpha is not None and not search.plan.correlated_off:
+    if alpha is not None and not plan.correlated_off:
         events = np.maximum(counts - known, 0)  # the On counts tell of it too
         background = (background + alpha * events) / (1 + alpha)
     return dataclasses.replace(
-        bins, counts=background + known, background=background, alpha=None
+        bins,
+        counts=background + known,
+        background=background,
+        alpha=None,
+        acceptance=None,
     )
