@@ -13,7 +13,6 @@ __all__ = [
     "KnownSourcesWarning",
     "LostEventsWarning",
     "MissingMacrostateWarning",
-    "NoisyBackgroundWarning",
 ]
 
 
@@ -43,10 +42,6 @@ class LostEventsWarning(AstropyUserWarning):
 
 class MissingMacrostateWarning(AstropyUserWarning):
     """A shape was seen that a sampled table lacks; it counted as unique."""
-
-
-class NoisyBackgroundWarning(AstropyUserWarning):
-    """An On/Off dataset has so few Off counts that their noise may pass for sources."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

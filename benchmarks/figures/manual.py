@@ -19,7 +19,7 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 IMAGES = DOCS / "images"
 CODE = re.compile(r"^```(?:python|\{code-cell\} ipython3)\n(.*?)^```", re.M | re.S)
 # These pages save their pictures themselves, under the names that they show.
-SAVED = ("getting_started", "sources", "scan", "checks", "method", "simulation")
+SAVED = ("getting_started", "sources", "scan", "method", "simulation")
 # These show the first figure that they draw.
 FIRST = {
     "multiscale": "multiscale",

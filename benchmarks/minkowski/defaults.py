@@ -83,9 +83,9 @@ def ridge(n_seeds=8):
             for one in scans
         ]
         print(
-            f"{name}: Sgr A* has {fit.table['npred'].sum():.0f} counts; under it, "
-            f"the ridge has {sigmas[0]:.1f} sigma, and {min(sigmas):.1f} to {max(sigmas):.1f} "
-            f"with {n_seeds} seeds"
+            f"{name}: Sgr A* has {fit.table['npred'].sum():.0f} counts. Under it, the "
+            f"ridge has {sigmas[0]:.1f} sigma ({min(sigmas):.1f} to {max(sigmas):.1f} "
+            f"with {n_seeds} seeds)"
         )
 
 

@@ -20,10 +20,10 @@ from numpy.typing import NDArray
 
 from ..geometry import alignment, energy, grids
 from ..geometry.covering import covering_geom
-from ..io.catalogs import catalog_models
 from ..io.known_files import read_known
 from ..stats.planes import Planes
 from ..utils.files import expand_path
+from .catalogs import catalog_models
 from .folding import psf_radius
 from .opened import Input, targets
 from .scaling import scaled_to_counts

@@ -13,8 +13,8 @@ from ..exceptions import IgnoredInputWarning, warn
 from ..geometry import alignment, grids
 from ..geometry.canvas import COMPOUND, NO_AREA, canvas_of, is_included
 from ..geometry.sky import sky_of
-from ..io.map_files import is_fits, read_map
-from ..io.regions.read import holds_regions, parse_regions, read_regions
+from ..io.mask_files import read_mask
+from ..io.regions.read import parse_regions
 from ..utils.files import expand_path
 
 _LABELS = (reg.TextSkyRegion, reg.TextPixelRegion)
@@ -32,7 +32,7 @@ def to_mask(
     Those are a map's true pixels, or the pixels ``inside`` regions (else outside).
     """
     if isinstance(value, str | os.PathLike):
-        name, value = _read(name, value)
+        name, value = _read(name, value, geom, inside)
     if isinstance(value, Map):
         if value.geom.is_hpx and not geom.is_hpx:
             value = _on_projection(name, value, geom)
@@ -75,14 +75,12 @@ def is_boolean(data: NDArray[Any]) -> bool:
     return data.dtype.kind == "b" or bool(((data == 0) | (data == 1)).all())
 
 
-def _read(name: str, value: Any) -> tuple[str, Any]:
+def _read(name: str, value: Any, geom: WcsGeom, inside: bool) -> tuple[str, Any]:
     if isinstance(value, str) and (";" in value or "\n" in value):
         return name, parse_regions(value, name)
     path = expand_path(value)
     name = f"{name} {path}"
-    if is_fits(path) and not holds_regions(path):
-        return name, read_map(path)
-    return name, read_regions(path, name)
+    return name, read_mask(path, geom, name, inside=inside)
 
 
 def _listed(name: str, value: Any) -> list[reg.Region]:

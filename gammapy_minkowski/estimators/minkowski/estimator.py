@@ -91,7 +91,8 @@ class MinkowskiMapEstimator(MapEstimator):
         The number of threads; by default Gammapy's ``N_JOBS_DEFAULT`` at run time. The
         result does not depend on it.
     parallel_backend : {None, "multiprocessing", "ray"}
-        Threads on this machine, for the first two, or a Ray cluster.
+        Threads on this machine, for the first two, or your Ray cluster. Without one,
+        threads on all cores do the work.
 
     Examples
     --------
