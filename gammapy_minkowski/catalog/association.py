@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import Column, Table
 
 from ..geometry.sky import separation, to_directions
-from ..io.catalogs import source_list
+from ..inputs.catalogs import source_list
 from . import rows
 
 _MOST = 11.83  # a squared offset over its variance, which 0.27% of true pairs exceed

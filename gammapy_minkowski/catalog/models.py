@@ -14,6 +14,7 @@ from gammapy.maps import LabelMapAxis
 from gammapy.modeling import models as gm
 
 from ..inputs.sky_planes import SkyPlanes
+from ..modeling.fit import INDEX_RANGE
 from ..stats.psf import Psf
 from . import rows
 from .rows import FLUX_UNIT, RowShape
@@ -22,8 +23,7 @@ log = logging.getLogger(__name__)
 
 _NORM_RANGE = 1e3  # a norm may grow by this factor
 _SIZE_RANGE = 4.0
-_INDEX_RANGE = (0.0, 6.0)
-_TS_FOR_INDEX = 25.0
+TS_FOR_INDEX = 25.0
 _CROWD = 5  # extended rows of one detection
 _NODES_PER_DECADE = 50  # of a spectrum that is stored as a table
 
@@ -128,10 +128,10 @@ def source_names(positions: SkyCoord) -> list[str]:
         degree, minute = divmod(int(abs(dec) * 60), 60)
         sign = "-" if dec < 0 else "+"
         names.append(f"J{hour:02d}{tenths / 10:04.1f}{sign}{degree:02d}{minute:02d}")
-    return _distinct(names)
+    return distinct(names)
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+def distinct(names: Sequence[str]) -> list[str]:
     """Add a number to each name that was used before."""
     taken: dict[str, None] = {}
     for name in names:
@@ -153,7 +153,7 @@ def to_models(table: Table) -> gm.Models:
             "no energy axis. The models' norms are only values to start a fit from."
         )
     given = zip(rows.texts(table, "name"), source_names(positions), strict=True)
-    names = _distinct([own or made for own, made in given])
+    names = distinct([own or made for own, made in given])
     measures = ("position", "size", "radius", "axis_ratio", "position_angle")
     errors = {
         name: rows.values(table, f"{name}_error", 0)
@@ -190,7 +190,7 @@ def _spectra(table: Table) -> list[Any]:
     index, index_error = rows.values(table, "index"), rows.values(table, "index_error")
     fitted = np.isfinite(index_error)
     free = fitted | bool(table.meta.get("FITINDEX"))
-    free &= rows.values(table, "ts") >= _TS_FOR_INDEX
+    free &= rows.values(table, "ts") >= TS_FOR_INDEX
     spectra = []
     for row, ends in enumerate(rows.flux_ranges(table)):
         if fitted[row] or (model := given_spectrum(table)) is None:
@@ -224,8 +224,8 @@ def _power_law(index: float, ends: rows.Array) -> Any:
         mean = np.average(steps, weights=np.exp((1 - index) * steps))
         reference = float(f"{ends[0] * math.exp(mean):.3g}")
     model = gm.PowerLawSpectralModel(index=index, reference=reference * u.TeV)
-    model.index.min = min(_INDEX_RANGE[0], index - 1)
-    model.index.max = max(_INDEX_RANGE[1], index + 1)
+    model.index.min = min(INDEX_RANGE[0], index - 1)
+    model.index.max = max(INDEX_RANGE[1], index + 1)
     return model
 
 

@@ -27,8 +27,11 @@ def counts_on(table: Table, planes: SkyPlanes) -> Iterator[Array]:
     """Yield the rows' counts in each image; see `SourceTable.counts_on`."""
     rows.check_fitted(table, _PURPOSE)
     directions, ranges = to_directions(rows.positions(table)), rows.flux_ranges(table)
-    shapes = zip(directions, rows.shapes(table), strict=True)
-    sources = [Source(direction, 1.0, *shape) for direction, shape in shapes]
+    scales = np.log(rows.values(table, "psf_scale", 1))
+    sources = [
+        Source(directions[row], 1.0, *shape, psf_scale=scales[row])
+        for row, shape in enumerate(rows.shapes(table))
+    ]
     integrals, bins = _integrals(table, planes), _Bins(table, planes)
     flux, fluxes = rows.values(table, "flux"), bins.values("flux")
     coverage = bins.values("coverage", 1)
@@ -66,7 +69,10 @@ class _Bins:
         self._own = {a.name: models.describe_axis(a) for a in planes.geom.axes}
         self._theirs = {axis["name"]: axis for axis in table.meta.get("AXES", [])}
         size = math.prod(rows.values(table, "excess_by_bin").shape[1:])
-        if "AXES" not in table.meta and size > 1:  # a CSV file of a cube
+        # Stacking tables joins their lists of axes.
+        stacked = table.meta.get("AXES", [])
+        self._mixed = any(axis != self._theirs[axis["name"]] for axis in stacked)
+        if ("AXES" not in table.meta or self._mixed) and size > 1:
             self._theirs = self._axes_without_meta(size)
         self._theirs = {
             name: axis
@@ -79,13 +85,17 @@ class _Bins:
     def _axes_without_meta(self, size: int) -> dict[str, Any]:
         names = {name[:-4] for name in self._table.colnames if name.endswith("_bin")}
         names = {name for name in names if not name.endswith("_by")}
-        if size == len(self._planes.images) and names == set(self._own):
+        if (size, names, self._mixed) == (
+            len(self._planes.images),
+            {*self._own},
+            False,
+        ):
             return self._own
         if names == {"energy"} and np.isfinite(rows.values(self._table, "flux")).all():
             return {"energy": {"nbin": 1, "edges": [0.0, 0.0]}}
         raise ValueError(
             f"{_PURPOSE}: the table has counts in {size} bins of {sorted(names)}, and "
-            "does not say which; use the table from its ECSV or FITS file"
+            "does not say which; use the ECSV or FITS table of one search"
         )
 
     def values(self, name: str, default: float = np.nan) -> Array:
@@ -110,7 +120,10 @@ class _Bins:
         """Return the table's images whose counts add up to those of an image."""
         numbers, place = self._along_energy(image), self._place(image)
         more = [n for n, axis in self._own.items() if axis["nbin"] > 1]
-        if not (lacking := [name for name in more if name not in self._theirs]):
+        if (
+            not (lacking := [name for name in more if name not in self._theirs])
+            and not self._mixed
+        ):
             if "energy" not in self._own or "energy" not in self._theirs:
                 return numbers
             ends = self._own["energy"]["edges"][place["energy"] :][:2]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from ..utils.checks import root_seed
 
@@ -104,14 +103,3 @@ def _brightness(
 
 def _bell(offset: NDArray[np.float64], fwhm: float) -> NDArray[np.float64]:
     return np.exp(-0.5 * (offset * FWHM_PER_SIGMA / fwhm) ** 2)
-
-
-def source_profile(
-    shape: str, image_shape: tuple[int, int], width: float, center: tuple[float, float]
-) -> NDArray[np.float64]:
-    """Return a Gaussian of this FWHM; use `make_source` instead."""
-    axes = (
-        np.arange(n + 1) - 0.5 - c for n, c in zip(image_shape, center, strict=True)
-    )
-    y, x = (np.diff(special.ndtr(axis * FWHM_PER_SIGMA / width)) for axis in axes)
-    return np.outer(y, x)

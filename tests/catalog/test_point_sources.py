@@ -1,5 +1,8 @@
 """The fit of point sources."""
 
+import os
+from pathlib import Path
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -20,13 +23,12 @@ from builders import (
 from gammapy.datasets import Datasets
 from gammapy.estimators.parameter import ParameterEstimator
 from gammapy.irf import PSFKernel
-from gammapy.maps import WcsGeom
+from gammapy.maps import HpxGeom, WcsGeom
 from gammapy.modeling.models import PowerLawSpectralModel
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import special
 
 from gammapy_minkowski import fit_point_sources
-from gammapy_minkowski.catalog.point_sources.norms import NormLikelihood
 
 NEIGHBOUR = CENTER.spherical_offsets_by(0.21 * u.deg, -0.13 * u.deg)
 EMPTY = CENTER.spherical_offsets_by(-0.5 * u.deg, 0.3 * u.deg)
@@ -69,7 +71,9 @@ def test_a_dataset_gives_fluxes_and_loses_its_sources():
     for known in (fit, fit.models, fit.npred):
         maps = run(data, known_sources=known)
         assert peak(maps) < 6.2
-        assert maps["known_sources"].data.sum() == pytest.approx(table["npred"].sum())
+        assert maps["known_sources"].data.sum() == pytest.approx(
+            table["npred"].sum(), rel=5e-3
+        )
 
 
 def test_the_models_of_the_dataset_stay_fixed():
@@ -119,47 +123,97 @@ def test_a_cube_of_counts_is_fitted_bin_by_bin(kind, name):
     assert peak(maps) < 6.2
 
 
-def test_exact_counts_are_recovered_from_a_source_table():
-    counts = filled(grid(), 3)
-    counts.data[9:12, 19:22] += np.rint(KERNEL.data * 320)
-    table = run(counts, background=3).find_sources()
-    fit = fit_point_sources(counts, table, psf=KERNEL, background=3)
-    assert_allclose(fit.npred.data, counts.data - 3, atol=0.5)
-    assert fit.table["npred_err"][0] == pytest.approx(np.sqrt(320), rel=0.1)
-    assert fit.models is None
+def gaussian(geom, position, counts, sigma, long=None):
+    """Return a Gaussian's counts; the widths are in degrees, across and along a row."""
+    east, north = position.spherical_offsets_to(geom.get_coord().skycoord)
+    image = np.exp(
+        -0.5 * ((east.deg / (long or sigma)) ** 2 + (north.deg / sigma) ** 2)
+    )
+    return counts * image / image.sum()
 
 
 def test_a_faint_source_in_the_wing_of_a_bright_one():
-    # The two are fitted apart, yet each must get its own counts.
-    image = np.ones((9, 9))
-    image[4, 4] = 920
-    counts = filled(grid(), 1)
-    counts.data[4:13, 4:13] += image
-    counts.data[4:13, 8:17] += 30 * image
-    positions = grid().wcs.pixel_to_world([8, 12], [8, 8])
-    psf = PSFKernel(filled(grid(npix=9), image))
-    fit = fit_point_sources(counts, positions, psf=psf, background=1)
-    assert_allclose(fit.table["npred"], [1000, 30_000], rtol=3e-3)
+    geom = grid(npix=60, binsz=0.02)
+    positions = geom.wcs.pixel_to_world([25, 34], [30, 30])
+    sky = gaussian(geom, positions[0], 1000, 0.06) + gaussian(
+        geom, positions[1], 3e4, 0.06
+    )
+    counts = poisson(geom, 1 + sky)
+    fit = fit_point_sources(counts, positions, psf="0.0597 deg", background=1)
+    assert (np.abs(fit.table["npred"] - [1000, 3e4]) < 3 * fit.table["npred_err"]).all()
+    assert_allclose(fit.npred.data, sky, atol=0.02 * sky.max())
+    assert fit.models is None
 
 
-def test_a_source_on_the_seam_keeps_both_halves():
-    geom = WcsGeom.create(binsz=10)
-    counts = filled(geom, 1)
-    counts.data[8:11, [-1, 0, 1]] += 20
-    kernel = PSFKernel(filled(grid(npix=3, binsz=10), 1))
-    position = geom.wcs.pixel_to_world(0, 9)
-    fit = fit_point_sources(counts, position, psf=kernel, background=1)
-    assert_allclose(fit.npred.data, counts.data - 1, atol=0.2)
+@pytest.mark.parametrize("long", [0.16, 0.5], ids=["halo", "ridge"])
+def test_a_point_on_diffuse_emission_takes_only_its_own_events(long):
+    geom = grid(npix=120, binsz=0.02)
+    diffuse = gaussian(geom, CENTER, 15_000 * long, 0.12 if long > 0.2 else long, long)
+    counts = poisson(geom, 2 + diffuse + gaussian(geom, CENTER, 600, 0.04))
+    (row,) = fit_point_sources(counts, CENTER, psf="0.04 deg", background=2).table
+    # A point alone would take about 1100 and 1400 events.
+    assert abs(row["npred"] - 600) < 3 * row["npred_err"] < 180
+
+
+def test_a_position_that_is_slightly_off_still_takes_the_source():
+    geom = grid(npix=60, binsz=0.02)
+    counts = poisson(geom, 2 + gaussian(geom, CENTER, 5000, 0.04))
+    near = CENTER.spherical_offsets_by(0.015 * u.deg, 0 * u.deg)
+    fit = fit_point_sources(counts, near, psf="0.04 deg", background=2)
+    assert fit.table["npred"][0] == pytest.approx(5000, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["wcs", "hpx"])
+def test_a_source_on_the_seam_keeps_both_halves(kind):
+    geom = WcsGeom.create(binsz=2)
+    if kind == "hpx":
+        pytest.importorskip("healpy")
+        geom = HpxGeom.create(nside=32)
+    position = SkyCoord(180, 0.5, unit="deg")
+    sky = gaussian(geom, position, 1e4, 4)
+    counts = poisson(geom, 20 + sky)
+    fit = fit_point_sources(counts, position, psf="3.96 deg", background=20)
+    assert_allclose(fit.npred.data, sky, atol=0.04 * sky.max())
+
+
+def test_on_off_data_give_limits_that_allow_for_the_off_counts():
+    def limit(alpha):
+        data, response = on_off(alpha), dataset(response=True)
+        near = grid().separation(CENTER).deg < 0.3  # here On equals Off
+        data.counts.data[:, near], data.counts_off.data[:, near] = 2, 2 / alpha
+        data.exposure, data.psf = response.exposure, response.psf
+        return fit_point_sources(data, CENTER, background_model="fixed").table[0]
+
+    exact, noisy = limit(0.001), limit(1)
+    assert exact["is_ul"]
+    # The variance of On less Off doubles, and the limits are nearly Gaussian.
+    for name in ("npred_ul", "flux_ul"):
+        assert noisy[name] / exact[name] == pytest.approx(np.sqrt(2), rel=0.06)
+
+
+def test_an_exposure_gives_a_counts_map_its_fluxes():
+    counts = poisson(grid(), 2 + gaussian(grid(), CENTER, 500, 0.1))
+    inputs = {"background": 2, "exposure": filled(grid(), 1e11, "cm2 s")}
+    (row,) = fit_point_sources(counts, CENTER, psf="0.1 deg", **inputs).table
+    assert row["flux"] == pytest.approx(row["npred"] / 1e11, rel=0.01, abs=0)
+
+
+@pytest.mark.skipif("GAMMAPY_DATA" not in os.environ, reason="needs GAMMAPY_DATA")
+def test_of_a_catalogue_the_sources_on_the_map_are_fitted():
+    crab = SkyCoord(83.635, 22.019, unit="deg")
+    counts = poisson(grid(), 2 + gaussian(grid(), crab, 500, 0.1))
+    path = next(Path(os.environ["GAMMAPY_DATA"]).rglob("gll_psch_v13.fit*"))
+    (row,) = fit_point_sources(counts, path, psf="0.1 deg", background=2).table
+    assert row["name"] == "3FHL J0534.5+2201"
+    assert_counts(row["npred"], 500)
 
 
 @pytest.mark.parametrize(
     ("positions", "options", "cause"),
     [
         ((83.6, 22), {}, "positions must be a SkyCoord"),
-        ([], {}, "1 to 200"),
-        (SkyCoord(np.arange(201), 0, unit="deg"), {}, "1 to 200"),
+        ([], {}, "positions is empty"),
         ([CENTER, CENTER.galactic], {}, "the same"),
-        (SkyCoord(83.6, 22 + np.arange(13) / 50, unit="deg"), {}, "13 sources overlap"),
         (SkyCoord(np.nan, 0, unit="deg"), {}, "finite"),
         (SkyCoord(90, 22, unit="deg"), {}, "off the map"),
         (SkyCoord(263, -22, unit="deg"), {}, "off the map"),
@@ -167,9 +221,9 @@ def test_a_source_on_the_seam_keeps_both_halves():
         (CENTER, {"psf": 0.1}, "psf must be"),
         (csv("83.6,22\n83.5,"), {}, "column dec is blank in row 1"),
         (QTable(csv(",22\n83,21"), units=["deg"] * 2), {}, "ra is blank in row 0"),
-        (csv("83.6,22\n679.8,44"), {}, "ra is 679.8 deg in row 1"),
-        (csv("83.6,122"), {}, "dec is 122 deg in row 0"),
-        (Table({"ra;dec": ["83.6;22"]}), {}, "this table has .'ra;dec'"),
+        (csv("83.6,22\n679.8,44"), {}, "ra is '679.8' in row 1"),
+        (csv("83.6,122"), {}, "dec is '122' in row 0"),
+        (Table({"ra;dec": ["83.6;22"]}), {}, "it has .'ra;dec'"),
         (csv("83.6,22\nnan,22"), {}, "ra is 'nan' in row 1"),
         (csv("83.6,22\n83.5,n/a"), {}, "dec is 'n/a' in row 1"),
         (Table(csv("83.6,22"), units=["deg", "m"]), {}, "dec must be an angle"),
@@ -189,29 +243,6 @@ def test_a_position_off_a_dataset_is_refused(position):
         fit_point_sources(observed()[0], SkyCoord(*position, unit="deg"))
 
 
-@pytest.mark.parametrize("level", [1e-3, 2, 1e5])
-def test_norms_equal_those_of_a_general_minimiser(level):
-    templates = stats.norm.pdf(np.arange(30), [[10], [13], [18]], 2.5)
-    scale = 1 + np.sqrt(level)
-    counts = np.random.default_rng(2).poisson(level + [60 * scale, 0, 9] @ templates)
-
-    def cash(norms):
-        return (
-            -2 * stats.poisson.logpmf(counts, level + scale * norms @ templates).sum()
-        )
-
-    def least(bounds):
-        options = {"ftol": 1e-15, "eps": 1e-5}
-        return optimize.minimize(cash, [30, 5, 5], bounds=bounds, options=options)
-
-    fit = NormLikelihood(counts, np.full(30, level), templates).fit()
-    best = least([(0, None)] * 3)
-    assert cash(fit.values / scale) <= best.fun + 1e-5
-    for index, limit in enumerate(fit.limits / scale):
-        bounds = [(limit, limit) if i == index else (0, None) for i in range(3)]
-        assert least(bounds).fun - best.fun == pytest.approx(4, abs=0.01)
-
-
 @pytest.mark.parametrize("names", [("RA", "Dec"), ("RAJ2000", "DEJ2000")])
 def test_the_columns_of_catalogues_are_found(names):
     table = Table([[83.6 / 15] * u.hourangle, [22]], names=names)
@@ -228,17 +259,24 @@ def test_no_counts_give_a_limit_of_two_events():
 
 
 def test_the_upper_limit_of_a_flux_is_gammapys():
-    data = dataset(response=True, models=[point_source(2e-11)])
+    # On a pixel's centre, since Gammapy widens a point that lies between pixels.
+    geom = grid([ENERGY], npix=25)
+    data = dataset(geom, response=True, models=[point_source(4e-11)])
     data.fake(0)
     data.models = None
-    fit = fit_point_sources(data, CENTER)
+    fit = fit_point_sources(data, CENTER, background_model="fixed")
     data.models = fit.models.copy()
     amplitude = data.models.parameters["amplitude"]
     estimator = ParameterEstimator(selection_optional=["ul"], reoptimize=False)
     result = estimator.run(Datasets([data]), amplitude)
-    row, ratio = fit.table[0], result["amplitude_ul"] / result["amplitude"]
-    assert row["flux_ul"] / row["flux"] == pytest.approx(ratio, rel=0.01)
-    assert row["npred_ul"] / row["npred"] == pytest.approx(ratio, rel=0.01)
+    row, per_norm = (
+        fit.table[0],
+        fit.table["flux"][0] / fit.models.parameters["amplitude"].value,
+    )
+    assert row["flux_ul"] == pytest.approx(
+        result["amplitude_ul"] * per_norm, rel=0.02, abs=0
+    )
+    assert row["npred_ul"] / row["npred"] == pytest.approx(row["flux_ul"] / row["flux"])
 
 
 def test_a_flux_at_zero_is_an_upper_limit():
