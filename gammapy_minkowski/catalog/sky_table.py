@@ -166,7 +166,9 @@ class SkyTableRead(TableRead):
         self._check_label(table.meta, source)
         table_formats.from_ecsv(table)
         if _is_spreadsheet(format):
-            table_formats.from_csv(table)
+            table_formats.from_csv(
+                table, source if isinstance(source, Path) else "table"
+            )
         elif "MINKKIND" in table.meta and format in ("fits", None):
             table_formats.from_fits(table)
         table_formats.unquote_text(table)

@@ -12,15 +12,16 @@ import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 from regions import Regions
 
+from ..exceptions import FileFormatError
 from ..utils.fits_files import to_card
 
 _EXTRAS = "MINKMETA"
 _WITH_BREAKS = "MINKJSON"
 _CELL_SHAPE = "cell_shape"
 _FORMULA = re.compile(r"'*(?![+-][\d.]+$)[=+\-@\t\r]")
-_OUR_COLUMNS = re.compile(
-    "(ra|dec|glon|glat|name|shape|size|radius|axis|inner|position|flux|index|excess|e|"
-    "significance|deviation|extent|dataset|energy|detection|outline)(_.+)?"
+_NUMERIC = re.compile(
+    "(ra|dec|size|radius|flux|excess|index|significance)(_error|_by_bin_.+)?|e_min|e_max|"
+    "(axis|inner)_ratio|position_(angle|error)"
 )
 _DS9_TITLE = re.compile(r"^# gammapy-minkowski (\w+), format (\d+)$", re.MULTILINE)
 _DS9_ROW = "#| "
@@ -135,17 +136,27 @@ def to_csv(table: Table) -> None:
         _replace(table, column, np.array(cells, dtype=str))
 
 
-def from_csv(table: Table) -> None:
+def from_csv(table: Table, origin: object) -> None:
     """Spell our columns as we do, and remove the apostrophes before formulas."""
+    is_respelt = "ra" not in table.colnames and "ra" in map(str.lower, table.colnames)
     for name in table.colnames:
         own = re.sub(r"[ -]+", "_", name.lower())
-        if _OUR_COLUMNS.fullmatch(own) and own not in table.colnames:
+        is_ours = is_respelt or _NUMERIC.fullmatch(own) or own in ("name", "shape")
+        if is_ours and own not in table.colnames:
             table.rename_column(name, own)
     for column in _text_columns(table, "U"):
         cells = [
             text.removeprefix("'") if _FORMULA.match(text) else text
             for text in _cells(column)
         ]
+        if _NUMERIC.fullmatch(column.name):
+            for row, cell in enumerate(cells):
+                if not re.fullmatch(r"[-+\d.,eE]*|nan", cell, re.ASCII):
+                    raise FileFormatError(
+                        f"{origin}: column {column.name} has {cell!r} in row {row} "
+                        "(counting from 0), which is no number; correct or remove it"
+                    )
+        cells = [cell.lower() for cell in cells] if column.name == "shape" else cells
         _replace(table, column, np.array(cells, dtype=str), keep_mask=False)
 
 
@@ -174,7 +185,7 @@ def ds9_label(text: str) -> dict[str, Any]:
 
 def from_ds9(text: str) -> Table | None:
     """Return the table in a DS9 file's comments, unless the regions were edited."""
-    lines = text.splitlines()
+    lines = [line.strip() for line in text.splitlines()]
     rows = [unquote(s[len(_DS9_ROW) :]) for s in lines if s.startswith(_DS9_ROW)]
     if not rows or _DS9_CHECK + _checksum(text) not in lines:
         return None

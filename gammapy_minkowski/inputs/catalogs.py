@@ -72,7 +72,12 @@ def source_list(catalog: Any, name: str = "catalog") -> Table:
     labels = next((columns[key] for key in keys if key in columns), range(len(table)))
     where = _positions(columns, name)
     return Table(
-        [[str(label).strip() for label in labels], *where, error, size],
+        [
+            ["" if one is np.ma.masked else str(one).strip() for one in labels],
+            *where,
+            error,
+            size,
+        ],
         names=("name", "ra", "dec", "position_error", "size"),
         units=(None, *[u.deg] * 4),
         dtype=(str, *[float] * 4),

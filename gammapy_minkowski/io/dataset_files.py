@@ -18,7 +18,7 @@ def read_datasets(path: Path) -> list[MapDataset]:
     datasets, seen = [], set()
     try:
         for entry in read_list(path, "datasets", "Datasets.write")["datasets"]:
-            name, kind = entry["name"], entry["type"]
+            name, kind = entry["name"], str(entry["type"])
             file = named_file(entry["filename"], path).resolve()
             if kind.lower() not in ("mapdataset", "mapdatasetonoff"):
                 raise ValueError(f"{name!r} is a {kind}, not a MapDataset; remove it")

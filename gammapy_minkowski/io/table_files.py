@@ -21,7 +21,11 @@ LONGITUDE = r"ra|raj2000|rajd|radeg|raicrs|rightascension", r"glon|l"
 LATITUDE = r"dec?|dec?j2000|decjd|dec?deg|deicrs|declination", r"glat|b"
 _NAMES = re.compile("dataset|association|(source)?name")  # text, even if it is 23523
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
-_NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_NO_SOURCE = re.compile(
+    r"#(?!N/A|\S+[!?]$)|(total|sum|mean|average)s?:?$", re.IGNORECASE
+)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+([.,]\d+)?")
+_NUMBER = re.compile(r"^\W?[\d.,]+(e[-+]?\d+)?$", re.IGNORECASE)
 
 
 def plain_name(name: str) -> str:
@@ -78,14 +82,14 @@ def _header(lines: list[str]) -> tuple[int, str]:
 
 
 def _delimited(text: str) -> Table:
-    """Read the rows under the header, without empty rows, remarks and a title."""
+    """Read the rows under the header, without a title, remarks, totals and gaps."""
     lines = text.split("\n")
     first, separator = _header(lines)
     stream = io.StringIO("\n".join(lines[first:]).lstrip("# "))
     reader = csv.reader(stream, delimiter=separator, skipinitialspace=True)
     names, rows = [name.strip() for name in next(reader, [])], {}
     for row in ([cell.strip() for cell in row] for row in reader):
-        if any(row) and row != names and not row[0].startswith("#"):
+        if any(row) and row != names and not _NO_SOURCE.match(row[0]):
             rows[first + reader.line_num] = row
     width = max((n + 1 for n, name in enumerate(names) if name), default=0)
     for line, row in rows.items():
@@ -98,20 +102,24 @@ def _delimited(text: str) -> Table:
     cells = {name: [row[n] for row in padded] for n, name in enumerate(names) if name}
     if twice := [name for name in cells if names.count(name) > 1]:
         raise ValueError(f"it has the column {twice[0]!r} twice")
-    numbers = (plain_text(c) for own in cells.values() for c in own)
-    has_points = any("." in cell for cell in numbers if _NUMBER.fullmatch(cell))
-    return Table([_column(name, own, has_points) for name, own in cells.items()])
+    if not cells:
+        raise ValueError("it is empty")
+    numbers = "".join(c for own in cells.values() for c in own if _NUMBER.search(c))
+    is_mixed = "." in numbers and "," in numbers
+    return Table([_column(name, own, is_mixed) for name, own in cells.items()])
 
 
-def _column(name: str, cells: list[str], has_points: bool) -> Any:
-    """Return numbers, flags or text; a comma is a decimal sign unless points are."""
+def _column(name: str, cells: list[str], is_mixed: bool) -> Any:
+    """Return numbers, flags or text; a comma is a decimal sign.
+
+    If the table ``is_mixed``, with commas and points, 1,234 and 1.234 are ambiguous.
+    """
     plain, values = [plain_text(cell).lower() for cell in cells], np.array(cells, str)
     if not (_NAMES.fullmatch(plain_name(name)) or any(map(_is_code, plain))):
-        commas = [cell for cell in plain if "," in cell and _NUMBER.fullmatch(cell)]
-        if commas and has_points:
+        if is_mixed and (unclear := list(filter(_THOUSANDS.fullmatch, plain))):
             raise ValueError(
-                f"column {name} has the number {commas[0]!r}, but others have a "
-                "decimal point; save it with one decimal sign and no thousands sign"
+                f"its numbers have commas and points, so {unclear[0]!r} in column {name} "
+                "is unclear; save it with one decimal sign and no thousands sign"
             )
         for kind in (float, int):
             with suppress(ValueError, OverflowError):

@@ -221,6 +221,9 @@ def test_the_stored_samples_open(suffix):
     assert_allclose(values, [83.6, 38.9, 0.169257], rtol=2e-3)
     for table in (sources(), detections()):
         assert_same(type(table).read(DATA / f"{table.kind}-v2.{suffix}"), table)
+    new = SourceTable.read(DATA / f"sources-v3.{suffix}")
+    assert (new.meta["MINKVERS"], list(new["name"])) == (3, ["J0534.3+2159", " a\nb"])
+    assert [model.spatial_model.tag[1] for model in new.to_models()] == ["point"] * 2
 
 
 def test_rows_name_their_bins_and_datasets():

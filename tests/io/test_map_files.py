@@ -238,7 +238,7 @@ def test_several_datasets_in_files_or_in_a_list(parts):
         (["a.fits", "b.fits"], ["same", "b.fits"]),
         (["runs/list.yaml"], ["007", "ring"]),
     ):
-        assert [d["name"] for d in field_of(*names, stack=False).datasets] == labels
+        assert list(field_of(*names, stack=False).geom.axes["dataset"].center) == labels
     with pytest.raises(ValueError, match="listed twice"):
         field_of("a.fits", "runs/../a.fits")
 

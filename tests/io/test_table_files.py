@@ -38,6 +38,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
         *(CLEAN.replace(",", sign).encode() for sign in (";", "\t", " ", "|", " , ")),
         CLEAN.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode(),
         f"sep=,\nMy sources, by RA and Dec,\n,,\n{CLEAN},,\n\n".encode(),
+        f"{CLEAN}# by me\nTotal,94.125,16.75\n".encode(),
         CLEAN.replace("\n", ",,\n").replace("-", "\u2212").encode(),
         CLEAN.replace("name,ra,dec", "# Name,RA (deg),DEC [deg]").rstrip().encode(),
     ],
@@ -69,7 +70,9 @@ def test_positions_in_other_notations(text):
     ("text", "cause"),
     [
         ("ra,dec\n83,6,22,1\n", "line 2 has 4 cells.*decimal commas"),
-        ("ra;dec\n83.6;22,1\n", "'22,1'.*one decimal sign"),
+        ("ra;dec\n83.6;22,125\n", "'22,125'.*one decimal sign"),
+        ("ra,dec\n#DIV/0!,2\n", "ra is '#DIV/0!' in row 0"),
+        ("", "it is empty"),
         ("ra,dec,ra\n1,2,3\n", "'ra' twice"),
         ("name,ra,dec\na,1,2\nb,3", "line 3.*cut short"),
         ("ra,dec\n1,2\n3,\n", "dec is blank in row 1"),
@@ -82,6 +85,18 @@ def test_unclear_tables_are_refused(text, cause):
     Path("a.csv").write_text(text)
     with pytest.raises((TypeError, ValueError), match=rf"a\.csv.*{cause}"):
         source_list("a.csv")
+
+
+def test_our_columns_are_known_in_any_case_and_must_hold_numbers():
+    text = "RA;Dec;Shape;Position Error;FLUX\n83,6;22;Disk;0,1;2.5E-13\n"
+    Path("a.csv").write_text(text)
+    (row,) = SourceTable.read("a.csv")
+    assert (row["shape"], row["position_error"], row["flux"]) == ("disk", 0.1, 2.5e-13)
+    Path("a.csv").write_text(f"{text}1;2;point;0;n/a\n")
+    with pytest.raises(
+        FileFormatError, match=r"a\.csv: column flux has 'n/a' in row 1"
+    ):
+        SourceTable.read("a.csv")
 
 
 def sources():
