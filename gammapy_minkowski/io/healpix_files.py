@@ -70,10 +70,11 @@ def scheme_of(hdu: fits.BinTableHDU, bands: Any = None) -> tuple[int, bool, str]
             f"its HEALPix table has NSIDE = {nside!r}; that must be a positive "
             "integer, and for NESTED a power of 2"
         )
-    return nside, nest, _frame(hdu)
+    return nside, nest, frame_of(hdu)
 
 
-def _frame(hdu: fits.BinTableHDU) -> str:
+def frame_of(hdu: fits.BinTableHDU) -> str:
+    """Return "galactic" or "icrs", or refuse a table that does not say."""
     header = hdu.header
     given = str(header.get("COORDSYS") or header.get("COORDTYPE") or "").strip()
     if not given and hdu.name == _EXPOSURE:  # older ones state no more than this

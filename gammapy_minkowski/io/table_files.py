@@ -118,8 +118,8 @@ def _column(name: str, cells: list[str], is_mixed: bool) -> Any:
     if not (_NAMES.fullmatch(plain_name(name)) or any(map(_is_code, plain))):
         if is_mixed and (unclear := list(filter(_THOUSANDS.fullmatch, plain))):
             raise ValueError(
-                f"its numbers have commas and points, so {unclear[0]!r} in column {name} "
-                "is unclear; save it with one decimal sign and no thousands sign"
+                f"its numbers have commas and points, so {unclear[0]!r} in column "
+                f"{name} is unclear; save it with one decimal sign, and no other"
             )
         for kind in (float, int):
             with suppress(ValueError, OverflowError):

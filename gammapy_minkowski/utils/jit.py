@@ -28,14 +28,17 @@ def kernel(function: _F) -> _F:
 
 
 def _compile(compiled: Any, signature: Any) -> Any:
-    """Load or compile a kernel, and name the cache's folder if that is damaged."""
+    """Load or compile a kernel. A cache that cannot be read is emptied, or named."""
+    attempt = partial(type(compiled).compile, compiled, signature)
     try:
-        with suppress(OSError):  # on a full disk the kernel is compiled, but not saved
-            return type(compiled).compile(compiled, signature)
-        return type(compiled).compile(compiled, signature)
+        return attempt()
     except numba.NumbaError:
         raise
     except Exception as error:  # a damaged pickle can raise anything
+        with suppress(Exception):
+            if not isinstance(error, OSError):  # on a full disk, only saving has failed
+                compiled.recompile()
+            return attempt()
         raise OSError(
             f"Numba's cache seems damaged ({error!r}); delete the folder "
             f"{compiled.stats.cache_path}, and run again"

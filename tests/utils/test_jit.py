@@ -4,8 +4,8 @@ import errno
 import importlib.util
 import os
 import re
-import shutil
 import sys
+from unittest import mock
 
 import numba
 import pytest
@@ -50,15 +50,18 @@ def came_from_the_cache(double):
         ("nbc", lambda data: b"\0" * len(data)),
     ],
 )
-def test_a_damaged_cache_is_named(fresh_kernel, tmp_path, suffix, damage):
+def test_a_damaged_cache_is_replaced_or_else_named(
+    fresh_kernel, tmp_path, suffix, damage, monkeypatch
+):
     assert not came_from_the_cache(fresh_kernel())
     (path,) = tmp_path.rglob(f"*.{suffix}")
     path.write_bytes(damage(path.read_bytes()))
-    with pytest.raises(
-        OSError, match=f"delete the folder {re.escape(str(path.parent))},"
-    ):
-        fresh_kernel()(21)
-    shutil.rmtree(path.parent)
+    with monkeypatch.context() as read_only:
+        read_only.setattr(os, "replace", mock.Mock(side_effect=PermissionError))
+        with pytest.raises(
+            OSError, match=f"delete the folder {re.escape(str(path.parent))},"
+        ):
+            fresh_kernel()(21)
     assert not came_from_the_cache(fresh_kernel())
     assert came_from_the_cache(fresh_kernel())
 
