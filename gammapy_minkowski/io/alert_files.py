@@ -7,8 +7,7 @@ from astropy.table import Table
 from gammapy.maps import Map
 
 from .extensions import split_extension
-from .healpix_files import _frame as frame_of
-from .healpix_files import is_healpix, read_healpix, value_columns
+from .healpix_files import frame_of, is_healpix, read_healpix, value_columns
 from .map_files import open_fits, read_map
 
 _COLUMNS = ("PROB", "PROBABILITY", "PROBDENSITY")
