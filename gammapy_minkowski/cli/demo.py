@@ -51,11 +51,12 @@ def demo_command(
         check_output(path, overwrite=overwrite)
 
     click.echo("Searching a simulated field; a first run also compiles the code.")
-    from .demo_search import name_detections, plot_search, search_field
+    from .demo_search import name_rows, plot_search, search_field
 
     found = search_field(random_state, n_jobs)
     detections = found.find_detections()
-    click.echo("\n".join(name_detections(detections).pformat(-1, -1)))
+    for title, rows in (("Detections", detections), ("Sources", found.find_sources())):
+        click.echo("\n".join([f"{title}:", *name_rows(rows).pformat(-1, -1)]))
     detections.write(search_table, overwrite=overwrite)
     with atomic_write(search_picture, overwrite=overwrite) as partial:
         save_plot(lambda: plot_search(found, detections), partial)

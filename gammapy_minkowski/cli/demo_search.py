@@ -21,7 +21,7 @@ LEVEL = 1.0  # background counts per pixel
 # The events of each source, its column and row, and its size in pixels.
 SHAPES: dict[str, tuple[float, tuple[int, int], dict[str, Any]]] = {
     "point": (120, (38, 112), {}),
-    "shell": (1000, (102, 98), {"width": 40, "detail": 5}),
+    "shell": (1600, (102, 98), {"width": 44, "detail": 4}),
     "filament": (550, (62, 36), {"width": 60, "detail": 2, "angle": -15}),
 }
 _GEOM = WcsGeom.create(npix=150, binsz=PIXEL, proj="TAN", skydir=(180, 0))
@@ -32,7 +32,8 @@ def _sources() -> NDArray[np.float64]:
     sky = np.zeros(_GEOM.data_shape)
     for shape, (events, pixel, size) in SHAPES.items():
         position = frames.sky_coords(_GEOM, *pixel)
-        sky += make_source(_GEOM, shape, events, position=position, **size).data
+        kind = "projected_shell" if shape == "shell" else shape
+        sky += make_source(_GEOM, kind, events, position=position, **size).data
     return np.asarray(ndimage.gaussian_filter(sky, PSF_SIGMA / PIXEL))
 
 
@@ -45,16 +46,19 @@ def search_field(seed: int, n_jobs: int = 1) -> MultiscaleMaps:
     return estimator.run(counts, background=background, psf=f"{PSF_SIGMA} deg")
 
 
-def name_detections(detections: Any) -> Table:
-    """Return what the detections say of shape, beside the nearest simulated source."""
+def name_rows(rows: Any) -> Table:
+    """Return what detections or sources say of shape, and the nearest true source."""
     names, (_, pixels, _) = list(SHAPES), zip(*SHAPES.values(), strict=True)
     truth = frames.sky_coords(_GEOM, *np.transpose(pixels))
     nearest = [
         names[np.hypot(truth.ra.deg - row["ra"], truth.dec.deg - row["dec"]).argmin()]
-        for row in detections
+        for row in rows
     ]
+    columns: tuple[str, ...]
     columns = ("ra", "dec", "significance", "area", "elongation", "hole_significance")
-    table = Table(detections[columns])
+    if "shape" in rows.colnames:
+        columns = (*columns[:3], "shape", "radius", "axis_ratio", "excess")
+    table = Table(rows[columns])
     table.add_column(np.array(nearest, dtype=str), name="nearest", index=0)
     return table
 
@@ -69,7 +73,7 @@ def plot_search(maps: MultiscaleMaps, detections: Any) -> Figure:
     ]
     heading = "One search finds three shapes; significances are after all trials"
     figure, axes = plot_panels(_GEOM, panels, heading)
-    rows = name_detections(detections)
+    rows = name_rows(detections)
     for row, outline in zip(rows, detections.outlines(), strict=True):
         curves = [np.array(frames.pixel_coords(_GEOM, curve)) for curve in outline]
         for x, y in curves:

@@ -164,7 +164,8 @@ class Job:
 
 def printed_columns(table: Any, columns: Sequence[str], maps: Any) -> list[str]:
     """Return those of ``columns`` that say something, and each row's bins."""
-    names = [name for name in columns if name != "flux" or maps.meta.get("has_flux")]
+    idle = () if maps.meta.get("has_flux") else ("flux", "index")
+    names = [name for name in columns if name not in idle]
     if maps.geom.frame == "galactic":
         names = [{"ra": "glon", "dec": "glat"}.get(name, name) for name in names]
     for axis in maps.geom.axes:

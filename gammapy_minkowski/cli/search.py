@@ -7,11 +7,14 @@ from typing import Any
 import click
 
 from ..utils.checks import check_number
-from .job import Job, printed_columns
+from ..utils.files import expand_path
+from .job import FITS_SUFFIXES, Job, printed_columns
 from .options import (
     angle,
     data_options,
+    energies,
     file_option,
+    words,
     output_option,
     parsed,
     plot_option,
@@ -24,8 +27,8 @@ from .search_outputs import SearchOutputs, detection_plot
 # What is printed of each table. Its file has all columns.
 _SHAPE = ("significance", "excess", "area", "elongation", "hole_significance")
 _DETECTION_COLUMNS = ("ra", "dec", *_SHAPE, "background_margin", "n_sources")
-_FIT = ("position_error", "significance", "size", "excess", "flux", "blended")
-_SOURCE_COLUMNS = ("detection", "ra", "dec", *_FIT)
+_FIT = ("position_error", "significance", "shape", "radius", "excess", "flux", "index")
+_SOURCE_COLUMNS = ("detection", "ra", "dec", *_FIT, "credible_level", "association")
 
 
 def _choice(*names: str) -> click.Choice[str]:
@@ -56,6 +59,22 @@ def _choice(*names: str) -> click.Choice[str]:
     show_default=True,
     help="The p-value of a detection, after all trials.",
 )
+@file_option(
+    "--prior", help="Weight the trials by an alert's probability map, WCS or HEALPix."
+)
+@click.option(
+    "--shapes",
+    metavar="NAMES",
+    callback=parsed(words),
+    help="Any of point,gaussian,ellipse,disk,shell for the sources.  [default: all]",
+)
+@click.option(
+    "--flux-range",
+    metavar="LOW,HIGH",
+    callback=parsed(energies),
+    help="The energies of the fluxes, like '1,100 TeV'.  [default: the counts']",
+)
+@file_option("--associate", help="Name counterparts from this catalogue or table.")
 @output_option(
     "--output-dir",
     metavar="DIR",
@@ -92,7 +111,8 @@ def _choice(*names: str) -> click.Choice[str]:
     "--sensitivity-size",
     metavar="ANGLE",
     callback=parsed(angle),
-    help="The sigma or outer radius of the source for that map.  [default: a point]",
+    help="The sigma or outer radius of the source, also for --upper-limit.  "
+    "[default: a point]",
 )
 @click.option(
     "--sensitivity-shape",
@@ -100,10 +120,23 @@ def _choice(*names: str) -> click.Choice[str]:
     help="The shape of that source.  [default: gaussian]",
 )
 @output_option("--plot-sensitivity", help="Write a plot of that flux against the size.")
+@output_option(
+    "--upper-limit",
+    is_flag=False,
+    flag_value="",
+    metavar="[FILE]",
+    callback=parsed(lambda text: expand_path(text) if text else True),
+    help="Print the 95% limit on the flux, over the prior or else the field. With a "
+    "FITS file, also write the limit of each pixel.",
+)
 @run_options
 def search_command(
     inputs: list[Path],
     p_value: float,
+    shapes: list[str] | None,
+    flux_range: list[str] | None,
+    associate: Path | None,
+    upper_limit: Path | bool | None,
     goodness_of_fit: bool,
     goodness_of_fit_mask: Path | None,
     sensitivity_size: str | None,
@@ -126,8 +159,8 @@ def search_command(
     """  # noqa: D301
     check_number("--p-value", p_value, 0, 1, bounds="()")
     out = SearchOutputs.take_from(options)
-    if sensitivity_size and not out.sensitivity:
-        raise click.UsageError("--sensitivity-size has no effect without --sensitivity")
+    if sensitivity_size and not (out.sensitivity or upper_limit):
+        raise click.UsageError("--sensitivity-size has no effect without --sensitivity or --upper-limit")
     if sensitivity_shape and not (sensitivity_size or out.plot_sensitivity):
         raise click.UsageError("--sensitivity-shape needs --sensitivity-size")
     job = Job(
@@ -135,29 +168,46 @@ def search_command(
         options,
         overwrite=overwrite,
         quiet=quiet,
-        other_inputs=[goodness_of_fit_mask],
+        other_inputs=[goodness_of_fit_mask, associate],
     )
     out.check(job)
+    if isinstance(upper_limit, Path):
+        job.expect("--upper-limit", upper_limit, FITS_SUFFIXES)
+        _check_is_no_input(upper_limit)
 
+    from ..catalog.sources.table import check_flux_range, check_shapes
     from ..estimators.multiscale.estimator import MultiscaleMapEstimator
+    from ..inputs.catalogs import source_list
     from ..io.images import write_map
 
+    check_shapes(shapes)
+    check_flux_range(flux_range)
+    shape = sensitivity_shape or "gaussian"
+    model = _source_model(shape, sensitivity_size) if sensitivity_size else None
     with job.running():
+        others = None if associate is None else source_list(associate, "--associate")
         with job.naming_inputs():
             data, arguments, settings = job.read()
+            prior = {"prior": settings.pop("prior")} if "prior" in settings else {}
             estimator = MultiscaleMapEstimator(**settings)
-            flux, curve = _sensitivity(
-                estimator,
-                out,
-                sensitivity_shape or "gaussian",
-                sensitivity_size,
-                {"dataset": data, "p_value": p_value, **arguments},
-            )
-            if (out.sensitivity or out.plot_sensitivity) and "background" in arguments:
-                arguments.pop("exposure", None)  # it only served to give fluxes
-            maps = estimator.run(data, **arguments)
+            if out.sensitivity:
+                flux = estimator.sensitivity(data, p_value, model, **arguments)
+            if out.plot_sensitivity:
+                curve = estimator.sensitivity_curve(
+                    data, p_value=p_value, shape=shape, **arguments
+                )
+            maps = estimator.run(data, **arguments, **prior)
+            if upper_limit:
+                limit = maps.upper_limit(model)
         job.write(maps, out.output)
-        _report_catalogue(job, maps, p_value, out)
+        sources = maps.find_sources(p_value, shapes, flux_range)
+        sources = sources if others is None else sources.associate(others)
+        _report_catalogue(job, maps, sources, p_value, out)
+        if upper_limit:
+            job.say(f"\nUpper limit at 95%: {limit.value:.3g} {limit.unit}")
+        if isinstance(upper_limit, Path):
+            limits = maps.upper_limit_map(model)
+            job.write_with(functools.partial(write_map, limits), upper_limit)
         if goodness_of_fit or goodness_of_fit_mask or out.plot_goodness_of_fit:
             check = maps.goodness_of_fit(
                 goodness_of_fit_mask,
@@ -176,23 +226,32 @@ def search_command(
             job.say("Nothing was written: --output-dir DIR keeps the tables and plots.")
 
 
-def _sensitivity(
-    estimator: Any,
-    out: SearchOutputs,
-    shape: str,
-    size: str | None,
-    arguments: dict[str, Any],
-) -> tuple[Any, Any]:
-    """Return the map and the curve, each if it is wanted."""
-    flux = curve = None
-    if out.sensitivity:
-        from ..estimators.multiscale.source_images import source_model
+def _source_model(shape: str, size: str) -> Any:
+    """Return a round source. A shell is a fifth of its outer radius thick."""
+    from gammapy.modeling import models
 
-        model = None if size is None else source_model(shape, size)
-        flux = estimator.sensitivity(spatial_model=model, **arguments)
-    if out.plot_sensitivity:
-        curve = estimator.sensitivity_curve(shape=shape, **arguments)
-    return flux, curve
+    from ..geometry.grids import check_angle
+
+    radius = check_angle("--sensitivity-size", size)
+    if shape == "shell":
+        return models.ShellSpatialModel(radius=0.8 * radius, width=0.2 * radius)
+    if shape == "disk":
+        return models.DiskSpatialModel(r_0=radius)
+    return models.GaussianSpatialModel(sigma=radius)
+
+
+def _check_is_no_input(path: Path) -> None:
+    """Refuse a dataset or a run that follows ``--upper-limit``, used as a flag."""
+    from ..io.map_files import read_map
+
+    try:
+        if path.exists():
+            read_map(path)
+    except ValueError as error:
+        raise ValueError(
+            f"--upper-limit would replace {path}, which is no map of limits; put the "
+            "option after the inputs, or choose a new name"
+        ) from error
 
 
 def _describe_sensitivity(flux: Any) -> str:
@@ -207,11 +266,13 @@ def _describe_sensitivity(flux: Any) -> str:
     )
 
 
-def _report_catalogue(job: Job, maps: Any, p_value: float, out: SearchOutputs) -> None:
+def _report_catalogue(job: Job, maps: Any, sources: Any, p_value: float, out: SearchOutputs) -> None:
     scales = ", ".join(f"{scale:.3g}" for scale in maps.scales.value)
     job.say(f"Scales: {scales} deg")
     job.say(f"Strongest excess, after all trials: {_describe_p(maps)}")
-    detections, sources = maps.find_detections(p_value), maps.find_sources(p_value)
+    if (coverage := maps.meta.get("prior_coverage")) is not None:
+        job.say(f"Share of the prior that was searched: {coverage:.1%}")
+    detections = maps.find_detections(p_value)
     for title, table, columns in (
         (f"Detections at p = {p_value:g}", detections, _DETECTION_COLUMNS),
         ("Sources in them", sources, _SOURCE_COLUMNS),

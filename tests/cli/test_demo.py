@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from gammapy_minkowski import MinkowskiMaps
 from gammapy_minkowski.cli import main
 from gammapy_minkowski.cli.demo_field import DemoField, source_peaks
-from gammapy_minkowski.cli.demo_search import name_detections, search_field
+from gammapy_minkowski.cli.demo_search import name_rows, search_field
 
 
 def test_the_field_shows_the_papers_effect():
@@ -31,7 +31,9 @@ def test_the_field_is_as_described():
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_search_tells_the_three_shapes_apart(seed):
-    table = name_detections(search_field(seed).find_detections())
+    maps = search_field(seed)
+    table, rows = name_rows(maps.find_detections()), name_rows(maps.find_sources())
+    assert rows[rows["nearest"] == "shell"]["shape"].tolist() == ["shell"]
     assert table["nearest"].tolist() == ["shell", "filament", "point"]
     shell, filament, point = table
     assert shell["hole_significance"] > 5 > point["hole_significance"]

@@ -10,9 +10,9 @@ import astropy.units as u
 import click
 import matplotlib.pyplot as plt
 import pytest
-from builders import CENTER, assert_same, point_source
+from builders import CENTER, assert_same, filled, grid, point_source
 from click.testing import CliRunner
-from gammapy.datasets import Datasets
+from gammapy.datasets import Datasets, MapDataset
 from gammapy.maps import Map
 from gammapy.modeling.models import GaussianSpatialModel, Models, PowerLawSpectralModel
 from numpy.testing import assert_allclose
@@ -169,6 +169,34 @@ def test_counts_take_a_background_and_a_psf_file(data):
     assert u.allclose(maps.scales, expected.scales)
 
 
+def test_shapes_a_flux_range_and_counterparts_reach_the_table(data):
+    Path("known.csv").write_text("Name;RA;Dec\nfar;10;0\nnear;83,6;22\n")
+    text = printed(
+        "$IN/dataset.fits.gz --shapes Point --flux-range '2,100 TeV' --sources s.ecsv "
+        "--associate known.csv"
+    )
+    (row,) = SourceTable.read("s.ecsv")
+    (expected,) = MultiscaleMapEstimator().run(data).find_sources(0.01, "point", [2, 100] * u.TeV)
+    assert (row["association"], row["e_min"]) == ("near", 2)
+    assert row["flux"] == pytest.approx(expected["flux"], rel=1e-4, abs=0)
+    assert "near" in text
+
+
+def test_an_alert_gives_its_coverage_and_a_limit(folder):
+    prior = filled(grid(), 0.0)
+    prior.data[8:14, 8:14] = 1
+    prior.write("alert.fits")
+    maps = MultiscaleMapEstimator().run(MapDataset.read(folder / "quiet.fits"), prior=prior)
+    for file in ("", "limits.fits"):
+        text = printed(f"$IN/quiet.fits --upper-limit {file} --prior alert.fits")
+        assert "prior that was searched: 100.0%" in text
+        assert f"limit at 95%: {maps.upper_limit().value:.3g}" in text
+    assert_allclose(Map.read("limits.fits").quantity, maps.upper_limit_map().quantity)
+    shutil.copy(folder / "quiet.fits", "first.fits")
+    mistake = invoke("--overwrite --upper-limit first.fits $IN/dataset.fits.gz")
+    assert "put the option after the inputs" in mistake.stderr
+
+
 def test_a_flare_is_listed_with_its_dataset():
     text = printed("$IN/quiet.fits $IN/dataset.fits.gz --no-stack --sources s.ecsv")
     assert SourceTable.read("s.ecsv")["dataset_bin"].tolist() == [1]
@@ -216,6 +244,8 @@ def test_the_sensitivity_is_written_and_plotted(data):
         ("$IN/counts.fits --scales big", ["--scales", "1,2,4"]),
         ("$IN/counts.fits --scales 1,-2", ["scales", "-2"]),
         ("$IN/counts.fits --target Crab", ["--target", "data store"]),
+        ("$IN/counts.fits --shapes blob", ["shapes", "shell"]),
+        ("$IN/counts.fits --flux-range 1TeV", ["flux_range", "two"]),
         ("$IN --obs-id one", ["--obs-id", "23523"]),
         ("$IN/counts.fits --p-value 5", ["--p-value"]),
         ("$IN/counts.fits --output-models m.fits", ["m.fits", ".yaml"]),
