@@ -14,13 +14,13 @@ from .options import (
     data_options,
     energies,
     file_option,
-    words,
     output_option,
     parsed,
     plot_option,
     run_options,
     sizes,
     sources_option,
+    words,
 )
 from .search_outputs import SearchOutputs, detection_plot
 
@@ -160,7 +160,9 @@ def search_command(
     check_number("--p-value", p_value, 0, 1, bounds="()")
     out = SearchOutputs.take_from(options)
     if sensitivity_size and not (out.sensitivity or upper_limit):
-        raise click.UsageError("--sensitivity-size has no effect without --sensitivity or --upper-limit")
+        raise click.UsageError(
+            "--sensitivity-size has no effect without --sensitivity or --upper-limit"
+        )
     if sensitivity_shape and not (sensitivity_size or out.plot_sensitivity):
         raise click.UsageError("--sensitivity-shape needs --sensitivity-size")
     job = Job(
@@ -230,9 +232,9 @@ def _source_model(shape: str, size: str) -> Any:
     """Return a round source. A shell is a fifth of its outer radius thick."""
     from gammapy.modeling import models
 
-    from ..geometry.grids import check_angle
+    from ..geometry.grids import as_angle
 
-    radius = check_angle("--sensitivity-size", size)
+    radius: Any = as_angle("--sensitivity-size", size)
     if shape == "shell":
         return models.ShellSpatialModel(radius=0.8 * radius, width=0.2 * radius)
     if shape == "disk":
@@ -266,7 +268,9 @@ def _describe_sensitivity(flux: Any) -> str:
     )
 
 
-def _report_catalogue(job: Job, maps: Any, sources: Any, p_value: float, out: SearchOutputs) -> None:
+def _report_catalogue(
+    job: Job, maps: Any, sources: Any, p_value: float, out: SearchOutputs
+) -> None:
     scales = ", ".join(f"{scale:.3g}" for scale in maps.scales.value)
     job.say(f"Scales: {scales} deg")
     job.say(f"Strongest excess, after all trials: {_describe_p(maps)}")
