@@ -21,7 +21,7 @@ LEVEL = 1.0  # background counts per pixel
 # The events of each source, its column and row, and its size in pixels.
 SHAPES: dict[str, tuple[float, tuple[int, int], dict[str, Any]]] = {
     "point": (120, (38, 112), {}),
-    "shell": (1600, (102, 98), {"width": 44, "detail": 4}),
+    "shell": (2400, (102, 98), {"width": 44, "detail": 2}),
     "filament": (550, (62, 36), {"width": 60, "detail": 2, "angle": -15}),
 }
 _GEOM = WcsGeom.create(npix=150, binsz=PIXEL, proj="TAN", skydir=(180, 0))

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from astropy.io import fits
 from astropy.table import Table
 from gammapy.maps import Map
 
@@ -22,9 +21,7 @@ def read_alert(path: Path) -> Map | Table:
         for hdu in filter(is_healpix, () if split_extension(path)[1] else hdus):
             names = {name.upper(): name for name in value_columns(hdu)}
             if "UNIQ" in names:
-                return Table(
-                    fits.FITS_rec.copy(hdu.data), meta={"frame": frame_of(hdu)}
-                )
+                return Table(hdu.data.copy(), meta={"frame": frame_of(hdu)})
             for name in filter(names.__contains__, _COLUMNS):
                 hdu.columns[names[name]].unit = "sr-1" if "DENSITY" in name else ""
                 return read_healpix(hdus, hdu, column=names[name])

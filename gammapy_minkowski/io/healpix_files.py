@@ -31,11 +31,13 @@ _BIN_COLUMN = re.compile(r"(CHANNEL|ENERGY|BIN)\d+", re.IGNORECASE)
 
 def is_healpix(hdu: Any) -> bool:
     """Return whether an extension is a HEALPix map, even one that lacks keywords."""
-    header = hdu.header
-    marked = str(header.get("PIXTYPE", "")).strip().upper() == "HEALPIX"
-    return isinstance(hdu, fits.BinTableHDU) and (
-        marked or "NSIDE" in header or "ORDERING" in header
-    )
+    marks = ("PIXTYPE", "NSIDE", "ORDERING")
+    return isinstance(hdu, fits.BinTableHDU) and any(key in hdu.header for key in marks)
+
+
+def _word(hdu: Any, *keys: str) -> str:
+    """Return the first of these keywords that has a value, in upper case."""
+    return str(next(filter(None, map(hdu.header.get, keys)), "")).strip().upper()
 
 
 def is_moc(hdu: Any) -> bool:
@@ -46,8 +48,7 @@ def is_moc(hdu: Any) -> bool:
 
 def scheme_of(hdu: fits.BinTableHDU, bands: Any = None) -> tuple[int, bool, str]:
     """Return NSIDE, whether the ordering is NESTED, and the frame; guess nothing."""
-    header = hdu.header
-    ordering = str(header.get("ORDERING", "")).strip().upper()
+    header, ordering = hdu.header, _word(hdu, "ORDERING")
     if ordering in ("NUNIQ", "RANGE"):
         raise ValueError(
             "it is a multi-order HEALPix file. Such a probability map can be the "
@@ -75,10 +76,8 @@ def scheme_of(hdu: fits.BinTableHDU, bands: Any = None) -> tuple[int, bool, str]
 
 def frame_of(hdu: fits.BinTableHDU) -> str:
     """Return "galactic" or "icrs", or refuse a table that does not say."""
-    header = hdu.header
-    given = str(header.get("COORDSYS") or header.get("COORDTYPE") or "").strip()
-    if not given and hdu.name == _EXPOSURE:  # older ones state no more than this
-        given = str(header.get("RADECSYS") or header.get("RADESYS") or "").strip()
+    older = ("RADECSYS", "RADESYS") if hdu.name == _EXPOSURE else ()  # they say no more
+    given = _word(hdu, "COORDSYS", "COORDTYPE", *older)
     for frame, names in _FRAMES.items():
         if given.upper() in names:
             return frame
@@ -106,14 +105,12 @@ def read_healpix(
     exposure: bool = False,
 ) -> HpxNDMap:
     """Return the map in a table, or in one ``column`` of it. UNSEEN becomes NaN."""
-    bands, names = (
-        _bands(hdus, hdu, hdu_bands),
-        [column] if column else value_columns(hdu),
-    )
+    names, bands = value_columns(hdu), _bands(hdus, hdu, hdu_bands)
     scheme, exposure = scheme_of(hdu, bands), exposure or hdu.name == _EXPOSURE
-    sparse = str(hdu.header.get("INDXSCHM", "")).strip().upper() == "SPARSE"
-    axes = []
-    if bands is not None and not column:
+    axes, sparse = [], _word(hdu, "INDXSCHM") == "SPARSE"
+    if column:
+        names = [column]
+    elif bands is not None:
         axes = axes_of(bands, 0 if sparse else len(names), exposure=exposure)
     shape = [axis.nbin for axis in reversed(axes)]
     if not sparse and len(names) != np.prod(shape):
@@ -123,11 +120,9 @@ def read_healpix(
             + "; choose one, as in file.fits[COLUMN]"
         )
     if sparse:
-        geom = _regular_geom(hdu, scheme, axes)
-        data = _sparse_data(hdu, geom)
+        geom, data = _sparse_data(hdu, _regular_geom(hdu, scheme, axes))
     else:
-        data = np.stack([_values(hdu, name) for name in names])
-        geom, data = _on_pixels(hdu, scheme, axes, data)
+        geom, data = _on_pixels(hdu, scheme, axes, names)
     meta = json.loads(hdu.header.get("META", "{}"))
     unit = hdu.header.get("BUNIT") or hdu.columns["VALUE" if sparse else names[0]].unit
     unit = read_unit(unit, "cm2 s" if hdu.name == _EXPOSURE else "")
@@ -137,15 +132,9 @@ def read_healpix(
 def _bands(hdus: fits.HDUList, hdu: fits.BinTableHDU, name: str | None) -> Any:
     """Return the table of bins, if the columns are bins."""
     name, names = name or hdu.header.get("BANDSHDU"), value_columns(hdu)
-    if (
-        name is None
-        and names
-        and all(_BIN_COLUMN.fullmatch(column) for column in names)
-    ):
+    if name is None and names and all(map(_BIN_COLUMN.fullmatch, names)):
         tables = FERMI_TABLES[:: 1 if names[0].upper().startswith("CHANNEL") else -1]
         name = next((table for table in (*tables, "BANDS") if table in hdus), None)
-    if name is not None and name not in hdus:
-        raise ValueError(f"it lacks the extension {name!r}, which holds the bins")
     return None if name is None else hdus[name]
 
 
@@ -162,28 +151,25 @@ def _values(hdu: fits.BinTableHDU, name: str) -> NDArray[Any]:
 
 def _regular_geom(hdu: Any, scheme: tuple[int, bool, str], axes: list[Any]) -> HpxGeom:
     """Return the region that the header names, or else the whole sky."""
-    region, share = _region(hdu), 1.0
-    if region == "explicit":
+    region, share = _word(hdu, "HPX_REG", "HPXREGION"), 1.0
+    if region == "EXPLICIT":
         raise ValueError(
             "it does not say which pixels it holds (Gammapy drops a list of them); "
             "write it with healpy.write_map(partial=True), or on a DISK region"
         )
     values = re.split("[(,)]", region)[1:-1]
-    if region.startswith("DISK"):
-        share = math.sin(math.radians(min(float(values[2]), 180)) / 2) ** 2
+    if region.startswith("DISK") or not region:
+        share = math.sin(math.radians(float(values[2]) if region else 180) / 2) ** 2
+        share *= math.prod(axis.nbin for axis in axes)
     if region.startswith("DISK_INC") and len(values) == 3:
         region = f"{region[:-1]},4)"  # healpy's default, which Gammapy lacks
     # Gammapy finds the pixels of any other region by going through the whole sky.
-    if 12 * scheme[0] ** 2 * share * math.prod(ax.nbin for ax in axes) > MAX_PIXELS:
+    if 12 * scheme[0] ** 2 * share > MAX_PIXELS:
         raise ValueError(
             f"{region or 'the whole sky'} at NSIDE {scheme[0]} has too many pixels; "
             f"the limit is {MAX_PIXELS:,}"
         )
     return HpxGeom(*scheme, region or None, axes)
-
-
-def _region(hdu: Any) -> str:
-    return str(hdu.header.get("HPX_REG") or hdu.header.get("HPXREGION") or "").strip()
 
 
 def _numbers(hdu: fits.BinTableHDU, nside: int) -> NDArray[np.int64] | None:
@@ -198,9 +184,10 @@ def _numbers(hdu: fits.BinTableHDU, nside: int) -> NDArray[np.int64] | None:
 
 
 def _on_pixels(
-    hdu: Any, scheme: tuple[int, bool, str], axes: list[Any], data: NDArray[Any]
+    hdu: Any, scheme: tuple[int, bool, str], axes: list[Any], names: list[str]
 ) -> tuple[HpxGeom, NDArray[Any]]:
     """Return the geometry of a table's rows, and their data in its order."""
+    data = np.stack([_values(hdu, name) for name in names])
     numbers, size = _numbers(hdu, scheme[0]), data.shape[1]
     if numbers is not None:
         rising, first = np.unique(numbers, return_index=True)
@@ -209,14 +196,13 @@ def _on_pixels(
         data = data[:, first]
     if size == 12 * scheme[0] ** 2:  # whatever region a tool has left in the header
         return HpxGeom(*scheme, None, axes), data
-    if numbers is not None and not _region(hdu):
+    if numbers is not None and not _word(hdu, "HPX_REG", "HPXREGION"):
         return healpix.listed_geom(*scheme, rising, axes), data
     geom = _regular_geom(hdu, scheme, axes)
     if numbers is not None:
-        own: Any = healpix.numbers_of(geom)
-        if str(hdu.header.get("INDXSCHM")).upper() == "LOCAL":  # counted in the region
+        if _word(hdu, "INDXSCHM") == "LOCAL":  # counted in the region
             rising = healpix.grid_of(geom).numbers(rising)
-        if not np.array_equal(own, rising):
+        if not np.array_equal(np.asarray(healpix.numbers_of(geom)), rising):
             geom = healpix.listed_geom(*scheme, rising, axes)
     if healpix.size_of(geom) != size:
         raise ValueError(
@@ -226,18 +212,18 @@ def _on_pixels(
     return geom, data
 
 
-def _sparse_data(hdu: fits.BinTableHDU, geom: HpxGeom) -> NDArray[Any]:
+def _sparse_data(hdu: fits.BinTableHDU, geom: HpxGeom) -> tuple[HpxGeom, Any]:
     """Return the images of a table that leaves out the pixels that are 0."""
     numbers, values = _numbers(hdu, healpix.nside_of(geom)), _values(hdu, "VALUE")
-    if (
-        numbers is None
-        or ((indices := healpix.grid_of(geom).indices(numbers)) < 0).any()
-    ):
+    indices = (
+        np.array(-1) if numbers is None else healpix.grid_of(geom).indices(numbers)
+    )
+    if (indices < 0).any():
         raise ValueError(f"its column PIX is missing, or goes beyond {geom.region}")
     data = np.zeros((geom.npix.size, healpix.size_of(geom)), dtype=values.dtype)
     has_bins = "CHANNEL" in map(str.upper, hdu.columns.names)
     data[hdu.data["CHANNEL"] if has_bins else 0, indices] = values
-    return data
+    return geom, data
 
 
 def healpix_hdus(value: HpxNDMap, name: str) -> list[fits.BinTableHDU]:
@@ -252,8 +238,7 @@ def healpix_hdus(value: HpxNDMap, name: str) -> list[fits.BinTableHDU]:
     images = value.data.reshape(-1, healpix.size_of(geom))
     columns: dict[str, Any] = {} if numbers is None else {"PIX": numbers}
     columns |= {f"CHANNEL{i + 1}": image for i, image in enumerate(images)}
-    kinds = [(key, column.dtype) for key, column in columns.items()]
-    rows = np.rec.fromarrays(list(columns.values()), dtype=kinds)
+    rows = np.rec.fromarrays(list(columns.values()), names=list(columns))
     table = fits.BinTableHDU(rows, header, name=name)
     if not geom.axes:
         return [table]

@@ -30,10 +30,8 @@ def map_of(hdus: fits.HDUList, hdu: Any, *, exposure: bool) -> Map:
     """Return the map in ``hdu``. The energies of an ``exposure`` are true ones."""
     if is_healpix(hdu):
         return read_healpix(hdus, hdu, exposure=exposure)
-    if not (hdu.is_image and hdu.shape):
-        raise ValueError(f"its extension {hdu.name} holds no image")
     if not is_sky_image(hdu):
-        raise ValueError("its image has no sky coordinates (WCS) on its first two axes")
+        raise ValueError(f"{hdu.name} holds no image with sky coordinates (WCS)")
     header, data = _sky_header(hdu.header), hdu.data
     unit = read_unit(hdu.header.get("BUNIT"))
     if header["CTYPE1"].startswith(("SLON", "SLAT", "HLON", "HLAT", "HPL")):
@@ -62,9 +60,8 @@ def _sky_header(original: fits.Header) -> fits.Header:
     for key in {key for key in header if _FURTHER_AXES.fullmatch(key)}:
         header.remove(key, remove_all=True)
     header["NAXIS"] = 2
-    for key in ("CUNIT1", "CUNIT2"):
-        if key in header:
-            header[key] = read_unit(header[key], "deg").to_string("fits")
+    for key in filter(header.get, ("CUNIT1", "CUNIT2")):
+        header[key] = read_unit(header[key], "deg").to_string("fits")
     keys = [[f"CD{i}_{j}" for j in (1, 2)] for i in (1, 2)]
     if any(key in header for row in keys for key in row):
         matrix = [[header.pop(key, 0.0) for key in row] for row in keys]

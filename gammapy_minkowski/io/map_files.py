@@ -50,8 +50,7 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
     file = split_extension(path)[0]
     try:
         with warnings.catch_warnings(), file.open("rb") as stream:
-            warnings.filterwarnings("error", "File may have been truncated")
-            warnings.filterwarnings("error", "Error validating header")
+            warnings.filterwarnings("error", "File may .* truncated|Error validating")
             warnings.simplefilter("ignore", FITSFixedWarning)
             with fits.open(stream, memmap=False) as hdus:
                 for hdu in hdus:
@@ -67,8 +66,7 @@ def chosen_hdu(hdus: fits.HDUList, path: Path) -> Any:
 
     The name of a HEALPix column chooses its table.
     """
-    choice = split_extension(path)[1]
-    if choice is None:
+    if (choice := split_extension(path)[1]) is None:
         return None
     if isinstance(choice, int):
         found = list(hdus)[choice : choice + 1]
@@ -118,15 +116,16 @@ def read_data(
             if column := _chosen_column(hdu, path):
                 return read_healpix(hdus, hdu, column=column)
             return map_of(hdus, hdu, exposure=exposure)
-        if "MINKKIND" in hdus[0].header:
-            kind = hdus[0].header["MINKKIND"]
+        if kind := hdus[0].header.get("MINKKIND"):
             raise ValueError(f"it is a {kind} of gammapy-minkowski, not an input")
         if "EVENTS" in hdus:
             raise ValueError("it is an event list; reduce it with make_datasets")
         maps = [hdu for hdu in hdus if is_sky_image(hdu) or is_healpix(hdu)]
         if has_weights(hdus):
             maps = [hdu for hdu in maps if hdu.name != "WEIGHTS"]
-        if len(maps) > 1 and "COUNTS" in hdus and _is_dataset(hdus):
+        parts = ["COUNTS_BANDS", "BACKGROUND", "COUNTS_OFF"]
+        parts += [] if hdus[0].name == "COUNTS" else ["EXPOSURE", "MASK_SAFE"]
+        if len(maps) > 1 and "COUNTS" in hdus and any(part in hdus for part in parts):
             return _dataset(hdus, name if rename else hdus[0].header.get("NAME", name))
         if len(maps) > 1:
             advice = f"several images ({_listing(hdus, maps)}); choose one, as in "
@@ -138,12 +137,6 @@ def read_data(
         if not maps:
             raise ValueError("it holds no image; spectra and tables cannot be searched")
         return map_of(hdus, maps[0], exposure=exposure)
-
-
-def _is_dataset(hdus: fits.HDUList) -> bool:
-    parts = ["COUNTS_BANDS", "BACKGROUND", "COUNTS_OFF"]
-    parts += [] if hdus[0].name == "COUNTS" else ["EXPOSURE", "MASK_SAFE"]
-    return any(part in hdus for part in parts)
 
 
 def _dataset(hdus: fits.HDUList, name: str | None) -> MapDataset:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 from gammapy.modeling import models as gm
 
 from ..exceptions import IgnoredInputWarning, warn
@@ -53,15 +54,15 @@ def _spelt(what: str, word: Any, choices: Iterable[str]) -> str:
     return by_case[lower]
 
 
-def _model_class(entry: dict[str, Any], registry: Any) -> Any:
-    tags = [[cls.tag] if isinstance(cls.tag, str) else cls.tag for cls in registry]
-    entry["type"] = _spelt("model type", entry["type"], (t for ts in tags for t in ts))
+def _model_class(entry: Any, registry: Any) -> Any:
+    if not isinstance(entry, dict):
+        raise ValueError(f"{entry!r:.60} is no model")
+    tags = np.hstack([cls.tag for cls in registry]).tolist()
+    entry["type"] = _spelt("model type", entry["type"], tags)
     return registry.get_cls(entry["type"])
 
 
 def _tidy_component(component: Any) -> None:
-    if not isinstance(component, dict):
-        raise ValueError(f"{component!r} in 'components' is no model")
     cls = _model_class(component, gm.MODEL_REGISTRY)
     if cls is gm.FoVBackgroundModel and "parameters" in component:  # an older file
         older = {"type": "pl-norm", "parameters": component.pop("parameters")}
@@ -82,13 +83,12 @@ def _check_switch(name: str, value: Any) -> None:
 
 def _tidy_part(part: dict[str, Any], registry: Any) -> None:
     cls = _model_class(part, registry)
-    if "frame" in part:
-        part["frame"] = str(part["frame"]).strip().lower()
-    for key in ("model1", "model2"):
-        if key in part:
-            _tidy_part(part[key], registry)
-    for key in part:
-        if key != "frame" and difflib.get_close_matches(key, ["frame"], cutoff=0.75):
+    for key, value in part.items():
+        if key == "frame":
+            part[key] = str(value).strip().lower()
+        elif key in ("model1", "model2"):
+            _tidy_part(value, registry)
+        elif difflib.get_close_matches(key, ["frame"], cutoff=0.75):
             raise ValueError(f"{key!r} is no entry of {cls.__name__}; write 'frame'")
     _check_switch("normalize", part.get("normalize", True))
     names, template = cls.default_parameters.names, "Template" in cls.__name__
@@ -100,19 +100,15 @@ def _tidy_part(part: dict[str, Any], registry: Any) -> None:
         if name in given:
             raise ValueError(f"{cls.__name__} has the parameter {name!r} twice")
         given.append(name)
-        parameter["name"] = name
-        _tidy_parameter(parameter, cls.default_parameters[name].unit)
+        _tidy_parameter(parameter, name, cls.default_parameters[name].unit)
     for name in _ESSENTIAL:
         if name in names and name not in given and not template:
             raise ValueError(f"{cls.__name__} lacks the parameter {name!r}")
 
 
-def _tidy_parameter(parameter: dict[str, Any], default: u.UnitBase) -> None:
-    name = parameter["name"]
-    for key in {
-        "value",
-        *(key for key in ("error", "min", "max") if parameter.get(key)),
-    }:
+def _tidy_parameter(parameter: dict[str, Any], name: str, default: u.UnitBase) -> None:
+    limits = filter(parameter.get, ("error", "min", "max"))
+    for key in ("value", *limits):
         try:
             parameter[key] = float(parameter[key])
         except (TypeError, ValueError):
@@ -122,4 +118,4 @@ def _tidy_parameter(parameter: dict[str, Any], default: u.UnitBase) -> None:
             ) from None
     if "unit" not in parameter and default != u.one:
         raise ValueError(f"the parameter {name!r} has no unit, such as {default}")
-    parameter["unit"] = spelt_unit(str(parameter.get("unit") or ""))
+    parameter.update(name=name, unit=spelt_unit(str(parameter.get("unit") or "")))

@@ -17,10 +17,9 @@ from astropy.wcs import FITSFixedWarning
 from gammapy.maps import LabelMapAxis, Map
 from numpy.typing import NDArray
 
-from ..exceptions import FileFormatError
 from ..geometry import grids
 from ..utils.files import PathLike, atomic_write, expand_path
-from ..utils.fits_files import label, open_labelled, to_card
+from ..utils.fits_files import check_label, label, open_labelled, to_card
 from .healpix_files import is_healpix, read_healpix
 from .images import map_hdus
 from .map_files import check_header
@@ -71,8 +70,7 @@ def to_hdulist(result: Stored, hdu_bands: str | None = None) -> fits.HDUList:
 
 
 def _bands_name(hdu_bands: Any, maps: Mapping[str, Map]) -> str:
-    if hdu_bands is None:
-        return _SHARED_BANDS
+    hdu_bands = _SHARED_BANDS if hdu_bands is None else hdu_bands
     taken = {"", "PRIMARY", *(name.upper() for name in maps)}
     if not isinstance(hdu_bands, str) or hdu_bands.upper() in taken:
         raise ValueError(
@@ -81,15 +79,18 @@ def _bands_name(hdu_bands: Any, maps: Mapping[str, Map]) -> str:
     return hdu_bands.upper()
 
 
-def _escaped(text: Any) -> str:
-    return str(text).encode("unicode_escape").decode()
-
-
 def _in_ascii(axis: Any) -> Any:
     """Return an axis that FITS can hold; `_record` keeps its true name and labels."""
-    name = _escaped(axis.name)
-    if isinstance(axis, LabelMapAxis):
-        return LabelMapAxis([_escaped(text) for text in axis.center], name=name)
+    labels = axis.center if isinstance(axis, LabelMapAxis) else []
+    name, *plain = (
+        str(t).encode("unicode_escape").decode() for t in (axis.name, *labels)
+    )
+    return _renamed(axis, name, plain)
+
+
+def _renamed(axis: Any, name: str, labels: list[str] | None) -> Any:
+    if labels:
+        return LabelMapAxis(labels, name=name)
     return axis if name == axis.name else axis.rename(name)
 
 
@@ -103,10 +104,9 @@ def _with_axes(value: Map, axes: list[Any]) -> Map:
     geom = value.geom
     if all(new is old for new, old in zip(axes, geom.axes, strict=True)):
         return value
-    if not geom.is_region:
-        geom = grids.with_axes(geom, axes)
-    else:
-        geom = geom.to_image().to_cube(axes)
+    geom = (
+        geom.to_image().to_cube(axes) if geom.is_region else grids.with_axes(geom, axes)
+    )
     return Map.from_geom(geom, data=value.data, meta=value.meta, unit=value.unit)
 
 
@@ -121,13 +121,7 @@ def _read_map(hdus: fits.HDUList, name: str, hdu_bands: str | None) -> Map:
             value = read_healpix(hdus, hdus[name], hdu_bands=hdu_bands)
         else:
             value = Map.from_hdulist(hdus, hdu=name, hdu_bands=hdu_bands)
-    axes = []
-    for axis, record in zip(value.geom.axes, records, strict=True):
-        if record["labels"] is not None:
-            axis = LabelMapAxis(record["labels"], name=record["name"])
-        elif record["name"] != axis.name:
-            axis = axis.rename(record["name"])
-        axes.append(axis)
+    axes = [_renamed(a, **own) for a, own in zip(value.geom.axes, records, strict=True)]
     value.data = value.data.astype(value.data.dtype.newbyteorder("="))
     return _with_axes(value, axes)
 
@@ -151,10 +145,7 @@ def _read_attachment(hdus: fits.HDUList, number: int) -> NDArray[Any]:
 def from_hdulist(hdus: fits.HDUList, hdu_bands: str | None = None) -> Stored:
     """Return what `to_hdulist` was given, in native byte order."""
     header = hdus[0].header
-    if header.get("MINKKIND") != KIND or header["MINKVERS"] > FORMAT_VERSION:
-        raise FileFormatError(
-            f"these HDUs are not a {KIND} of gammapy-minkowski, or of a newer format"
-        )
+    check_label(header, "hdulist", KIND, FORMAT_VERSION)
     if hdu_bands is not None and hdu_bands not in hdus:
         if hdu_bands != _SHARED_BANDS:
             raise ValueError(

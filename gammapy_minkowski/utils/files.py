@@ -42,10 +42,7 @@ def check_output(path: PathLike, *, overwrite: bool) -> Path:
         raise FileExistsError(f"{path} exists; use overwrite to replace it")
     target = target_of(path)
     if target.is_symlink() or (path.exists() and not path.is_file()):
-        raise OSError(
-            f"cannot write {path}: it is a device, a pipe or a loop of links; give the "
-            "name of a file"
-        )
+        raise OSError(f"{path} is a device, pipe or loop; give the name of a file")
     folder = next(parent for parent in target.parents if parent.exists())
     if not folder.is_dir():
         raise NotADirectoryError(f"cannot write {path}: {folder} is not a folder")

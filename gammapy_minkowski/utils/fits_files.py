@@ -44,11 +44,10 @@ def open_labelled(path: Path, kind: str, version: int) -> Iterator[fits.HDUList]
     """
     with path.open("rb") as stream:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", AstropyUserWarning)
+            with warnings.catch_warnings(action="error", category=AstropyUserWarning):
                 check_compression(path)
                 with fits.open(stream, memmap=False, lazy_load_hdus=False) as hdus:
-                    _check_label(hdus[0].header, path, kind, version)
+                    check_label(hdus[0].header, path, kind, version)
                     yield hdus
         except FileFormatError:
             raise
@@ -73,7 +72,8 @@ def to_card(value: Any, **options: Any) -> str:
     return text.translate({ord(sign): f"\\u{ord(sign):04x}" for sign in " '&"})
 
 
-def _check_label(header: fits.Header, path: Path, kind: str, version: int) -> None:
+def check_label(header: fits.Header, path: object, kind: str, version: int) -> None:
+    """Refuse a file of another kind, or of a format after ``version``."""
     found = header.get("MINKKIND")
     if found != kind:
         other = f" but a {found}" if found else ""

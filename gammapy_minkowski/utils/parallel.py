@@ -124,14 +124,12 @@ def stop_if_abandoned() -> None:
         raise CancelledError
 
 
-def _ahead(items: Iterable[_T], depth: int) -> Iterator[_T]:
+def _ahead(items: Iterator[_T], depth: int) -> Iterator[_T]:
     """Yield ``items``, having drawn ``depth`` more of them already."""
-    queue: deque[_T] = deque()
-    for item in items:
-        queue.append(item)
-        if len(queue) > depth:
-            yield queue.popleft()
-    yield from queue
+    queue = deque(itertools.islice(items, depth))
+    while queue:
+        queue.extend(itertools.islice(items, 1))
+        yield queue.popleft()
 
 
 def _run_on_ray(

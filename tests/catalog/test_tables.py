@@ -10,6 +10,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import MaskedColumn, Table, vstack
+from builders import CENTER, dataset, point_source, search
 from gammapy.maps import LabelMapAxis, MapAxes, MapAxis, WcsGeom
 from numpy.testing import assert_allclose, assert_array_equal
 from regions import Regions
@@ -224,6 +225,23 @@ def test_the_stored_samples_open(suffix):
     new = SourceTable.read(DATA / f"sources-v3.{suffix}")
     assert (new.meta["MINKVERS"], list(new["name"])) == (3, ["J0534.3+2159", " a\nb"])
     assert [model.spatial_model.tag[1] for model in new.to_models()] == ["point"] * 2
+
+
+def test_stacked_tables_are_the_known_sources_of_both(tmp_path):
+    second = point_source(
+        position=CENTER.directional_offset_by(0, 0.4 * u.deg), name="b"
+    )
+    data = dataset(response=True, models=[point_source(), second])
+    data.fake(0)
+    data.models = None
+    rows = search(data).find_sources()
+    assert len(rows) == 2
+    vstack([rows[:1], rows[1:]]).write(tmp_path / "a.fits")
+    expected = search(data, known_sources=rows)["known_sources"].data
+    for stacked in (vstack([rows[:1], rows[1:]]), tmp_path / "a.fits"):
+        assert_allclose(
+            search(data, known_sources=stacked)["known_sources"].data, expected
+        )
 
 
 def test_rows_name_their_bins_and_datasets():

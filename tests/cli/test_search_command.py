@@ -9,7 +9,10 @@ from unittest import mock
 import astropy.units as u
 import click
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
 from builders import CENTER, assert_same, filled, grid, point_source
 from click.testing import CliRunner
 from gammapy.datasets import Datasets, MapDataset
@@ -176,7 +179,9 @@ def test_shapes_a_flux_range_and_counterparts_reach_the_table(data):
         "--associate known.csv"
     )
     (row,) = SourceTable.read("s.ecsv")
-    (expected,) = MultiscaleMapEstimator().run(data).find_sources(0.01, "point", [2, 100] * u.TeV)
+    (expected,) = (
+        MultiscaleMapEstimator().run(data).find_sources(0.01, "point", [2, 100] * u.TeV)
+    )
     assert (row["association"], row["e_min"]) == ("near", 2)
     assert row["flux"] == pytest.approx(expected["flux"], rel=1e-4, abs=0)
     assert "near" in text
@@ -186,7 +191,9 @@ def test_an_alert_gives_its_coverage_and_a_limit(folder):
     prior = filled(grid(), 0.0)
     prior.data[8:14, 8:14] = 1
     prior.write("alert.fits")
-    maps = MultiscaleMapEstimator().run(MapDataset.read(folder / "quiet.fits"), prior=prior)
+    maps = MultiscaleMapEstimator().run(
+        MapDataset.read(folder / "quiet.fits"), prior=prior
+    )
     for file in ("", "limits.fits"):
         text = printed(f"$IN/quiet.fits --upper-limit {file} --prior alert.fits")
         assert "prior that was searched: 100.0%" in text
@@ -195,6 +202,23 @@ def test_an_alert_gives_its_coverage_and_a_limit(folder):
     shutil.copy(folder / "quiet.fits", "first.fits")
     mistake = invoke("--overwrite --upper-limit first.fits $IN/dataset.fits.gz")
     assert "put the option after the inputs" in mistake.stderr
+
+
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+def test_a_stored_result_keeps_the_distortion_of_its_image(data):
+    header = grid().wcs.to_header()
+    header.update(CTYPE1="RA---TAN-SIP", CTYPE2="DEC--TAN-SIP", A_ORDER=2, B_ORDER=2)
+    header.update(A_2_0=2e-3, B_0_2=-2e-3)
+    counts = np.roll(data.counts.data.sum(axis=0), (6, 8), axis=(0, 1))
+    fits.writeto("sip.fits", counts, header)
+    maps = result_of("sip.fits --background 6 --psf 0.06deg --sources s.ecsv")
+    truth = WCS(header).pixel_to_world(14.5 + 8, 11.5 + 6)
+    stored = maps.geom.wcs.pixel_to_world(14.5 + 8, 11.5 + 6)
+    assert stored.separation(truth).deg < 1e-8
+    (before,), (after,) = SourceTable.read("s.ecsv"), maps.find_sources()
+    assert_allclose(
+        [after["ra"], after["dec"]], [before["ra"], before["dec"]], atol=1e-5
+    )
 
 
 def test_a_flare_is_listed_with_its_dataset():

@@ -15,7 +15,6 @@ from numpy.testing import assert_array_equal
 
 from gammapy_minkowski.geometry.canvas import NO_AREA, GridCanvas
 from gammapy_minkowski.inputs.masks import to_mask
-from gammapy_minkowski.io.mask_files import read_mask
 from gammapy_minkowski.io.regions.read import parse_regions
 
 GEOM = grid()
@@ -200,9 +199,9 @@ def test_a_moc_covers_its_cells_on_any_grid(ordering, tmp_path):
             for order, cell in cells.items()
         )
         assert inside.any()
-        assert_array_equal(read_mask(tmp_path / "moc.fits", geom, "").data, inside > 0)
-        outside = read_mask(tmp_path / "moc.fits", geom, "", inside=False)
-        assert_array_equal(outside.data, inside == 0)
+        for used in (True, False):
+            found = to_mask("mask", tmp_path / "moc.fits", geom, inside=used)
+            assert_array_equal(found.ravel(), (inside.ravel() > 0) == used)
 
 
 SAMPLES = {

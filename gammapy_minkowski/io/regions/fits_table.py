@@ -34,9 +34,8 @@ def regions_of(hdu: fits.BinTableHDU) -> list[Region]:
     in_pixels = all(unit.lower().startswith(("pix", "physical")) for unit in units)
     if not (in_pixels and {"X", "Y"} <= set(columns)):
         raise ValueError(
-            f"its regions need the columns X and Y in pixels, but it has "
-            f"{', '.join(columns)}, in {units[0]}; "
-            "save them from DS9 in sky coordinates"
+            "its regions need the columns X and Y, in pixels; save them from DS9 in "
+            "sky coordinates"
         )
     wcs = _wcs_of(hdu.header, [list(columns).index(name) + 1 for name in "XY"])
     listed = hdu.header.get("ORIGIN") == "astropy/regions"
@@ -51,9 +50,8 @@ def regions_of(hdu: fits.BinTableHDU) -> list[Region]:
             cause = "too few values" if isinstance(error, IndexError) else error
             raise ValueError(f"row {number}: {cause}") from error
         key = number if listed else int(values.get("COMPONENT", 1))
-        components.setdefault(key, []).append(
-            shape if wcs is None else shape.to_sky(wcs)
-        )
+        placed = shape if wcs is None else shape.to_sky(wcs)
+        components.setdefault(key, []).append(placed)
     return [_intersection(shapes) for shapes in components.values()]
 
 
@@ -76,10 +74,9 @@ def _wcs_of(header: fits.Header, numbers: list[int]) -> WCS | None:
         if str(header.get(f"TCNAM{n}")).upper().startswith(name.strip("-")):
             header[f"TCTYP{n}"] = name + kind[4:]
     wcs = WCS(header, keysel=["pixel"], colsel=numbers)
-    if not (wcs.wcs.lngtyp.strip("- ") in ("RA", "GLON") and wcs.wcs.lng == 0):
-        raise ValueError(f"its regions are in {wcs.wcs.ctype}; give them in RA and Dec")
-    if np.linalg.det(wcs.pixel_scale_matrix) > 0:
-        raise ValueError("its regions lie on a mirrored grid; save them from DS9")
+    is_mirrored = wcs.wcs.lng != 0 or np.linalg.det(wcs.pixel_scale_matrix) > 0
+    if is_mirrored or wcs.wcs.lngtyp.strip("- ") not in ("RA", "GLON"):
+        raise ValueError("its grid is mirrored, or not in RA and Dec; save it from DS9")
     return wcs
 
 

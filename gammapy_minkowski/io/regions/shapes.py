@@ -16,10 +16,7 @@ def parse_strictly(text: str, format: str, *, include: bool) -> list[Any]:
             regions = list(reg.Regions.parse(text, format=format))
     except Exception as error:  # its parsers raise many kinds, their own among them
         raise ValueError(f"cannot read its values: {error}") from error
-    for region in regions:
-        _check_finite(region)
-        region.meta = reg.RegionMeta(include=include)
-    return regions
+    return [_checked(region, include) for region in regions]
 
 
 def make_shape(kind: str, position: Any, *sizes: Any, include: bool = True) -> Any:
@@ -32,22 +29,17 @@ def make_shape(kind: str, position: Any, *sizes: Any, include: bool = True) -> A
         kind, sizes = "Circle", sizes[1:]
     elif kind == "EllipseAnnulus" and (sizes[0] == 0 or sizes[2] == 0):
         kind, sizes = "Ellipse", (sizes[1], *sizes[3:])
-    region = getattr(reg, f"{kind}{space}Region")(
-        position, *sizes, meta=reg.RegionMeta(include=include)
-    )
-    _check_finite(region)
-    return region
+    region = getattr(reg, f"{kind}{space}Region")(position, *sizes)
+    return _checked(region, include)
 
 
 def make_mark(*, include: bool) -> reg.Region:
     """Return a stand-in for a point or a line, whose place has no effect on a mask."""
-    return reg.PointPixelRegion(
-        reg.PixCoord(0, 0), meta=reg.RegionMeta(include=include)
-    )
+    return make_shape("Point", reg.PixCoord(0, 0), include=include)
 
 
-def _check_finite(region: reg.Region) -> None:
-    """Refuse a region with NaN or infinity for a position, size or angle."""
+def _checked(region: reg.Region, include: bool) -> reg.Region:
+    """Refuse NaN or infinity for a position, size or angle, and set ``include``."""
     for name, value in vars(region).items():
         if isinstance(value, reg.PixCoord):
             value = value.xy
@@ -56,3 +48,5 @@ def _check_finite(region: reg.Region) -> None:
         is_number = isinstance(value, tuple | float | np.ndarray)
         if is_number and not np.isfinite(value).all():
             raise ValueError(f"its {name} is not finite")
+    region.meta = reg.RegionMeta(include=include)
+    return region
