@@ -1,22 +1,28 @@
-"""Count the false alarms of `extrapolated_p_value`, far beyond its 99 simulations.
+"""Derive the constants of `extrapolated_p_value`, and count its false alarms.
 
 The peaks of many small empty maps give the truth. Each trial draws 99, and finds
-the share of all peaks whose extrapolated p-value is at or below a level.
+the share of all peaks whose extrapolated p-value is at or below a level. The first
+three cases give the constants. The table is for those of the package.
 """
 
 import argparse
 import bisect
-import tempfile
+import math
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+from scipy import optimize
 
+from benchmarks.multiscale.empty_skies import kept
 from gammapy_minkowski import WholeMapPValue
+from gammapy_minkowski.estimators import whole_map
 from gammapy_minkowski.stats.minkowski.scan import scan
 from gammapy_minkowski.stats.minkowski.settings import ScanSettings
 
 LEVELS = (1e-2, 1e-3)
 N_SIMULATIONS, N_TRIALS, MAPS_PER_ROW = 99, 400, 16
+N_FITTED = 3  # cases
 AREA = {"functionals": "area"}
 CASES = {  # the map's side, counts per pixel at its left and right edge, settings
     "Window 7": (24, 2, 2, {"window": 7}),
@@ -66,26 +72,59 @@ def false_alarms(peaks, n_windows):
     return np.mean(alarms, axis=0) / len(peaks) / LEVELS
 
 
+def growth(samples):
+    """Return the power of D with which the number of independent windows rises.
+
+    It is the likeliest for the highest peaks, where each case has a number of its own.
+    """
+
+    def misfit(power):
+        total = 0.0
+        for peaks in samples:
+            least = np.quantile(peaks, 0.6)
+            high = peaks[peaks > least]
+            rates = np.maximum(peaks, least) ** power * 10 ** -np.maximum(peaks, least)
+            densities = high**power * 10**-high * (math.log(10) - power / high)
+            total -= np.log(densities * len(high) / rates.sum()).sum()
+        return total
+
+    return optimize.minimize_scalar(misfit, bounds=(-2, 2)).x
+
+
+def derive(samples):
+    """Print the growth, and the least confidence with which no case is too bold."""
+    power = round(growth(samples), 2)
+    for confidence in (0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99):
+        with mock.patch.multiple(whole_map, GROWTH=power, CONFIDENCE=confidence):
+            if all(false_alarms(peaks, None).max() <= 1 for peaks in samples):
+                break
+    print(f"whole_map.GROWTH = {power}\nwhole_map.CONFIDENCE = {confidence}\n")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--maps", type=int, default=30_000, help="how many in each case"
+        "--maps", type=int, default=20_000, help="how many in each case"
     )
     parser.add_argument(
         "--keep", type=Path, help="a folder for the peaks, to reuse them"
     )
     arguments = parser.parse_args()
+    samples = {
+        name: kept(
+            arguments.keep,
+            f"{name} {arguments.maps}",
+            lambda case=case: empty_peaks(*case, arguments.maps),
+        )
+        for name, case in CASES.items()
+    }
+    derive(list(samples.values())[:N_FITTED])
     print("| Case | Pixels | Counts per pixel |", *(f"At {p:g} |" for p in LEVELS))
     print("|---" * (len(LEVELS) + 3) + "|")
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, (side, left, right, options) in CASES.items():
-            path = Path(arguments.keep or scratch, f"{name} {arguments.maps}.npy")
-            if not path.exists():
-                np.save(path, empty_peaks(side, left, right, options, arguments.maps))
-            ratios = false_alarms(np.load(path), side**2)
-            counts = f"{left:g}" if left == right else f"{left:g} to {right:g}"
-            cells = (f"{ratio:.2f} |" for ratio in ratios)
-            print(f"| {name} | {side} x {side} | {counts} |", *cells, flush=True)
+    for name, (side, left, right, _) in CASES.items():
+        counts = f"{left:g}" if left == right else f"{left:g} to {right:g}"
+        cells = (f"{ratio:.2f} |" for ratio in false_alarms(samples[name], side**2))
+        print(f"| {name} | {side} x {side} | {counts} |", *cells, flush=True)
 
 
 if __name__ == "__main__":

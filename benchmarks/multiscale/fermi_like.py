@@ -28,7 +28,7 @@ def fermi_like(side=128, depth=1.0, nside=None):
     true = axis.copy(name="energy_true")
     image = WcsGeom.create(npix=side, binsz=PIXEL, proj="TAN")
     if nside:
-        image = HpxGeom.create(nside, region=f"DISK(0,0,{side * PIXEL / 2})")
+        image = HpxGeom.create(nside, nest=True, region=f"DISK(0,0,{side * PIXEL / 2})")
     geom = image.to_cube([axis])
     levels = -depth * np.diff(EDGES**-1.4).reshape(-1, *[1] * len(image.data_shape))
     background = Map.from_geom(geom, data=levels * np.ones(geom.data_shape))
@@ -44,8 +44,16 @@ def fermi_like(side=128, depth=1.0, nside=None):
     )
 
 
-def source(side, index, size=0.0):
-    """Return each bin's share of a Gaussian source in each pixel, from its formula."""
-    edges = (np.arange(side + 1) - side // 2 - 0.5) * PIXEL
-    rows = np.diff(special.ndtr(edges / np.hypot(SIGMAS, size)[:, None]))
+def source(geom, index):
+    """Return each bin's share of a point source in each pixel, from its formula."""
+    image = geom.to_image()
+    if geom.is_hpx:  # the mean of 16 parts of each pixel
+        fine = image.upsample(4)
+        radii = fine.separation(image.center_skydir).deg.reshape(-1, 16)
+        parts = np.exp(-0.5 * (radii / SIGMAS[:, None, None]) ** 2).mean(axis=2)
+        area = image.solid_angle().to_value("deg2")
+        return (shares(index) * area / (2 * np.pi * SIGMAS**2))[:, None] * parts
+    side = image.data_shape[0]
+    edges = (np.arange(side + 1) - side // 2 - 0.75) * PIXEL
+    rows = np.diff(special.ndtr(edges / SIGMAS[:, None]))
     return shares(index)[:, None, None] * rows[:, :, None] * rows[:, None]

@@ -16,8 +16,9 @@ from ..utils.parallel import Execution
 __all__ = ["WholeMapPValue"]
 
 _FITTED_SHARE = 0.4  # of the simulated peaks, from the highest down
-_CONFIDENCE = 0.8  # of the upper limit on the effective number of tests
-_GROWTH = 0.5  # that number is taken to rise with D to this power
+# These two come from benchmarks/minkowski/extrapolated_p_value.py.
+CONFIDENCE = 0.8  # of the upper limit on the effective number of tests
+GROWTH = 0.3  # that number is taken to rise with D to this power
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,7 +88,7 @@ class WholeMapPValue:
         n_fitted = math.ceil(_FITTED_SHARE * len(peaks))
         # N times a peak's rate is exponential. Lower peaks count only as being lower.
         log_rates = self._log_rate(np.maximum(peaks, peaks[n_fitted - 1]))
-        log_n = math.log(gammaincinv(n_fitted, _CONFIDENCE)) - logsumexp(log_rates)
+        log_n = math.log(gammaincinv(n_fitted, CONFIDENCE)) - logsumexp(log_rates)
         log_expected = log_n + float(self._log_rate(np.array(self.peak)))
         p_value = -math.expm1(-math.exp(min(log_expected, 5)))
         if self.n_tests is not None:
@@ -99,7 +100,7 @@ class WholeMapPValue:
     def _log_rate(self, peaks: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return ln of the number of alarms above each height, but for a constant."""
         if self.statistic == "D":
-            growth = _GROWTH * np.log(np.maximum(peaks, 1))
+            growth = GROWTH * np.log(np.maximum(peaks, 1))
             return np.asarray(growth - math.log(10) * peaks)
         if self.statistic != "significance":
             raise ValueError(

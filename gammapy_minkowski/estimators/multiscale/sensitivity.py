@@ -75,22 +75,22 @@ class SensitivityCurve(Table):
         return draw_sensitivity(ax, sizes, fluxes, self.meta, **kwargs)
 
 
-def check_response(planes: SkyPlanes) -> None:
-    """Refuse planes that lack what a sensitivity needs, and name it."""
+def check_response(planes: SkyPlanes, subject: str = "the sensitivity") -> None:
+    """Refuse planes that lack what a flux needs, and name it."""
     for response in (one.response for one in planes.images if one.used.any()):
         if response.signal is None:
             raise ValueError(
-                "the sensitivity needs an exposure, to turn counts into a flux; give "
+                f"{subject} needs an exposure, to turn counts into a flux; give "
                 "exposure= in cm2 s, or datasets that each have one"
             )
         if not response.has_flux:
             raise ValueError(
-                "the sensitivity needs an exposure whose unit is an area times a time; "
+                f"{subject} needs an exposure whose unit is an area times a time; "
                 "if its values are in cm2 s, use exposure.copy(unit='cm2 s')"
             )
         if response.psfs is None:
             raise ValueError(
-                "the sensitivity needs a PSF, to spread a source over the pixels; give "
+                f"{subject} needs a PSF, to spread a source over the pixels; give "
                 "psf=, such as psf='0.05 deg' for the sigma of a Gaussian one"
             )
 

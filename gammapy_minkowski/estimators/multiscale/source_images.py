@@ -142,7 +142,7 @@ class SourceImages:
         self.reach = min((radius + blur) / self._size + 1, sky.width)
         self.images = functools.lru_cache(4)(self._images)
 
-    def _images(self, half: int, step: int = 1, aspect: float = 1.0) -> Array:
+    def _images(self, half: int, step: float = 1, aspect: float = 1.0) -> Array:
         """Return the source's share in each pixel, for each plane."""
         source, side = self._source, 2 * half + 1
         sides = step * self._size * np.sqrt([aspect, 1 / aspect])

@@ -18,17 +18,20 @@ from .functionals import LEVELS
 TESTS = ("curves", "peaks", "troughs")
 LEAST_P_VALUE = 1e-6
 
+# These define the tests. Their p-values come from ranks, and hold for any choice.
 _TILT = 1.2  # the area is weighted with exp(_TILT * level)
 _RIDGE = 1.0  # added to the correlations, whose small eigenvalues are noise
 _MAX_KURTOSIS = 5.0  # of a point on a curve; levels that few skies reach have more
 _SOFT = 1.5  # deviations of a single point grow only logarithmically beyond this
-_TAIL = 0.15  # the share of the simulations to which the tail is fitted
-# That tail is a generalised Pareto distribution. Its least mean and its shape allow for
-# the error of the fit; with them, simulated p-values are right or cautious to 0.001.
-_LEAST_MEAN, _SHAPE = 1.35, 0.1
+
 _RANKED = 0.04  # down to this p-value, ranks alone count
+_TAIL = 0.15  # the share of the simulations to which the tail below it is fitted
 _COMMON = 0.15  # the p-value of a part up to which its false alarms are counted
-_SAFETY = 1.15  # on that count: it is noisy, and the parts overlap less at smaller p
+# benchmarks/multiscale/fit_comparison.py derives these for the choices above. The tail
+# is a generalised Pareto distribution, whose least mean and shape allow for the error
+# of its fit. The safety is on the count, since the parts overlap less at smaller p.
+LEAST_MEAN, SHAPE = 1.35, 0.1
+SAFETY = 1.15
 
 
 class Comparison(NamedTuple):
@@ -42,7 +45,7 @@ def compare(curves: Array) -> Comparison:
     """Compare curves by row, group, functional and level; row 0 is the observed one."""
     groups = range(curves.shape[1])
     scores = np.array([[_standard(s) for s in _tests(curves[:, g])] for g in groups])
-    return Comparison(_p_values(scores.max(axis=(0, 1))), scores[..., 0])
+    return Comparison(p_values_of(scores.max(axis=(0, 1))), scores[..., 0])
 
 
 def _tests(curves: Array) -> tuple[Array, Array, Array]:
@@ -83,14 +86,14 @@ def _standard(values: Array) -> Array:
     return np.asarray(low + (values - middle) * (high - low) / spread)
 
 
-def _p_values(scores: Array) -> Array:
+def p_values_of(scores: Array) -> Array:
     """Rank each score among all; the highest get their p-value from a fitted tail."""
     rarity = -special.log_ndtr(-scores)
     ranks = len(scores) - np.searchsorted(np.sort(rarity), rarity * (1 - 1e-9))
     p_values = ranks / len(scores)
     top = np.sort(rarity[1:])[-max(int(_TAIL * len(scores)), 2) - 1 :]
-    scale = max(float(np.mean(top[1:] - top[0])), _LEAST_MEAN) * (1 - _SHAPE)
-    tail = (1 + _SHAPE * (rarity - top[0]).clip(0) / scale) ** (-1 / _SHAPE)
+    scale = max(float(np.mean(top[1:] - top[0])), LEAST_MEAN) * (1 - SHAPE)
+    tail = (1 + SHAPE * (rarity - top[0]).clip(0) / scale) ** (-1 / SHAPE)
     tail = np.clip(tail * len(top) / len(scores), LEAST_P_VALUE, _RANKED)
     return np.asarray(np.where(p_values <= _RANKED, tail, p_values))
 
@@ -103,7 +106,7 @@ def effective_trials(p_values: Array) -> float:
     """
     least = p_values.min(axis=1)
     exposure = -np.log1p(-np.minimum(least, _COMMON)).sum()
-    trials = _SAFETY * (least < _COMMON).sum() / exposure
+    trials = SAFETY * (least < _COMMON).sum() / exposure
     return float(np.clip(trials, 1, p_values.shape[1]))
 
 

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from ..planes import Array, Planes
 from .grid import Grid, Tile
 from .kernels import Kernels, weighted_sum
-from .rates import SET_SPREAD
 from .saddlepoint import effective_counts, gaussian_field
 
 Field32 = NDArray[np.float32]
@@ -174,7 +173,7 @@ class SignificanceField:
             deficit = np.minimum(gaussian_field(*lower), 0) * (lower.excess < 0)
             z = np.where(sums.excess >= 0, z, deficit)
         parts = np.array(variances) if len(variances) > 1 else variances[0][None]
-        widths = self._kernels.width(SET_SPREAD, parts)
+        widths = self._kernels.set_width(parts)
         areas = np.full(z.shape, (self._sigma / widths) ** 2)
         if cubed is not None:
             # Around a bright spot, its events set z alike in a disc of many resels.
@@ -182,7 +181,10 @@ class SignificanceField:
             areas *= np.minimum(1.5 * cubed / (sum(variances) + 1e-300), 1)
         few = parts.reshape(len(parts), -1)[:, picks]
         m = effective_counts(*(a.ravel()[picks] for a in (sums.variance, sums.third)))
-        rows = [self._kernels.width(spread, few) ** -2.0 for spread in (SET_SPREAD, 0)]
+        rows = (
+            self._kernels.set_width(few) ** -2.0,
+            self._kernels.peak_width(few) ** -2.0,
+        )
         return Local(z, areas, np.array(np.broadcast_arrays(m, *rows)))
 
     def sums(self, tile: Tile) -> Sums:

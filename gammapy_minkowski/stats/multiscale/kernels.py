@@ -16,9 +16,12 @@ from scipy import special
 from ...utils.jit import kernel
 from ..planes import Array
 
+# A set sums its field over about a Gaussian. This is that one's variance over the
+# kernel's, at the usual score. It comes from benchmarks/multiscale/fit_constants.py.
+SET_SPREAD = 3.5
+_USUAL_SCORE = 6.0
 _JUMPS = np.linspace(0, 60, 1201)
 _BLOCK = 2048
-TILT = 1.0
 
 
 class Levels(NamedTuple):
@@ -63,40 +66,48 @@ class Kernels:
         return np.asarray(self.heights * np.maximum(1 - alpha, 0) / (1 + alpha))
 
     @functools.cached_property
-    def gains(self) -> Array:
-        """By width: how much more of a rare excess than of the variance it supplies.
+    def _variances(self) -> Array:
+        """Twice each width's part of the variance, on the typical sky."""
+        return np.array([self.events @ own**2 for own in self.groups.values()])
 
-        Heavy events play a greater part in the tail, so their kernel shapes the sets.
+    def peak_width(self, variances: Array | None = None) -> Any:
+        """Return the width of the one kernel whose field has as many high peaks.
+
+        Each width counts with its part in the log-likelihood ratio at the threshold, in
+        which heavy events matter more than in the variance. ``variances`` holds each
+        width's local part of the latter, along a first axis.
         """
-        variances = self.events * self.heights**2
-        jumps = np.maximum(self.jumps, 1e-3) * TILT
-        rare = (np.expm1(jumps) - jumps - jumps**2 / 4) / jumps**2 - jumps * _tail(
-            jumps
-        )
-        own = np.array([heights > 0 for heights in self.groups.values()])
-        return np.asarray(own @ (variances * rare) / (own @ variances))
+        if len(self.groups) == 1:
+            return next(iter(self.groups))
+        jumps = np.maximum(self.jumps, 1e-3)
+        rare = (np.expm1(jumps) - jumps) / jumps**2 - 1 / 4 - jumps * _tail(jumps)
+        parts = np.array([self.events * rare @ own**2 for own in self.groups.values()])
+        return self._mean_width(parts / self._variances, variances)
 
-    def width(self, spread: Any = 0.0, variances: Any = None) -> Any:
-        """Return the width of the one kernel whose field has such peaks or sets.
+    def set_width(self, variances: Array | None = None, score: Any = None) -> Any:
+        """Return the width of the one kernel whose field has as many strong sets.
 
-        A set sums the field over a further Gaussian, whose variance is ``spread`` times
-        that of the kernel, and so draws more on the wide kernels. With 0 it is a peak.
-        ``variances`` holds each width's local part, and is by default the typical one.
+        A set sums the field over a further Gaussian, which is the wider the higher its
+        ``score``. The width is that for which this sum has the same variance.
         """
+        if len(self.groups) == 1:
+            return next(iter(self.groups))
+        spread = SET_SPREAD * (1.0 if score is None else score[:, None] / _USUAL_SCORE)
         squares = np.square(list(self.groups))
-        if len(squares) == 1:
-            return math.sqrt(squares[0])
-        typical = np.array([self.events @ own**2 for own in self.groups.values()])
-        further = np.zeros(np.shape(spread))[..., None]
+        further: Any = 0.0
         for _ in range(6):
-            shares = self.gains / (squares + further)
-            square = (shares * squares) @ typical / (shares @ typical)
-            further = (spread * square)[..., None]
-        if variances is not None:
-            below = weighted_sum(shares, variances) + 1e-300
-            square = weighted_sum(shares * squares, variances) + 1e-300 * square
-            square /= below
-        return np.sqrt(square)
+            gains = squares / (squares + further)
+            further = spread * self._mean_width(gains)[..., None] ** 2
+        return self._mean_width(gains, variances)
+
+    def _mean_width(self, gains: Array, variances: Array | None = None) -> Any:
+        """Average 1 / width^2, with each width's variance times its gain."""
+        rough = gains / np.square(list(self.groups))
+        above, below = gains @ self._variances, rough @ self._variances
+        if variances is not None:  # without any, the typical width holds
+            above = weighted_sum(gains, variances) + 1e-290 * above
+            below = weighted_sum(rough, variances) + 1e-290 * below
+        return np.sqrt(above / below)
 
     def as_one(self) -> tuple[Array, float]:
         """Return the heights and the one width of kernels with the same volumes."""

@@ -24,13 +24,9 @@ MIN_SIGMA = 0.5  # pixels; a narrower kernel holds little more than its own pixe
 # Where only the share f of a kernel lies on data, a pixel adds 1 / f - 1 to the rim.
 # Times this factor, that is the edge term of the expected Euler characteristic (Adler &
 # Taylor 2007), in a form that also holds for thin strips and for small islands.
-_RIM = 1.4
+RIM = 1.4
 # The power of f in the rate of sets: at a score of 0, its slope, and its limit.
-_CUT = (0.7, 0.8, 4.0)
-# A set sums its field over about a Gaussian. This is that one's variance over the
-# kernel's, for a score of `_USUAL_SCORE`; it grows with the score.
-SET_SPREAD = 2.4
-_USUAL_SCORE = 6.0
+CUT = (0.7, 0.8, 4.0)
 _LOG_FILLS = np.append(-np.geomspace(20, 0.02, 32), 0)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
@@ -69,22 +65,21 @@ class Rates:
         rims = resels * _node_weights(_LOG_FILLS, log_fill, np.expm1(-log_fill))
         fills, scores = np.exp(_LOG_FILLS)[:, None], table["scores"]
         # An edge cuts into a set, the more so the larger it is, but not into a peak.
-        powers = np.minimum(_CUT[0] + _CUT[1] * scores, _CUT[2])
+        powers = np.minimum(CUT[0] + CUT[1] * scores, CUT[2])
         sets *= _node_weights(_LOG_FILLS, log_fill) @ fills**powers
         # In a thin region, a set scores at most f (z^2 - LEVEL^2) / 3.
         squares = np.minimum(LEVEL**2 + 3 * scores / fills, 600)
-        sets += _RIM * rims @ ((1 - fills) ** 2 * np.exp(-squares / 2)) / _ROOT_TWO_PI
+        sets += RIM * rims @ ((1 - fills) ** 2 * np.exp(-squares / 2)) / _ROOT_TWO_PI
         return cls(resels, float(rims.sum()), np.log(sets), np.log(peaks))
 
-    def mixed(self, sharpness: float, width: Callable[[Any], Any]) -> "Rates":
+    def mixed(self, sharpness: float, width: Callable[..., Any]) -> "Rates":
         """Return the rates of a field that sums kernels of several widths.
 
         It has ``sharpness`` times as many peaks as one kernel with such sets would
-        give. ``width`` is `Kernels.width`: the larger a set, the wider that kernel.
+        give. ``width`` is `Kernels.set_width`, which grows with the score.
         """
         scores = _table()["scores"]
-        spreads = SET_SPREAD * np.append(scores / _USUAL_SCORE, 1e9)
-        *stretches, slope = (width(spreads) / width(SET_SPREAD)) ** -2.0
+        *stretches, slope = (width() / width(score=np.append(scores, 1e9))) ** 2
         return Rates(
             self.resels * sharpness,
             self.rim * math.sqrt(sharpness),
@@ -119,7 +114,7 @@ class Rates:
 
 
 def _log_euler(z: Any, resels: float, rim: float) -> Array:
-    density = (resels * z + _RIM * rim) / _ROOT_TWO_PI
+    density = (resels * z + RIM * rim) / _ROOT_TWO_PI
     return np.asarray(np.log(density) - z**2 / 2)
 
 

@@ -16,7 +16,7 @@ from ..planes import Array, Planes
 from .field import Field32, FrozenField, Local, Noise, SignificanceField
 from .grid import Grid, Tile
 from .kernels import Kernels
-from .rates import SET_SPREAD, Rates
+from .rates import Rates
 from .sets import LEVEL, Sets
 from .trials import Trials, significance
 from .weighting import WEIGHTINGS, kernels_for, weightings
@@ -153,7 +153,7 @@ class Search:
             kernels = self.kernels(channel, image)
             field = self.field(channel, image, sides)
             tiles = plan.grid.tiles(image.used, max(kernels.groups))
-            shared = field, slots, used, plan.grid, float(kernels.width(SET_SPREAD))
+            shared = field, slots, used, plan.grid, float(kernels.set_width())
             z, values = (
                 np.zeros(plan.grid.shape, np.float32),
                 np.zeros((4, len(picked))),
@@ -240,15 +240,16 @@ class Search:
             np.minimum(numbers, rates.peaks(peaks)) if channel.scale == 0 else numbers
         )
 
+    def sets_of(self, channel: Channel, z: Field32, areas: Areas | None = None) -> Sets:
+        """Return the sets of a field; another image's brings its own `field_of` areas."""
+        areas = self._areas[channel] if areas is None else areas
+        return Sets.of(z, self.plan.sigmas[channel.scale], self.plan.grid, areas)
+
     def judged(
         self, channel: Channel, z: Field32, areas: Areas | None = None
     ) -> tuple[Sets, Array]:
-        """Return the sets of a field, and their `log_numbers` under the prior.
-
-        The field of another image brings its own ``areas``; see `field_of`.
-        """
-        plan, areas = self.plan, self._areas[channel] if areas is None else areas
-        sets = Sets.of(z, plan.sigmas[channel.scale], plan.grid, areas)
+        """Return the sets of a field, and their `log_numbers` under the prior."""
+        plan, sets = self.plan, self.sets_of(channel, z, areas)
         log_numbers = self.log_numbers(channel, sets.scores, sets.peaks)
         if (factor := self._priors[channel.image]) and plan.prior is not None:
             parts = z.ravel()[sets.pixels].astype(np.float64) ** 2 - LEVEL**2
@@ -406,4 +407,4 @@ def _rates(
     rates = Rates.of(float(sets.mean()) ** -0.5, n_pixels, m, fill)
     if len(kernels.groups) == 1:
         return rates
-    return rates.mixed(float(peaks.mean() / sets.mean()), kernels.width)
+    return rates.mixed(float(peaks.mean() / sets.mean()), kernels.set_width)

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from ..multiscale.kernels import Kernels, weighted_sum
-from ..multiscale.rates import SET_SPREAD
 from ..multiscale.saddlepoint import gaussian_field
 from ..multiscale.search import Channel, Plan, Search
 from ..multiscale.sets import LEVEL
@@ -88,7 +87,7 @@ def noiseless_flux(
     """Return about the flux that one channel needs, where ``sky`` is uniform."""
     (shares, step), kernels = overview(source), demand.kernels
     heights, areas = kernels.heights, 2 * math.pi * kernels.widths**2
-    norm, sigma = 1 + plan.background_uncertainty, kernels.width(SET_SPREAD)
+    norm, sigma = 1 + plan.background_uncertainty, kernels.set_width()
     expected = areas * (norm * sky.background + sky.known)
     noise = 0 if sky.alpha is None else areas * sky.alpha * sky.background
     variance = expected / 2 + noise * (areas if plan.correlated_off else 0.5)

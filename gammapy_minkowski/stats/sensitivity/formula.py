@@ -77,7 +77,7 @@ class Formula:
         """
         grid, (best, exact) = self._plan.grid, np.full((2, *used.shape), np.inf)
         for kernels, peaks, factor in self._ways:
-            width = max(kernels.width() / math.sqrt(2), 0.7)
+            width = max(kernels.peak_width() / math.sqrt(2), 0.7)
             local = [
                 smooth(grid, image, width) / (2 * math.pi * width**2)
                 for image in self._levels(sky, kernels)

@@ -14,7 +14,7 @@ from scipy import optimize, special
 from ..multiscale.field import FrozenField, Noise, SignificanceField
 from ..multiscale.flat import FlatGrid
 from ..multiscale.kernels import Kernels, weighted_sum
-from ..multiscale.rates import MIN_SIGMA, SET_SPREAD
+from ..multiscale.rates import MIN_SIGMA
 from ..multiscale.search import Channel, Plan
 from ..multiscale.sets import Sets
 from ..planes import Array, Planes
@@ -76,7 +76,7 @@ class _Patch:
         side, shared = 2 * half + 1, plan.correlated_off
         self._grid, self._norm = FlatGrid((side, side)), 1 + plan.background_uncertainty
         self._demands = [d._replace(kernels=_merged(d.kernels, step)) for d in demands]
-        self._sigmas = [one.kernels.width(SET_SPREAD) for one in self._demands]
+        self._sigmas = [one.kernels.set_width() for one in self._demands]
         ones = np.ones((len(sky.signal), side, side))
         background, known = (step**2 * ones * a[:, None, None] for a in sky[:2])
         alpha = None if sky.alpha is None else ones * sky.alpha[:, None, None]

@@ -1,0 +1,219 @@
+"""Derive the fitted constants of the search's p-values from simulated empty skies.
+
+Each step prints the constants of one module, to be copied there. It takes those of the
+steps before it from the package. None of these cases is in `false_alarms.py`, which
+checks the result. With `--keep`, only the first run simulates.
+"""
+
+import argparse
+import functools
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from scipy import optimize
+
+from benchmarks.multiscale.empty_skies import (
+    extremes,
+    generator,
+    holes,
+    kept,
+    log_numbers,
+    log_p_values,
+    offsets,
+    on_off,
+    plain,
+)
+from gammapy_minkowski.stats.multiscale import field, kernels, rates, trials
+from gammapy_minkowski.stats.multiscale.flat import FlatGrid
+from gammapy_minkowski.stats.multiscale.search import Plan, Search
+from gammapy_minkowski.stats.multiscale.weighting import finest_width
+from gammapy_minkowski.stats.planes import Planes
+from gammapy_minkowski.stats.psf import Psf
+from gammapy_minkowski.stats.response import Response
+
+Y, X = offsets(60)
+DEPTHS = np.array([0.1, 0.03, 0.01])  # the p-values, or expected numbers, that count
+CAUTION = 2.0  # too many false alarms weigh this much more than too few
+
+
+def cube(levels, widths, n_scales, side=80):
+    """Return the search of planes with these counts per pixel, and PSFs in pixels."""
+    ones, edges = np.ones((len(levels), side, side)), 3.5 ** np.arange(len(levels) + 1)
+    background = ones * np.reshape(levels, (-1, 1, 1))
+    planes = Planes.of(
+        background,
+        background,
+        energies=np.column_stack([edges[:-1], edges[1:]]),
+        response=Response(
+            ones / edges[1:, None, None], True, tuple(map(Psf.gaussian, widths))
+        ),
+    )
+    sigmas = max(finest_width(planes, 1.0), 1) * 2.0 ** np.arange(n_scales)
+    return Search([planes], Plan(FlatGrid((side, side)), tuple(sigmas), pixel_size=1.0))
+
+
+def part(region):
+    return functools.partial(plain, 30.0 * region, (1.2, 2.4, 4.8, 9.6), 60)
+
+
+EDGES = {
+    "square": part(X < 60),
+    "disc": part(np.hypot(X, Y) < 14),
+    "band": part(np.abs(Y + X / 3) < 7),
+    "ring": part(np.abs(np.hypot(X, Y) - 22) < 3),
+    "sieve": part(holes(60, 30, 3, seed=1)),
+    "specks": part((X % 20 < 6) & (Y % 20 < 6)),
+}
+MIXTURES = {
+    "steep": lambda: cube([2, 0.3, 0.04, 0.006, 0.001], [7, 3.2, 1.6, 1, 0.9], 4),
+    "steep-deep": lambda: cube([300, 50, 8, 1.2, 0.2], [7, 3.2, 1.6, 1, 0.9], 3),
+    "gentle": lambda: cube([1, 0.1, 0.01], [3.5, 1.8, 1.1], 4),
+}
+LADDERS = {
+    "one-scale": lambda: plain(20, [1.5], 60),
+    "doubling": lambda: plain(20, (1.3, 2.6, 5.2, 10.4), 80),
+    "doubling-few": lambda: plain(0.5, (1.3, 2.6, 5.2, 10.4), 80),
+    "dense": lambda: plain(20, np.geomspace(1.2, 6, 7), 60),
+    "tripling": lambda: plain(20, (1.1, 3.3, 9.9), 80),
+    "one-psf": lambda: cube([40, 3, 0.3], [2, 2, 2], 3, 60),
+}
+# The counts per pixel, and the inner and outer radius of a ring.
+RINGS = {"ring": (3, (14, 20)), "disc": (3, (0, 20)), "small disc": (3, (0, 8))}
+SPARSE_RINGS = {"ring": (0.01, (10, 16)), "disc": (0.02, (0, 10))}
+
+
+def alarms(log_values):
+    """Return how many more skies reach each of `DEPTHS` than should, as a factor."""
+    # A soft step makes this smooth in the constants.
+    passed = np.clip((np.log(DEPTHS) - log_values[..., None]) / 0.4 + 0.5, 0, 1)
+    return -np.log1p(-passed.mean(axis=-2)) / DEPTHS
+
+
+def fit(module, names, ratios, caution=1.0):
+    """Print the values of a module's constants that bring ``ratios()`` closest to 1."""
+    shapes = [np.shape(getattr(module, name)) for name in names]
+    cuts = np.cumsum([int(np.prod(shape)) for shape in shapes])
+
+    def constants(logs):
+        parts = zip(names, np.split(np.exp(logs), cuts), shapes, strict=False)
+        return {name: values.reshape(shape) for name, values, shape in parts}
+
+    def misses(logs):
+        with mock.patch.multiple(module, **constants(logs)):
+            miss = (np.sqrt(ratios()) - 1) * np.sqrt(DEPTHS)  # alike in their noise
+        return np.where(miss > 0, caution * miss, miss).ravel()
+
+    start = np.full(cuts[-1], -0.2)
+    best = constants(optimize.least_squares(misses, start, diff_step=0.02).x)
+    for name, value in best.items():
+        print(f"{module.__name__}.{name} = {value.round(2)}", flush=True)
+    return best
+
+
+def fit_edges(rows):
+    """Fit the rates of sets, peaks and troughs near edges, for each channel alone."""
+
+    def ratios():
+        numbers = [log_numbers(make(), rows(name)) for name, make in EDGES.items()]
+        return alarms(np.array(numbers))
+
+    fit(rates, ["RIM", "CUT"], ratios, CAUTION)
+
+
+def fit_mixtures(rows):
+    """Fit the rate of sets in the fields that sum kernels of unlike widths."""
+
+    def ratios():
+        numbers = []
+        for name, make in MIXTURES.items():
+            search = make()
+            mixed = [len(search.kernels(one).groups) > 1 for one in search.rates]
+            numbers += list(log_numbers(search, rows(name))[0, mixed])
+        return alarms(np.array(numbers))
+
+    fit(kernels, ["SET_SPREAD"], ratios, CAUTION)
+
+
+def fit_trials(rows):
+    """Fit how much channels overlap; the safety then covers nine cases of ten."""
+    cases = LADDERS | MIXTURES | {name: EDGES[name] for name in ("square", "sieve")}
+
+    def ratios(names=cases, side=0):
+        log_p = [log_p_values(cases[name](), rows(name))[side] for name in names]
+        return alarms(np.log(-np.log1p(-np.exp(np.minimum(log_p, -1e-9)))))
+
+    with mock.patch.object(trials, "SAFETY", 1.0):
+        names = ["SET_FACTOR", "PEAK_CORRELATION", "WEIGHTING_FACTOR"]
+        with mock.patch.multiple(trials, **fit(trials, names, ratios)):
+            many = ["doubling", "dense", "tripling", "square"]  # counts
+            fit(trials, ["TROUGH_FACTOR"], lambda: ratios(many, 1))
+            means = np.average(ratios(), axis=1, weights=np.sqrt(DEPTHS))
+    print(f"{trials.__name__}.SAFETY = {np.quantile(means, 0.9):.2f}")
+    print(
+        {name: round(float(mean), 2) for name, mean in zip(cases, means, strict=True)}
+    )
+
+
+def fit_rings(n_skies, folder):
+    """Find the least values with which no ring gives more false alarms than stated."""
+    steps = {
+        "RING_MARGIN": (RINGS, np.arange(1, 6, 0.5)),
+        "EXTRA_OFF_COUNTS": (SPARSE_RINGS, np.arange(0, 6, 0.5)),
+    }
+    found = {"EXTRA_OFF_COUNTS": 0.0}
+
+    def worst(name, case):
+        searches = on_off(*case, n_skies, generator(name, 0), side=48)
+        label = f"{name} {case} {n_skies} {sorted(found.items())}"
+        log_p = kept(folder, label, lambda: np.array([one.log_p for one in searches]))
+        ratio = np.average(alarms(log_p), weights=np.sqrt(DEPTHS))
+        print(f"  {label}: {ratio:.2f}", flush=True)
+        return ratio
+
+    for constant, (cases, values) in steps.items():
+        for found[constant] in values.tolist():
+            with mock.patch.multiple(field, **found):
+                if all(worst(*pair) <= 1 for pair in cases.items()):
+                    break
+        print(f"{field.__name__}.{constant} = {found[constant]}", flush=True)
+
+
+def main():
+    steps = {"edges": fit_edges, "mixtures": fit_mixtures, "trials": fit_trials}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("steps", nargs="*", default=[*steps, "rings"])
+    parser.add_argument("--skies", type=int, default=10_000)
+    parser.add_argument("--keep", type=Path, help="a folder for checkpoints")
+    args = parser.parse_args()
+
+    @functools.cache
+    def stored(name):
+        """Return a case's extremes, with scores that do not depend on the constants."""
+        search = (EDGES | MIXTURES | LADDERS)[name]()
+
+        def simulate():
+            result = extremes(search, args.skies, generator(name, 0))
+            result[..., 0] *= squares(search)
+            return result
+
+        return kept(args.keep, f"{name} {args.skies}", simulate), search
+
+    def squares(search):
+        return [search.kernels(one).set_width() ** 2 for one in search.rates]
+
+    def rows(name):
+        result, search = stored(name)
+        return result / np.column_stack(
+            [squares(search), np.ones((len(search.rates), 2))]
+        )
+
+    for step in args.steps:
+        if step == "rings":
+            fit_rings(args.skies // 5, args.keep)
+        else:
+            steps[step](rows)
+
+
+if __name__ == "__main__":
+    main()

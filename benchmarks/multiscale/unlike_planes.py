@@ -1,0 +1,172 @@
+"""What the search makes of planes with unlike PSFs and backgrounds.
+
+`ideal` and `instruments` put a noiseless source on the expected counts. They print the
+highest z over the 7 sigma of the ideal likelihood ratio, and the counts that reach
+p = 0.01. Run `instruments` with another version of the package to compare the two.
+`added` draws skies, and prints the flux that is found half of the time with a poorer
+dataset added, over that without it.
+"""
+
+import argparse
+import inspect
+import itertools
+import warnings
+
+import astropy.units as u
+import numpy as np
+from gammapy.datasets import Datasets, MapDataset
+from gammapy.irf import PSFMap
+from gammapy.maps import Map, MapAxis, WcsGeom
+from gammapy.modeling import models
+from scipy import optimize, special
+
+from benchmarks.multiscale.fermi_like import fermi_like, source
+from benchmarks.real_fields import dataset_named
+from gammapy_minkowski import MultiscaleMapEstimator
+
+INDICES = (1.6, 2, 2.4, 2.7, 3)
+SIZES = (0, 0.07, 0.2)  # deg
+OPTIONS = inspect.signature(MultiscaleMapEstimator).parameters
+FIXED = {"background_model": "fixed"} if "background_model" in OPTIONS else {}
+run = MultiscaleMapEstimator(**FIXED).run
+
+
+def noiseless(dataset, shape):
+    """Return the peak over the ideal one, and the source's counts at p = 0.01."""
+    background = dataset.npred_background().data.astype(float)
+    shape = shape.clip(0) * dataset.mask_safe.data * (background > 0)
+    seen, shape = shape > 0, shape / shape.sum()
+
+    def ideal(total):
+        s, b = total * shape[seen], background[seen]
+        return np.sqrt(2 * np.sum((b + s) * np.log1p(s / b) - s))
+
+    def search(total):
+        dataset.counts = Map.from_geom(
+            dataset.counts.geom, data=background + total * shape
+        )
+        return run(dataset)
+
+    total = optimize.brentq(lambda n: ideal(n) - 7, 1, 1e6)
+    needed = optimize.brentq(
+        lambda n: search(n).whole_map_significance - special.ndtri(0.99),
+        0.5 * total,
+        3 * total,
+        rtol=2e-3,
+    )
+    return np.nanmax(search(total)["significance"].data) / 7, needed
+
+
+def ideal(_):
+    for name, nside in {"WCS": None, "HEALPix": 512}.items():
+        dataset = fermi_like(nside=nside)
+        for index in INDICES:
+            peak, needed = noiseless(dataset, source(dataset.counts.geom, index))
+            print(f"{name:8} index {index:3} peak {peak:.3f} counts {needed:.1f}")
+
+
+def instruments(_):
+    for name in ("hess-off", "hess-rxj1713", "cta-gc"):
+        dataset = dataset_named(name)
+        center = dataset.counts.geom.center_skydir
+        place = center.directional_offset_by(0 * u.deg, 0.5 * u.deg)
+        for size, index in itertools.product(SIZES, INDICES[::2]):
+            shape = models.GaussianSpatialModel.from_position(place, sigma=size * u.deg)
+            shape = shape if size else models.PointSpatialModel.from_position(place)
+            dataset.models = [
+                models.SkyModel(models.PowerLawSpectralModel(index=index), shape)
+            ]
+            image, dataset.models = dataset.npred_signal().data.astype(float), None
+            peak, needed = noiseless(dataset, image)
+            print(
+                f"{name:12} {size:4} deg index {index:3} peak {peak:.3f} counts {needed:.1f}",
+                flush=True,
+            )
+
+
+def event_class(name, level, sigma):
+    """Return a dataset of 64 x 64 pixels of 0.02 deg, and a point source's image."""
+    axis = MapAxis.from_energy_edges([1, 3, 10] * u.TeV)
+    geom = WcsGeom.create(npix=64, binsz=0.02, axes=[axis])
+    true, rng = geom.as_energy_true, np.random.default_rng(0)
+    background = Map.from_geom(geom) + level * np.array([0.9, 0.1])[:, None, None]
+    dataset = MapDataset(
+        counts=Map.from_geom(geom, data=rng.poisson(background.data)),
+        background=background,
+        exposure=Map.from_geom(true, data=1.0, unit="cm2 s"),
+        psf=PSFMap.from_gauss(true.axes[0], sigma=0.02 * sigma * u.deg),
+        name=name,
+    )
+    row = np.diff(special.ndtr((np.arange(65) - 32.3) / sigma))
+    return dataset, np.multiply.outer([20 / 27, 7 / 27], np.outer(row, row))
+
+
+def half_found(classes, n_skies):
+    """Return the first class's counts of a source that is found half of the time."""
+    from gammapy_minkowski.stats.multiscale.repeat import RepeatedSearch
+
+    repeated = RepeatedSearch(run(Datasets([one for one, _ in classes])).search)
+    levels = repeated.background.mean(axis=(1, 2))
+    planes = [
+        (one.background.data[e, 0, 0], i, image[e])
+        for i, (one, image) in enumerate(classes)
+        for e in (0, 1)
+    ]
+    if len(levels) != len(planes):
+        raise SystemExit("the datasets were summed")
+    order = repeated.search.images[0]
+    planes = [
+        planes[2 * c + (e > 2)]
+        for c, e in zip(order.classes, order.energies[:, 0], strict=True)
+    ]
+
+    def found(total):
+        share = 0
+        for sky in range(n_skies):  # each plane has the same noise at every flux
+            counts = [
+                np.random.default_rng([sky, i, int(level * 1e4), 0]).poisson(
+                    level, image.shape
+                )
+                + np.random.default_rng([sky, i, int(level * 1e4), 1]).poisson(
+                    total * image
+                )
+                for level, i, image in planes
+            ]
+            share += repeated.log_p(np.array(counts), repeated.background) <= np.log(
+                0.01
+            )
+        return special.ndtri((share + 0.5) / (n_skies + 1))
+
+    guess = noiseless(*classes[0])[1]
+    totals = guess * np.array([0.65, 0.8, 0.95])
+    slope, offset = np.polyfit(totals, [found(total) for total in totals], 1)
+    return -offset / slope
+
+
+def added(args):
+    for level in (0.05, 3):
+        good = ("good", level, 1.5)
+        alone = half_found([event_class(*good)], args.skies)
+        for more, wider in ((30, 1), (1, 3), (30, 3), (1000, 3)):
+            poor = event_class("poor", more * level * 1.001, 1.5 * wider)
+            ratio = half_found([event_class(*good), poor], args.skies) / alone
+            print(
+                f"{level:4} counts per pixel, adding {more:4} times the background and "
+                f"{wider} times the PSF: {ratio:.3f}",
+                flush=True,
+            )
+
+
+def main():
+    studies = {study.__name__: study for study in (ideal, instruments, added)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(studies))
+    parser.add_argument("--skies", type=int, default=1000)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in args.studies:
+        studies[name](args)
+
+
+if __name__ == "__main__":
+    main()
