@@ -10,7 +10,6 @@ from .utils.version import VERSION
 
 if TYPE_CHECKING:
     from .catalog.detection_table import DetectionTable
-    from .catalog.point_sources.fit import fit_point_sources
     from .catalog.point_sources.fitted import PointSourceFit
     from .catalog.source_table import SourceTable
     from .dos.parts import merge_dos_parts, sample_dos_part
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from .estimators.multiscale.goodness import GoodnessOfFit
     from .estimators.multiscale.result import MultiscaleMaps
     from .estimators.multiscale.sensitivity import SensitivityCurve
+    from .estimators.point_sources import fit_point_sources
     from .estimators.whole_map import WholeMapPValue
     from .inputs.smooth_background import smooth_background
     from .simulation.sources import make_source, simulate_counts
@@ -72,7 +72,7 @@ _MODULES = {
     "PointSourceFit": "catalog.point_sources.fitted",
     "DetectionTable": "catalog.detection_table",
     "SourceTable": "catalog.source_table",
-    "fit_point_sources": "catalog.point_sources.fit",
+    "fit_point_sources": "estimators.point_sources",
     "smooth_background": "inputs.smooth_background",
     "make_datasets": "estimators.make_datasets",
     "make_source": "simulation.sources",

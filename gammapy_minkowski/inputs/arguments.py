@@ -80,10 +80,7 @@ def read_planes(
     foldable = bool(datasets) and all(
         can_fold(d) and d.psf is not None for d in datasets or ()
     )
-    known = known.resolved(
-        geoms[0] if len(geoms) == 1 and stack else geom, can_fold=foldable
-    )
-    known = known.near(grid, datasets or ())
+    known = known.resolved(can_fold=foldable).near(grid, datasets or ())
     masks = {"mask": mask, "exclusion_mask": exclusion_mask}
     if datasets is None:
         groups = _open_maps(

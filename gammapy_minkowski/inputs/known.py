@@ -69,10 +69,8 @@ class KnownSources:
             return cls(catalogs=(value,))
         if isinstance(value, Row):
             table = value.table[[value.index]]
-            value = table if _is_list(table) else value
-        if getattr(value, "models", ...) is None and hasattr(value, "npred"):
-            value = value.npred  # a fit of point sources that knows no fluxes
-        if _is_list(value):
+            value = table if isinstance(table, SourceList) else value
+        if isinstance(value, SourceList):
             return cls(lists=(value,))
         if isinstance(value, Map):
             grids.check_map("known_sources", value)
@@ -93,14 +91,15 @@ class KnownSources:
             f"{type(value).__name__}"
         )
 
-    def resolved(self, geom: WcsGeom, *, can_fold: bool) -> "KnownSources":
-        """Turn the fits and tables into sky models or predicted counts on ``geom``."""
-        if not self.lists:
-            return self
-        old: Any = [item for item in self.lists if not hasattr(item, "counts_on")]
-        given = [item.as_known_sources(geom, can_fold) for item in old]
-        new = tuple(item for item in self.lists if hasattr(item, "counts_on"))
-        return self.of([replace(self, lists=new), *given])
+    def resolved(self, *, can_fold: bool) -> "KnownSources":
+        """Take the counts of point-source fits whose fluxes cannot be folded anew."""
+        lists = [
+            item.npred
+            if hasattr(item, "npred") and (item.models is None or not can_fold)  # type: ignore[attr-defined]
+            else item
+            for item in self.lists
+        ]
+        return self.of([replace(self, lists=()), *lists])
 
     def near(self, geom: Any, datasets: Sequence[Any]) -> "KnownSources":
         """Turn the catalogues into the models of their sources that reach a map."""
@@ -176,10 +175,6 @@ def with_known_map(
                 known[0 if geom is grid else energy_bins.index(fine)] += data[index]
         unknown = np.isnan(known) & planes.mask
         yield (planes.within(~unknown) if unknown.any() else planes).with_known(known)
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, SourceList) or hasattr(value, "as_known_sources")
 
 
 def tied_to(model: Any) -> list[str] | None:
