@@ -134,7 +134,7 @@ def _bands(hdus: fits.HDUList, hdu: fits.BinTableHDU, name: str | None) -> Any:
     name, names = name or hdu.header.get("BANDSHDU"), value_columns(hdu)
     if name is None and names and all(map(_BIN_COLUMN.fullmatch, names)):
         tables = FERMI_TABLES[:: 1 if names[0].upper().startswith("CHANNEL") else -1]
-        name = next((table for table in (*tables, "BANDS") if table in hdus), None)
+        name = next((table for table in tables if table in hdus), None)
     return None if name is None else hdus[name]
 
 

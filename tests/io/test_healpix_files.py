@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from builders import search
 from gammapy.maps import HpxGeom, Map, MapAxis
 from numpy.testing import assert_allclose, assert_array_equal
 
+from gammapy_minkowski import MultiscaleMaps
 from gammapy_minkowski.geometry import healpix
 from gammapy_minkowski.io.images import write_map
 from gammapy_minkowski.io.map_files import read_map
@@ -200,3 +202,9 @@ def test_our_tables_are_exact_and_others_can_read_them(path, region, axes):
     assert_array_equal(whole[whole >= 0], data[0] if axes else data)
     if region != "listed":
         assert_allclose(Map.read(path).data, data, rtol=1e-6)
+
+
+def test_a_result_without_bins_comes_back(path):
+    counts = Map.from_geom(HpxGeom(4, frame="galactic"), data=VALUES)
+    search(counts, background=2).write(path)
+    assert_array_equal(MultiscaleMaps.read(path)["counts"].data, VALUES)
