@@ -16,6 +16,12 @@ from scipy import ndimage
 
 Array = NDArray[np.float64]
 
+MOVING_FIELD = (
+    "does not point at a fixed place on the sky, as in a drift scan or with Fermi-LAT. "
+    "Reduce it to map datasets with its instrument's own tools, and search those with "
+    "MultiscaleMapEstimator; stack=False looks for flares"
+)
+
 _EVENT_SHARE = 0.9  # of a run's events lie within the default largest offset
 _AREA_SHARE = 0.1  # of the largest effective area marks a threshold that is not stated
 # A pause is this many times the upper quartile of the nearby waiting times. Chance
@@ -80,11 +86,7 @@ def check_observations(observations: Any) -> dict[str, Observation]:
         if not {"events", "gti"} <= set(run.available_hdus):
             raise ValueError(f"run {run.obs_id} needs both events and a GTI")
         if run.pointing is None or run.pointing.mode != PointingMode.POINTING:
-            raise ValueError(
-                f"run {run.obs_id} does not point at a fixed place on the sky, so its "
-                "field of view changes with time. Reduce it to map datasets with its "
-                "instrument's own tools, and search those with MultiscaleMapEstimator"
-            )
+            raise ValueError(f"run {run.obs_id} {MOVING_FIELD}")
     if not runs:
         raise ValueError(
             "observations is empty. DataStore.get_observations leaves out runs without "
@@ -134,7 +136,7 @@ def read_run(name: str, observation: Observation, offset_max: float | None) -> R
     """Load a run's events and choose its cuts. The observation is not changed.
 
     The default field holds 90% of the events at safe energies, has a radius of at
-    least 1 degree, and ends where the effective area does.
+    least 1 degree, and ends where the events or the effective area do.
     """
     events, gti, aeff = observation.events, observation.gti, observation.aeff
     if not len(gti.table):
@@ -153,8 +155,8 @@ def read_run(name: str, observation: Observation, offset_max: float | None) -> R
     offsets = pointing.separation(events.radec).deg
     safe = (energies >= low) & (energies < high) & np.isfinite(offsets)
     if offset_max is None:
-        held = np.quantile(offsets[safe], _EVENT_SHARE) if safe.any() else 0
-        offset_max = min(max(float(np.ceil(held * 10) / 10), 1.0), 15.0)
+        held, last = np.quantile(offsets[safe] if safe.any() else 1, [_EVENT_SHARE, 1])
+        offset_max = float(min(max(np.ceil(held * 10) / 10, 1), last, 15))
         if aeff is not None and aeff.axes["offset"].nbin > 1:
             offset_max = min(offset_max, aeff.axes["offset"].bounds[1].to_value(u.deg))
     safe &= offsets < offset_max
@@ -167,7 +169,7 @@ def read_run(name: str, observation: Observation, offset_max: float | None) -> R
 def _safe_energies(aeff: Any, energies: Array) -> tuple[float, float]:
     """Return the stated safe range in TeV, or else begin where the acceptance rises.
 
-    Without an effective area, that is at the peak of the events' spectrum.
+    Without an effective area, that is where the events' spectrum reaches half its peak.
     """
     meta = {} if aeff is None else aeff.meta
     high = float(meta.get("HI_THRES") or np.inf)
@@ -178,7 +180,8 @@ def _safe_energies(aeff: Any, energies: Array) -> tuple[float, float]:
         first = np.argmax(area > _AREA_SHARE * np.nanmax(area))
         return float(aeff.axes["energy_true"].edges[first].to_value(u.TeV)), high
     edges = np.geomspace(1e-3, 1e3, 61)
-    return float(edges[np.histogram(energies, edges)[0].argmax()]), high
+    counts = np.histogram(energies, edges)[0]
+    return float(edges[np.argmax(counts >= counts.max() / 2)]), high
 
 
 def _recording(times: Array, start: float, stop: float) -> Array:

@@ -29,6 +29,8 @@ class SteadySky(NamedTuple):
 
     Attributes
     ----------
+    background : numpy.ndarray
+        The smooth background itself, in counts per pixel.
     means : numpy.ndarray
         The sum's mean, by energy band and pixel.
     variance, third : numpy.ndarray
@@ -44,6 +46,7 @@ class SteadySky(NamedTuple):
         Whether each event lies away from sources. These give the rate of the field.
     """
 
+    background: Array
     means: Array
     variance: Array
     third: Array
@@ -94,7 +97,9 @@ class Events:
     def centers(self) -> Array:
         """The x and y of each pixel."""
         side = self.grid.shape[0]
-        return np.asarray((np.indices((side, side))[::-1] - side // 2) * self.pixel_size)
+        return np.asarray(
+            (np.indices((side, side))[::-1] - side // 2) * self.pixel_size
+        )
 
     @property
     def used(self) -> NDArray[np.bool_]:
@@ -166,4 +171,23 @@ def steady_sky(events: Events) -> SteadySky:
     ratio = 1 + source * (means**2 / ticks).sum(axis=0) / variance
     third = third * ratio * (2 * ratio - 1)
     peaks = (z > _STEADY[1]) & (z == ndimage.maximum_filter(z, round(4 * SIGMA) + 1))
-    return SteadySky(means, variance * ratio, third, source, peaks, bands, quiet)
+    return SteadySky(
+        background, means, variance * ratio, third, source, peaks, bands, quiet
+    )
+
+
+def drifts(events: Events, sky: SteadySky) -> bool:
+    """Return whether the field's mean position differs between parts of the run.
+
+    It may shift by 6 errors and by 5% of the field's width, and further where up to a
+    tenth of a bright burst's events pass for those of the field.
+    """
+    places = np.transpose([events.x, events.y]).astype(float)
+    center, width = places[sky.quiet].mean(axis=0), places[sky.quiet].std(axis=0).max()
+    for part in np.array_split(np.arange(len(places)), 6):
+        if count := sky.quiet[part].sum():
+            shift = places[part][sky.quiet[part]].mean(axis=0) - center
+            allowed = 6 / math.sqrt(count) + 0.05 + 0.1 * (len(part) / count - 1)
+            if math.hypot(*shift) > allowed * width:
+                return True
+    return False

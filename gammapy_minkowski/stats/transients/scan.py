@@ -6,7 +6,7 @@ drop out. The windows begin and end at events near the pixel.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +28,10 @@ _FEWEST = 8  # of the field's events; fewer measure a window's length too roughl
 _POWER = 0.5
 # A steady source is the likeliest place of a flare, so their peaks get this part.
 _SOURCE_SHARE = 0.25
-_FACTOR = 1.0  # on the count of windows; benchmarks/transients/make_factor.py fits it
+# Peaks times windows is too high a count, and more so at few events, where the peaks'
+# rates are upper limits. So it gets a factor, which falls as a power of the shortest
+# window's effective counts below _DENSE. benchmarks/transients/make_factor.py fits both.
+_FACTOR, _SPARSE_POWER, _DENSE = 1.0, 0.0, 0.5
 _COUNTS = np.geomspace(1e-3, 1e4, 15)  # effective counts at which rates are looked up
 _TILTS = np.geomspace(1e-3, 30, 100)
 
@@ -57,9 +60,15 @@ class Scan(NamedTuple):
 
 
 class BurstSearch:
-    """The search of one run. What depends on the events' places is worked out once."""
+    """The search of one run. What depends on the events' places is worked out once.
 
-    def __init__(self, events: Events, limits: Limits) -> None:
+    ``weights`` is an image of a prior, over its mean in all runs' fields.
+    """
+
+    def __init__(
+        self, events: Events, limits: Limits, weights: NDArray[Any] | None = None
+    ) -> None:
+        self.weights = weights
         self.events, self.limits, self.sky = events, limits, steady_sky(events)
         used = events.used
         fill = smooth(events.grid, used, SIGMA)[used] / (2 * math.pi * SIGMA**2)
@@ -104,7 +113,9 @@ class BurstSearch:
         parts = sky.variance, sky.third, sky.source, np.where(sky.peaks, 100, _STEPS)
         moments = np.stack([*parts, *sky.means], axis=-1)
         for top in range(0, len(where), _TILE):
-            strip = np.flatnonzero((rows >= top - _REACH) & (rows < top + _TILE + _REACH))
+            strip = np.flatnonzero(
+                (rows >= top - _REACH) & (rows < top + _TILE + _REACH)
+            )
             for left in range(0, len(where), _TILE):
                 pixels = np.argwhere(where[top : top + _TILE, left : left + _TILE])
                 if len(pixels):
@@ -119,17 +130,25 @@ class BurstSearch:
         mean, fixed = share * sky.means.sum(axis=0), share * sky.source
         variance = share * sky.variance * (1 - fixed)
         third = share * sky.third * (1 - fixed) * np.maximum(1 - 2 * fixed, 1e-3)
-        z = np.maximum(gaussian_field(total - mean, mean, variance, third), 0, dtype=float)
+        z = np.maximum(
+            gaussian_field(total - mean, mean, variance, third), 0, dtype=float
+        )
         log_number, high = np.full(z.shape, np.inf), z > 2
         m = effective_counts(variance[high], third[high])
         windows = _windows(z[high], m, share[high], least, most, max(span, most))
-        places = self._log_peaks(z[high], m)
+        sparse = np.minimum(m * least / share[high] / _DENSE, 1)
+        places = self._log_peaks(z[high], m) + np.log(_FACTOR * sparse**_SPARSE_POWER)
+        weights = np.ones(z.shape) if self.weights is None else self.weights
+        places -= np.log(weights[high])
         if count := sky.peaks.sum():
+            # No prior gives the sources more than their part of the run's false alarms.
+            parts = (
+                _SOURCE_SHARE / count * weights.clip(max=weights[events.used].mean())
+            )
+            own = special.log_ndtr(-z[high]) - np.log(parts[high])
             places -= math.log1p(-_SOURCE_SHARE)
-            own = special.log_ndtr(-z[high]) + math.log(count / _SOURCE_SHARE)
-            places = np.where(sky.peaks[high], own, places)
-        log_number[high] = places + np.log(_FACTOR * windows)
-        self.dbg=share,effective_counts(variance,third),least
+            places = np.where(sky.peaks[high], np.minimum(own, places), places)
+        log_number[high] = places + np.log(windows)
         return Scan(z, start, stop, log_number)
 
     def _log_peaks(self, z: Array, m: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The search for bursts in the events of runs, and its result."""

@@ -1,0 +1,285 @@
+"""The result of a search for bursts."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import matplotlib.pyplot as plt
+import numpy as np
+from astropy.coordinates import SkyCoord
+from gammapy.maps import Map
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from scipy import special
+from tqdm.auto import tqdm
+
+from ...catalog.transient_table import TransientTable, transient_table
+from ...inputs.events import EventRun
+from ...plotting.findings import number_positions
+from ...plotting.light_curve import draw_light_curve
+from ...plotting.sky import Panel, draw_sky, layout
+from ...simulation.empty_sky import MAX_SIMULATIONS
+from ...stats.multiscale.trials import significance
+from ...stats.psf import Psf
+from ...stats.transients import bursts
+from ...stats.transients.events import Events
+from ...stats.transients.scan import BurstSearch, Limits
+from ...utils.checks import check_integer, check_number, root_seed
+from ..base import check_execution
+from ..result import EstimatorMaps
+from ..whole_map import WholeMapPValue
+
+__all__ = ["TransientMaps"]
+
+_EVENT_COLUMNS = ("x", "y", "times", "energies")
+_BATCH = 20  # permutations of one run in a task
+
+
+class Searched(NamedTuple):
+    """A run, what is tried in it, and the weight of each pixel under a prior."""
+
+    run: EventRun
+    limits: Limits
+    weights: NDArray[Any] | None = None
+
+    def search(self) -> BurstSearch:
+        """Prepare the search."""
+        return BurstSearch(self.run.events, self.limits, self.weights)
+
+
+class TransientMaps(EstimatorMaps):
+    """What `TransientEstimator` returns. The maps show the strongest burst's run.
+
+    ``"significance"``
+        The z of each pixel's strongest window of time, before trials; NaN outside the
+        field. On a steady sky it reaches 5 to 6.
+    ``"duration"``
+        The time from that window's first event to its last.
+    ``"counts"``
+        The safe events of the whole run.
+
+    ``meta["runs"]`` describes all runs. Their events are kept and stored too.
+
+    Parameters
+    ----------
+    meta : dict, optional
+        The settings, the runs, the p-value and the package's version.
+    **maps : gammapy.maps.Map
+        The maps.
+
+    Examples
+    --------
+    >>> from gammapy_minkowski import TransientMaps
+    >>> TransientMaps.read("bursts.fits").find_transients()  # doctest: +SKIP
+    """
+
+    estimator = "TransientEstimator"
+
+    @classmethod
+    def _of(
+        cls, searches: Sequence[Searched], numbers: list[float], meta: dict[str, Any]
+    ) -> Self:
+        """Collect the searches, given the `Scan.log_number` of each one's best burst."""
+        best = searches[int(np.argmin(numbers))]
+        events, scan = best.run.events, best.search().scan()
+        images = {
+            "significance": (np.where(events.used, scan.z, np.nan), ""),
+            "duration": (np.where(events.used, scan.stop - scan.start, np.nan), "s"),
+            "counts": (events.image(), ""),
+        }
+        geom = best.run.geom
+        maps = {k: Map.from_geom(geom, data=a, unit=b) for k, (a, b) in images.items()}
+        records = [
+            {
+                key: getattr(run, key)
+                for key in ("name", "center", "start", "energy_range")
+            }
+            | {
+                "obs_id": int(run.obs_id),
+                "n_events": len(run.events.times),
+                "intervals": run.events.intervals.tolist(),
+                "offset_max": run.events.radius,
+                "psf": run.events.psf.to_dict(),
+                "limits": limits,
+                "log_number": number,
+            }
+            for (run, limits, _), number in zip(searches, numbers, strict=True)
+        ]
+        result = cls(meta | {"runs": json.loads(json.dumps(records))}, **maps)
+        for name in _EVENT_COLUMNS:
+            columns = [getattr(one.run.events, name) for one in searches]
+            result.attachments[name] = np.concatenate(columns)
+        result.attachments["areas"] = np.array([one.run.areas for one in searches])
+        return result
+
+    def _searches(self) -> Iterator[tuple[float, Searched]]:
+        """Yield what `_of` was given for each run."""
+        first = 0
+        for record, areas in zip(
+            self.meta["runs"], self.attachments["areas"], strict=True
+        ):
+            own = slice(first, first := first + record["n_events"])
+            events = Events(
+                **{name: self.attachments[name][own] for name in _EVENT_COLUMNS},
+                intervals=np.array(record["intervals"]),
+                radius=record["offset_max"],
+                psf=Psf.from_dict(record["psf"]),
+            )
+            keys = "name", "obs_id", "center", "start", "energy_range"
+            run = EventRun(
+                **{key: record[key] for key in keys}, areas=areas, events=events
+            )
+            yield record["log_number"], Searched(run, Limits(*record["limits"]))
+
+    def _log_p(self, log_number: Any) -> Any:
+        """Return ln p after all trials. Each run gets an equal part of them."""
+        total = np.minimum(log_number + math.log(len(self.meta["runs"])), 30)
+        return np.minimum(total + np.log(special.exprel(-np.exp(total))), 0)
+
+    @property
+    def _log_number(self) -> float:
+        return float(min(record["log_number"] for record in self.meta["runs"]))
+
+    @property
+    def p_value(self) -> float:
+        """How often a steady sky holds a burst as strong as the strongest one here.
+
+        It covers all places, times, durations and runs.
+        """
+        return math.exp(self._log_p(self._log_number))
+
+    @property
+    def whole_map_significance(self) -> float:
+        """`p_value` in Gaussian sigmas. It stays finite where that rounds to 0."""
+        return float(significance(self._log_p(self._log_number)))
+
+    def find_transients(self, p_value: float = 0.01) -> TransientTable:
+        """List the bursts, strongest first.
+
+        Parameters
+        ----------
+        p_value : float
+            The share of steady skies that may give a row, after all trials.
+
+        Returns
+        -------
+        TransientTable
+            An Astropy table with the place, times, counts and flux of each burst.
+        """
+        p_value = check_number("p_value", p_value, 0, 1, bounds="()")
+        limit = math.log(-math.log1p(-p_value) / len(self.meta["runs"]))
+        found = []
+        for log_number, searched in self._searches():
+            if log_number < limit:
+                search = searched.search()
+                own = bursts.find_bursts(search, limit)
+                for one in own:
+                    sigmas = float(significance(self._log_p(one.log_number)))
+                    found.append(
+                        (searched.run, bursts.measure(search, one, own), sigmas)
+                    )
+        return transient_table(sorted(found, key=lambda row: -row[2]), p_value)
+
+    def whole_map_p_value(
+        self,
+        n_simulations: int = 99,
+        *,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+    ) -> WholeMapPValue:
+        """Check `p_value` by searching the runs again, with their times permuted.
+
+        The events keep their places, and exchange their times within each run and
+        energy band. That is an exact steady sky, whatever sources it holds.
+
+        Parameters
+        ----------
+        n_simulations : int
+            The number of permutations. Each takes about as long as the search.
+        random_state : int or numpy.random.Generator
+            The seed.
+        n_jobs, parallel_backend : optional
+            As for `TransientEstimator`. The result does not depend on them.
+
+        Returns
+        -------
+        WholeMapPValue
+            How many of them reach the observed significance.
+        """
+        count = check_integer("n_simulations", n_simulations, 1, MAX_SIMULATIONS)
+        execution, seed = (
+            check_execution(n_jobs, parallel_backend),
+            root_seed(random_state),
+        )
+        batches = [range(count)[i : i + _BATCH] for i in range(0, count, _BATCH)]
+        runs = enumerate(searched for _, searched in self._searches())
+        tasks = list(itertools.product(runs, batches))
+        made = execution.run(_permuted_numbers, tasks, (seed,))
+        hidden = False if execution.progress else None
+        numbers = np.concatenate(
+            list(tqdm(made, "Permute", len(tasks), disable=hidden))
+        )
+        numbers = np.append(numbers.reshape(-1, count).min(axis=0), self._log_number)
+        *peaks, peak = -special.ndtri_exp(np.minimum(self._log_p(numbers), -1e-12))
+        return WholeMapPValue(float(peak), np.array(peaks), False, seed, "significance")
+
+    def peek(self, p_value: float = 0.01, figsize: Any = None) -> Figure:
+        """Show the sky and the light curve of the strongest burst, significant or not.
+
+        Parameters
+        ----------
+        p_value : float
+            The rows of `find_transients` at this p-value are numbered on the sky.
+        figsize : tuple of float, optional
+            The figure's size, in inches.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        table = self.find_transients(p_value)
+        log_number, searched = min(self._searches(), key=lambda pair: pair[0])
+        figure = plt.figure(figsize=figsize or (11.5, 4.6), layout=layout())
+        ax = draw_sky(figure, (1, 2, 1), self.geom, self._summary()[1])
+        number_positions(ax, SkyCoord(table["ra"], table["dec"]))
+        run, search = searched.run, searched.search()
+        curve = figure.add_subplot(1, 2, 2)
+        limit = max(log_number + 1e-6, math.log(p_value / len(self.meta["runs"])))
+        if found := bursts.find_bursts(search, limit):
+            burst, times = bursts.measure(search, found[0], found), run.events.times
+            parts = times[burst.circle], times[search.sky.quiet], burst.steady
+            ends = run.events.intervals.min(), run.events.intervals.max()
+            draw_light_curve(curve, *parts, (burst.start, burst.stop), ends)
+        figure.suptitle(
+            f"Run {run.name}, from {run.time().utc.iso[:19]} UTC: {self._verdict()}"
+        )
+        return figure
+
+    def _verdict(self) -> str:
+        if self.p_value > 0.05:
+            return f"p = {self.p_value:.2g} after trials"
+        return f"{self.whole_map_significance:.1f} sigma after trials"
+
+    def _summary(self) -> tuple[dict[str, str], Panel]:
+        rows = {"Runs": str(len(self.meta["runs"])), "Strongest burst": self._verdict()}
+        z = self["significance"].data
+        norm = PowerNorm(2, 0, max(7.0, float(np.nanmax(z))))
+        return rows, Panel(z, "Strongest window, before trials", "magma", norm)
+
+
+def _permuted_numbers(
+    task: tuple[tuple[int, Searched], range], seed: int
+) -> list[float]:
+    """Return the `Scan.log_number` of the best burst in some permutations of a run."""
+    (number, searched), permutations = task
+    search = searched.search()
+    streams = (
+        np.random.SeedSequence(seed, spawn_key=(number, i)) for i in permutations
+    )
+    skies = (search.permuted(np.random.default_rng(stream)) for stream in streams)
+    return [search.scan(times=times).log_number.min() for times in skies]
