@@ -68,10 +68,9 @@ class TransientTable(SkyTable):
 
 
 def transient_table(
-    bursts: Sequence[tuple[EventRun, Measured, float]], p_value: float
+    rows: Sequence[dict[str, Any]], p_value: float, has_prior: bool
 ) -> TransientTable:
-    """Return a row for each run, burst and significance."""
-    rows = [_row(run, one) | {"significance": value} for run, one, value in bursts]
+    """Return the table of what `transient_row` gives, with a ``significance`` added."""
 
     def column(name: str, dtype: Any = float) -> Any:
         return np.array([row[name] for row in rows], dtype=dtype)
@@ -85,11 +84,16 @@ def transient_table(
     table.add_columns(dates, [place] * 2, ["start", "stop"])
     numbers = [column("obs_id", int), column("counts", int)]
     table.add_columns(numbers, [place + 3] * 2, ["obs_id", "counts"])
+    if has_prior:
+        table["credible_level"] = Column(column("credible_level"), format=".3f")
     return table
 
 
-def _row(run: EventRun, burst: Measured) -> dict[str, Any]:
-    """Describe a burst. Its flux is that of a power law, averaged over the indices."""
+def transient_row(run: EventRun, burst: Measured, prior: Any) -> dict[str, Any]:
+    """Describe a burst. Its flux is that of a power law, averaged over the indices.
+
+    ``prior`` holds the run's images of `priors_of`, if there are any.
+    """
     events, (low, high) = run.events, run.energy_range
     during = (events.times >= burst.start) & (events.times <= burst.stop)
     counts = int((burst.circle & during).sum())
@@ -121,7 +125,9 @@ def _row(run: EventRun, burst: Measured) -> dict[str, Any]:
     middle = events.grid.shape[0] // 2
     pixel = np.array([burst.x, burst.y]) / events.pixel_size + middle
     position = run.geom.wcs.pixel_to_world(*pixel)
+    nearest = np.hypot(*(events.centers.T - [burst.x, burst.y]).T)[events.used].argmin()
     return {
+        "credible_level": None if prior is None else prior[2, events.used][nearest],
         "ra": position.ra.deg,
         "dec": position.dec.deg,
         "position_error": RADIUS_68 * burst.error,

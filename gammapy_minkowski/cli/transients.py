@@ -10,6 +10,7 @@ from ..utils.checks import check_number
 from .job import PLOT_SUFFIXES, TABLE_SUFFIXES, Job
 from .options import (
     angle,
+    file_option,
     input_options,
     output_option,
     parsed,
@@ -50,6 +51,9 @@ _COLUMNS = (*_PLACE, "start", "duration", "obs_id", "counts", "excess", "flux")
     nargs=2,
     metavar="START STOP",
     help="Look only between these dates in UTC, like 2006-07-29T21:10:00.",
+)
+@file_option(
+    "--prior", help="Weight the trials by an alert's probability map, WCS or HEALPix."
 )
 @click.option(
     "--p-value",
@@ -121,6 +125,8 @@ def transients_command(
         table = result.find_transients(p_value)
         job.say(f"Runs searched: {len(result.meta['runs'])}")
         job.say(f"Strongest burst: {result._verdict()}")
+        if (coverage := result.prior_coverage) is not None:
+            job.say(f"Share of the prior that was searched: {coverage:.1%}")
         job.show(f"\nBursts at p = {p_value:g}", table, _COLUMNS)
         job.write(table, transients)
         job.write_plot(functools.partial(result.peek, p_value), plot)

@@ -1,6 +1,7 @@
 """From runs or an event list to the plain events that are searched for bursts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,11 @@ from gammapy.irf import PSF3D, ParametricPSF
 from gammapy.maps import WcsGeom
 from numpy.typing import NDArray
 
+from ..geometry.sky import sky_of, to_directions, to_positions
 from ..stats.psf import Psf
-from ..stats.transients.events import Events
+from ..stats.smoothing import smoothed
+from ..stats.transients.events import SIGMA, Events
+from .prior import FLAT_SHARE, read_prior
 from .psf import PsfTable, check_psf
 from .runs import MOVING_FIELD, check_observations, overlapping, read_run
 
@@ -26,6 +30,7 @@ EDGES = np.array([1, 1.3, 1.7, 2.5, 4, 8, 20, 1000])
 
 _SURVEYS = ("GLAST", "FERMI", "HAWC", "LHAASO", "SWGO")
 _PSF_WIDTHS = (5, 1000)  # the least and most of them in the radius of a field
+_PRIOR_SIDE = 1500  # the most pixels along the map on which a prior is looked up
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +151,38 @@ def read_events(
         _areas(observation, run.offset_max, *run.energy_range),
         events.select(events.used[events.pixels]),
     )
+
+
+def priors_of(prior: Any, runs: Sequence[EventRun]) -> tuple[list[NDArray[Any]], float]:
+    """Look a prior up in all runs' fields, and return the share of it that they cover.
+
+    Each run gets three images: the weight of a trial, the density and the credible
+    level. The weights are smoothed by the error of a faint burst's position.
+    """
+    fields = np.unique([(*run.center, run.events.radius) for run in runs], axis=0)
+    centers = to_directions(SkyCoord(fields[:, :2], unit="deg"))
+    middle = to_positions(centers.sum(axis=0) + 1e-6 * centers[0])
+    reach = (middle.separation(to_positions(centers)).deg + fields[:, 2]).max() + 0.1
+    width = math.degrees(4 * math.sin(math.radians(min(reach, 180)) / 2))
+    size = max(min(run.events.pixel_size for run in runs), width / _PRIOR_SIDE)
+    sky = sky_of(WcsGeom.create(math.ceil(width / size), size, "ZEA", skydir=middle))
+    searched = np.zeros(sky.grid.shape, dtype=bool)
+    for center, radius in zip(centers, fields[:, 2], strict=True):
+        searched.flat[sky.disc(center, radius)] = True
+    whole, images = read_prior(prior, sky, searched), []
+    for run in runs:
+        grid, used = run.events.grid, run.events.used
+        pixels = sky.pixels_at(sky_of(run.geom).directions(np.flatnonzero(used)))
+        own = np.zeros((3, *grid.shape))
+        own[1:, used] = whole.density.flat[pixels], whole.credible_level.flat[pixels]
+        own[0] = smoothed(grid, own[1], used, SIGMA / 2)
+        images.append(own)
+    # Without a prior each run has an equal part of the trials, whatever its size.
+    pairs = zip(images, runs, strict=True)
+    mean = np.mean([own[0, run.events.used].mean() for own, run in pairs]) or 1.0
+    for own in images:
+        own[0] = FLAT_SHARE + (1 - FLAT_SHARE) * own[0] / mean
+    return [own.astype(np.float32) for own in images], whole.coverage
 
 
 def _mean_psf(psf: Any, energies: NDArray[Any], offset: float) -> Psf:

@@ -4,17 +4,22 @@ import math
 from typing import Any
 
 import astropy.units as u
-import numpy as np
 from astropy.time import Time
 from gammapy.estimators import ESTIMATOR_REGISTRY, Estimator
 from tqdm.auto import tqdm
 
 from ...exceptions import IgnoredInputWarning, warn
-from ...inputs.events import EventRun, check_event_psf, check_runs, read_events
+from ...inputs.events import (
+    EventRun,
+    check_event_psf,
+    check_runs,
+    priors_of,
+    read_events,
+)
 from ...inputs.runs import MOVING_FIELD, check_offset
 from ...stats.transients.bursts import FEWEST_EVENTS
 from ...stats.transients.events import drifts
-from ...stats.transients.scan import BurstSearch, Limits
+from ...stats.transients.scan import Limits
 from ...utils.version import VERSION
 from ..base import check_execution
 from .result import Searched, TransientMaps
@@ -136,6 +141,11 @@ class TransientEstimator(Estimator):
                 f"{len(faults)} of the runs are left out: {message}",
                 IgnoredInputWarning,
             )
+        coverage = None
+        if prior is not None:
+            priors, coverage = priors_of(prior, [one.run for one in searches])
+            pairs = zip(searches, priors, strict=True)
+            searches = [one._replace(prior=images) for one, images in pairs]
         scans = execution.run(_log_number, searches)
         numbers = list(tqdm(scans, "Search", len(searches), disable=hidden))
         settings = {
@@ -144,7 +154,7 @@ class TransientEstimator(Estimator):
             "offset_max": shared[1],
             "time_range": None if dates is None else dates.utc.isot.tolist(),
         }
-        meta = {"settings": settings, "version": VERSION}
+        meta = {"settings": settings, "prior_coverage": coverage, "version": VERSION}
         return TransientMaps._of(searches, numbers, meta)
 
 
@@ -195,7 +205,7 @@ def _fault(run: EventRun | None, limits: Limits) -> str | None:
 
 def _log_number(searched: Searched) -> float:
     """Return that of a run's strongest burst, unless its events do not fit the test."""
-    search: BurstSearch = searched.search()
+    search = searched.search()
     if search.sky.quiet.sum() < FEWEST_EVENTS:
         raise ValueError(
             f"run {searched.run.name} has almost no events away from its sources, and "

@@ -16,10 +16,12 @@ from numpy.typing import NDArray
 from scipy import special
 from tqdm.auto import tqdm
 
-from ...catalog.transient_table import TransientTable, transient_table
+from ...catalog.transient_table import TransientTable, transient_row, transient_table
+from ...geometry.sky import sky_of
 from ...inputs.events import EventRun
 from ...plotting.findings import number_positions
 from ...plotting.light_curve import draw_light_curve
+from ...plotting.prior import outline_prior
 from ...plotting.sky import Panel, draw_sky, layout
 from ...simulation.empty_sky import MAX_SIMULATIONS
 from ...stats.multiscale.trials import significance
@@ -39,15 +41,16 @@ _BATCH = 20  # permutations of one run in a task
 
 
 class Searched(NamedTuple):
-    """A run, what is tried in it, and the weight of each pixel under a prior."""
+    """A run, what is tried in it, and its images of `priors_of`."""
 
     run: EventRun
     limits: Limits
-    weights: NDArray[Any] | None = None
+    prior: NDArray[Any] | None = None
 
     def search(self) -> BurstSearch:
         """Prepare the search."""
-        return BurstSearch(self.run.events, self.limits, self.weights)
+        weights = None if self.prior is None else self.prior[0]
+        return BurstSearch(self.run.events, self.limits, weights)
 
 
 class TransientMaps(EstimatorMaps):
@@ -60,6 +63,8 @@ class TransientMaps(EstimatorMaps):
         The time from that window's first event to its last.
     ``"counts"``
         The safe events of the whole run.
+    ``"prior"``, ``"credible_level"``
+        With a prior: its density, and the smallest credible region that holds a pixel.
 
     ``meta["runs"]`` describes all runs. Their events are kept and stored too.
 
@@ -90,6 +95,9 @@ class TransientMaps(EstimatorMaps):
             "duration": (np.where(events.used, scan.stop - scan.start, np.nan), "s"),
             "counts": (events.image(), ""),
         }
+        if best.prior is not None:
+            density, levels = np.where(events.used, best.prior[1:], np.nan)
+            images |= {"prior": (density, "deg-2"), "credible_level": (levels, "")}
         geom = best.run.geom
         maps = {k: Map.from_geom(geom, data=a, unit=b) for k, (a, b) in images.items()}
         records = [
@@ -103,7 +111,7 @@ class TransientMaps(EstimatorMaps):
                 "intervals": run.events.intervals.tolist(),
                 "offset_max": run.events.radius,
                 "psf": run.events.psf.to_dict(),
-                "limits": limits,
+                "limits": np.clip(limits, -1e30, 1e30).tolist(),
                 "log_number": number,
             }
             for (run, limits, _), number in zip(searches, numbers, strict=True)
@@ -113,11 +121,16 @@ class TransientMaps(EstimatorMaps):
             columns = [getattr(one.run.events, name) for one in searches]
             result.attachments[name] = np.concatenate(columns)
         result.attachments["areas"] = np.array([one.run.areas for one in searches])
+        if priors := [one.prior.ravel() for one in searches if one.prior is not None]:
+            result.attachments["prior"] = np.concatenate(priors)
         return result
+
+    def _restored(self) -> None:
+        self.meta["settings"].pop("background_model", None)
 
     def _searches(self) -> Iterator[tuple[float, Searched]]:
         """Yield what `_of` was given for each run."""
-        first = 0
+        first, priors = 0, self.attachments.get("prior")
         for record, areas in zip(
             self.meta["runs"], self.attachments["areas"], strict=True
         ):
@@ -132,7 +145,11 @@ class TransientMaps(EstimatorMaps):
             run = EventRun(
                 **{key: record[key] for key in keys}, areas=areas, events=events
             )
-            yield record["log_number"], Searched(run, Limits(*record["limits"]))
+            prior = None
+            if priors is not None:
+                prior, priors = np.split(priors, [3 * math.prod(events.grid.shape)])
+                prior = prior.reshape(3, *events.grid.shape)
+            yield record["log_number"], Searched(run, Limits(*record["limits"]), prior)
 
     def _log_p(self, log_number: Any) -> Any:
         """Return ln p after all trials. Each run gets an equal part of them."""
@@ -156,6 +173,12 @@ class TransientMaps(EstimatorMaps):
         """`p_value` in Gaussian sigmas. It stays finite where that rounds to 0."""
         return float(significance(self._log_p(self._log_number)))
 
+    @property
+    def prior_coverage(self) -> float | None:
+        """The share of the prior that the runs' fields hold; `None` without a prior."""
+        coverage: float | None = self.meta["prior_coverage"]
+        return coverage
+
     def find_transients(self, p_value: float = 0.01) -> TransientTable:
         """List the bursts, strongest first.
 
@@ -171,17 +194,20 @@ class TransientMaps(EstimatorMaps):
         """
         p_value = check_number("p_value", p_value, 0, 1, bounds="()")
         limit = math.log(-math.log1p(-p_value) / len(self.meta["runs"]))
-        found = []
+        rows = []
         for log_number, searched in self._searches():
             if log_number < limit:
                 search = searched.search()
-                own = bursts.find_bursts(search, limit)
-                for one in own:
-                    sigmas = float(significance(self._log_p(one.log_number)))
-                    found.append(
-                        (searched.run, bursts.measure(search, one, own), sigmas)
+                found = bursts.find_bursts(search, limit)
+                for one in found:
+                    measured = bursts.measure(search, one, found)
+                    row = transient_row(searched.run, measured, searched.prior)
+                    rows.append(
+                        row
+                        | {"significance": significance(self._log_p(one.log_number))}
                     )
-        return transient_table(sorted(found, key=lambda row: -row[2]), p_value)
+        rows.sort(key=lambda row: -row["significance"])
+        return transient_table(rows, p_value, self.prior_coverage is not None)
 
     def whole_map_p_value(
         self,
@@ -247,6 +273,10 @@ class TransientMaps(EstimatorMaps):
         figure = plt.figure(figsize=figsize or (11.5, 4.6), layout=layout())
         ax = draw_sky(figure, (1, 2, 1), self.geom, self._summary()[1])
         number_positions(ax, SkyCoord(table["ra"], table["dec"]))
+        if (coverage := self.prior_coverage) is not None:
+            outline_prior(
+                [ax], self["credible_level"].data, sky_of(self.geom), coverage
+            )
         run, search = searched.run, searched.search()
         curve = figure.add_subplot(1, 2, 2)
         limit = max(log_number + 1e-6, math.log(p_value / len(self.meta["runs"])))
