@@ -9,7 +9,7 @@ from scipy import special
 from benchmarks.real_fields import gammapy_data
 from benchmarks.transients.runs import observations
 from gammapy_minkowski.estimators.transients.estimator import TransientEstimator
-from gammapy_minkowski.io.run_files import read_observations
+from gammapy_minkowski.inputs.run_choice import read_observations
 
 PKS_2155 = SkyCoord(329.7169, -30.2256, unit="deg")
 

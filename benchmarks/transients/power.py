@@ -34,7 +34,8 @@ def counting(members, firsts, clock, means, least):
             share = 1.0
             for i in range(len(own) - k + 1):
                 share = min(share, own[i + k - 1] - own[i])
-            if k > (mu := mean * max(share, least)):
+            mu = mean * max(share, least)
+            if k > mu:
                 tail = mu - k * math.log(mu) + math.lgamma(k + 1)
                 best = max(best, tail + math.log(1 - mu / (k + 1)))
     return best

@@ -9,7 +9,7 @@ from gammapy.data import DataStore
 from benchmarks.real_fields import gammapy_data
 from gammapy_minkowski.exceptions import IgnoredInputWarning
 from gammapy_minkowski.inputs.events import read_events
-from gammapy_minkowski.io.run_files import read_observations
+from gammapy_minkowski.inputs.run_choice import read_observations
 
 
 def observations(tag):

@@ -83,8 +83,8 @@ def check_runs(data: Any, gti: Any) -> dict[str, Observation]:
     names = list(runs)
     for first, second in overlapping([run.gti for run in runs.values()]):
         raise ValueError(
-            f"runs {names[first]} and {names[second]} overlap in time, so a burst would "
-            "count twice. Drop one, or search each telescope or event class by itself"
+            f"runs {names[first]} and {names[second]} overlap in time, so a burst "
+            "would count twice. Drop one, or search each telescope or class by itself"
         )
     return runs
 
@@ -134,8 +134,8 @@ def read_events(
     if not _PSF_WIDTHS[0] <= run.offset_max / psf.width <= _PSF_WIDTHS[1]:
         raise ValueError(
             f"the field of run {name} has a radius of {run.offset_max:g} deg, and the "
-            f"PSF a sigma of {psf.width:.2g} deg; check psf and offset_max, whose ratio "
-            "must be from {} to {}".format(*_PSF_WIDTHS)
+            f"PSF a sigma of {psf.width:.2g} deg; check psf and offset_max, whose "
+            "ratio must be from {} to {}".format(*_PSF_WIDTHS)
         )
     offsets = run.pointing.separation(places).deg
     angles = run.pointing.position_angle(places).rad

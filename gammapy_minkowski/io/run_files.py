@@ -84,6 +84,27 @@ def read_observations(
     return Observations(observations), sorted(files)
 
 
+def list_runs(paths: Sequence[str | Path]) -> list[dict[str, Any]]:
+    """Return a row for each run in some data stores, HDU indexes or files of runs.
+
+    Beside the columns of an index of runs, it has the ``run`` or its ``store``, and
+    the lists of its ``files`` and ``indexes``.
+    """
+    rows: list[dict[str, Any]] = []
+    for path in map(expand_path, paths):
+        if not path.exists():
+            raise FileNotFoundError(f"{path} does not exist")
+        try:
+            is_run = path.is_file() and "HDU_INDEX" not in _extensions(path)
+            rows += [_run_file(path)] if is_run else _store(path)
+        except DAMAGE as error:
+            raise ValueError(
+                f"{path} is not a data store, nor a run's file with the tables EVENTS "
+                f"and GTI: {error}"
+            ) from error
+    return rows
+
+
 def _extensions(path: Path) -> set[str]:
     with path.open("rb") as stream, fits.open(stream) as hdus:
         return {hdu.name for hdu in hdus}

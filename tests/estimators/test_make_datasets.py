@@ -13,7 +13,8 @@ from simulated_runs import ALIVE, AREA, EPOCH, FIELD, TARGET, real, simulate_run
 from gammapy_minkowski import MultiscaleMapEstimator
 from gammapy_minkowski.estimators.make_datasets import make_datasets
 from gammapy_minkowski.exceptions import IgnoredInputWarning
-from gammapy_minkowski.io.run_files import holds_runs, read_observations
+from gammapy_minkowski.inputs.run_choice import read_observations
+from gammapy_minkowski.io.run_files import holds_runs
 
 COARSE = WcsGeom.create(skydir=TARGET, npix=40, binsz=0.1)
 BESIDE = TARGET.directional_offset_by(0 * u.deg, 0.5 * u.deg)

@@ -195,11 +195,11 @@ def _fault(run: EventRun | None, limits: Limits) -> str | None:
     if run is None or len(run.events.times) < FEWEST_EVENTS:
         return f"has fewer than {FEWEST_EVENTS} events at safe energies"
     if (length := run.events.on_time()) < 2 * limits.shortest:
-        return f"lasts {length:.3g} s, which is under twice min_duration"
+        return f"lasts {length:.4g} s, which is under twice min_duration"
     if (
         length := run.events.on_time(limits.start, limits.stop)
     ) < limits.shortest * 0.999:
-        return f"has {length:.3g} s in time_range, which is under min_duration"
+        return f"has {length:.4g} s in time_range, which is under min_duration"
     return None
 
 

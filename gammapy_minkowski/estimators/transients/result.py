@@ -87,7 +87,7 @@ class TransientMaps(EstimatorMaps):
     def _of(
         cls, searches: Sequence[Searched], numbers: list[float], meta: dict[str, Any]
     ) -> Self:
-        """Collect the searches, given the `Scan.log_number` of each one's best burst."""
+        """Collect the searches, given the `Scan.log_number` of each one's best."""
         best = searches[int(np.argmin(numbers))]
         events, scan = best.run.events, best.search().scan()
         images = {

@@ -101,7 +101,7 @@ def _join(bursts: list[Burst], new: Burst, radius: float) -> Burst:
 
 
 def measure(search: BurstSearch, burst: Burst, others: list[Burst]) -> Measured:
-    """Fit a burst's position, and count its background outside its and others' times."""
+    """Fit a burst's position, and count its background outside all bursts."""
     events, psf = search.events, search.events.psf
     radius, center = psf.containment_radius(CONTAINMENT), np.array([burst.x, burst.y])
     places = np.transpose([events.x, events.y]).astype(float)

@@ -162,7 +162,8 @@ def steady_sky(events: Events) -> SteadySky:
     bands = np.searchsorted(edges, events.energies)
     each = [events.image(bands == band) for band in range(_BANDS)]
     shares = np.array([smooth(grid, one * outside, wide) for one in each])
-    source = np.interp(z, _STEADY, [0, 1])
+    nearby = ndimage.maximum_filter(z, round(4 * SIGMA) + 1)  # for a source's wings
+    source = np.interp(nearby, _STEADY, [0, 1])
     means = (1 - source) * sums[0] * shares / (seen + 1e-100)
     means += source * [smooth(grid, one, SIGMA) for one in each]
     _, variance, third = sums + source * (local - sums) + 1e-30
@@ -170,7 +171,7 @@ def steady_sky(events: Events) -> SteadySky:
     ticks = np.maximum(np.bincount(bands[quiet], minlength=_BANDS), 1)[:, None, None]
     ratio = 1 + source * (means**2 / ticks).sum(axis=0) / variance
     third = third * ratio * (2 * ratio - 1)
-    peaks = (z > _STEADY[1]) & (z == ndimage.maximum_filter(z, round(4 * SIGMA) + 1))
+    peaks = (z > _STEADY[1]) & (z == nearby)
     return SteadySky(
         background, means, variance * ratio, third, source, peaks, bands, quiet
     )

@@ -30,7 +30,7 @@ _POWER = 0.5
 _SOURCE_SHARE = 0.25
 # Peaks times windows is too high a count, and more so at few events, where the peaks'
 # rates are upper limits. So it gets a factor, which falls as a power of the shortest
-# window's effective counts below _DENSE. benchmarks/transients/make_factor.py fits both.
+# window's effective counts below _DENSE. The benchmark make_factor.py fits both.
 _FACTOR, _SPARSE_POWER, _DENSE = 0.46, 0.29, 0.5
 _COUNTS = np.geomspace(1e-3, 1e4, 15)  # effective counts at which rates are looked up
 _TILTS = np.geomspace(1e-3, 30, 100)
@@ -165,8 +165,8 @@ def _windows(
 
     A window with mu expected and k = mu e^t observed events stops being the best of its
     neighbours once either end moves by 1 / h of its length, with h = mu (e^t - 1 - t).
-    So there are h^2 / f^2 windows per unit of start and of length f, and about h / f per
-    unit of start at the shortest length. Each gets a part of the false alarms that
+    So there are h^2 / f^2 windows per unit of start and of length f, and about h / f
+    per unit of start at the shortest length. Each gets a part of the false alarms that
     goes with f^(1 - ``_POWER``).
     """
     ratios = _TILTS * np.exp(_TILTS) - np.expm1(_TILTS)  # z^2 / 2 mu

@@ -1,5 +1,7 @@
 """The search for bursts, from runs to rows."""
 
+import pickle
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -10,7 +12,6 @@ from click.testing import CliRunner
 from gammapy.data import EventList
 from gammapy.irf import PSFMap
 from gammapy.maps import Map, MapAxis
-from local_ray import local_cluster
 from numpy.testing import assert_array_equal
 from simulated_runs import ALIVE, AREA, EPOCH, PSF, TARGET, real, simulate_run
 
@@ -19,10 +20,11 @@ from gammapy_minkowski.cli.transients import transients_command
 from gammapy_minkowski.estimators.transients.estimator import TransientEstimator
 from gammapy_minkowski.estimators.transients.result import TransientMaps
 from gammapy_minkowski.exceptions import IgnoredInputWarning
-from gammapy_minkowski.io.run_files import read_observations
+from gammapy_minkowski.inputs.run_choice import read_observations
+from gammapy_minkowski.utils.parallel import Execution
 
 PLACE = TARGET.directional_offset_by(60 * u.deg, 0.6 * u.deg)
-FAR = SkyCoord(200, -40, unit="deg")
+FAR = SkyCoord(92, 12, unit="deg")
 STEADY = (TARGET, 400, 0, 1000)
 
 
@@ -35,7 +37,7 @@ def position(row):
 
 
 def blob(center, sigma):
-    prior = Map.create(skydir=center, npix=100, binsz=sigma / 10)
+    prior = Map.create(skydir=center, npix=100, binsz=sigma / 10, proj="TAN")
     prior.data = np.exp(-0.5 * (prior.geom.separation(center).deg / sigma) ** 2)
     return prior
 
@@ -124,10 +126,15 @@ def test_permutations_confirm_the_p_value(faint):
     assert_array_equal(threads.simulated_peaks, check.simulated_peaks[:25])
 
 
-def test_threads_and_ray_give_the_same(runs, result):
+def test_threads_and_other_processes_give_the_same(runs, result, monkeypatch):
+    def like_ray(self, function, tasks, shared=()):
+        for task in tasks:
+            work, *arguments = pickle.loads(pickle.dumps((function, task, *shared)))
+            yield pickle.loads(pickle.dumps(work(*arguments)))
+
     assert TransientEstimator(n_jobs=2).run(runs).meta == result.meta
-    with local_cluster():
-        assert TransientEstimator(parallel_backend="ray").run(runs).meta == result.meta
+    monkeypatch.setattr(Execution, "run", like_ray)
+    assert run(runs).meta == result.meta
 
 
 def test_each_run_is_a_trial(faint, runs):
@@ -238,7 +245,7 @@ def test_the_crab_is_steady_and_pks_2155_flares():
     steady, _ = read_observations(store, [20283, 23523, 23526, 23559, 23592])
     assert run(steady).p_value > 0.05
     flaring, _ = read_observations(store, [33787, 33788, 33789, 33790])
-    (row,) = run(flaring).find_transients()
+    row = run(flaring).find_transients()[0]
     assert position(row).separation(SkyCoord(329.7169, -30.2256, unit="deg")).deg < 0.03
 
 

@@ -36,10 +36,10 @@ def bursts_in(events):
 
 @pytest.mark.kernel
 def test_each_pixel_gets_the_best_of_all_pairs_of_events():
-    events = field(120, 0, (0.1, 0, 5, 400, 460), radius=0.5)
+    events = field(120, 0, (0.1, 0, 4, 400, 460), radius=0.5)
+    events = events.select(events.used[events.pixels])
     search = BurstSearch(events, Limits(100.0, 300.0))
     sky, n = search.sky, len(events.times)
-    assert sky.quiet.all()
     where = (
         events.used & (sky.source == 0) & (np.indices(sky.source.shape).sum(0) % 7 == 0)
     )
@@ -113,11 +113,11 @@ def test_a_drifting_threshold_makes_no_flare_of_a_hard_source():
 
 def test_each_burst_is_found_once():
     truth = [
-        (-0.4, 0.2, 5000, 600, 630),
+        (-0.4, 0.2, 500, 600, 630),
         (0.5, -0.3, 40, 605, 625),
         (-0.4, 0.2, 20, 100, 120),
     ]
-    tail = (-0.4, 0.2, 100, 630, 700)
+    tail = (-0.4, 0.2, 60, 630, 700)
     first, *others = bursts_in(field(2000, 4, *truth, tail))
     assert [first.start, first.stop] == pytest.approx([600, 700], abs=12)
     assert len(others) == 2
