@@ -114,11 +114,12 @@ class Job:
 
     def read(self) -> tuple[Any, dict[str, Any], dict[str, Any]]:
         """Return the data, the arguments of ``run``, and those of the estimator."""
+        from ..io.map_files import is_fits
         from ..io.yaml_files import listed_files
         from .from_files import read_inputs
 
-        for path in filter(Path.is_file, self._files):
-            self.protect(listed_files(path))
+        for path in filter(Path.is_file, self._files if self._earlier else ()):
+            self.protect([] if is_fits(path) else listed_files(path))
         return read_inputs(self._inputs, self._options, self.protect)
 
     def write(

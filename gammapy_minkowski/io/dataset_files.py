@@ -15,7 +15,8 @@ def read_datasets(path: Path) -> list[MapDataset]:
     """Read the map datasets that a file lists, as `Datasets.write` makes it."""
     if path.suffix.lower() not in (".yaml", ".yml") and not listed_files(path):
         raise ValueError(f"{path} is not a FITS file, nor a YAML file of Datasets")
-    datasets, seen = [], set()
+    datasets = []
+    seen: set[object] = set()
     try:
         for entry in read_list(path, "datasets", "Datasets.write")["datasets"]:
             name, kind = entry["name"], str(entry["type"])

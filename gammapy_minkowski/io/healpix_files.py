@@ -201,7 +201,7 @@ def _on_pixels(
     geom = _regular_geom(hdu, scheme, axes)
     if numbers is not None:
         if _word(hdu, "INDXSCHM") == "LOCAL":  # counted in the region
-            rising = healpix.grid_of(geom).numbers(rising)
+            rising = healpix.grid_of(geom).numbers(rising).astype(np.int64)
         if not np.array_equal(np.asarray(healpix.numbers_of(geom)), rising):
             geom = healpix.listed_geom(*scheme, rising, axes)
     if healpix.size_of(geom) != size:
@@ -238,7 +238,8 @@ def healpix_hdus(value: HpxNDMap, name: str) -> list[fits.BinTableHDU]:
     images = value.data.reshape(-1, healpix.size_of(geom))
     columns: dict[str, Any] = {} if numbers is None else {"PIX": numbers}
     columns |= {f"CHANNEL{i + 1}": image for i, image in enumerate(images)}
-    rows = np.rec.fromarrays(list(columns.values()), names=list(columns))
+    kinds = [(key, column.dtype) for key, column in columns.items()]
+    rows = np.rec.fromarrays(list(columns.values()), dtype=kinds)
     table = fits.BinTableHDU(rows, header, name=name)
     if not geom.axes:
         return [table]

@@ -17,7 +17,6 @@ from .model_files import read_models
 from .table_files import read_table
 from .text_files import read_text
 
-_TABLES = (".ecsv", ".csv", ".tsv", ".vot", ".dat")
 # A column that tells each catalogue from those after it.
 _MARKS = {
     "PL_Flux_Density": "4fgl",
@@ -62,5 +61,6 @@ def read_known(path: Path) -> Map | Models | SourceCatalog | Table:
             "read; pass its predicted counts (from gtmodel or ctmodel), the catalogue "
             "that it came from, or the same sources as Gammapy models in YAML"
         )
-    is_table = path.suffix.lower() in _TABLES or "# %ECSV" in text
+    is_table = path.suffix.lower() in (".ecsv", ".csv", ".tsv", ".vot")
+    is_table |= "components" not in text.lower() and bool(re.search(r"(?i)\bdec", text))
     return read_catalog(path) if is_table else read_models(path)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from gammapy_minkowski import SourceTable
 from gammapy_minkowski.exceptions import FileFormatError
 from gammapy_minkowski.inputs.catalogs import source_list
+from gammapy_minkowski.io.known_files import read_known
 
 CLEAN = "name,ra,dec\nGröße,83.625,22.25\n023523,10.5,-5.5\n"
 NAMES = [
@@ -141,3 +142,8 @@ def test_a_votable_and_a_fits_extension_are_read():
     table.write("a.fits")
     for name in ("a.vot", "a.fits", "a.fits[1]"):
         assert source_list(name)["dec"][0] == 22.25
+
+
+def test_known_sources_may_be_a_spreadsheets_unicode_text():
+    Path("a.txt").write_text(CLEAN.replace(",", "\t"), encoding="utf-16")
+    assert list(read_known(Path("a.txt"))["ra"]) == [83.625, 10.5]
