@@ -216,8 +216,8 @@ class SkyTableRead(TableRead):
         kind, version = meta.get("MINKKIND", self._cls.kind), meta.get("MINKVERS", 1)
         if kind != self._cls.kind:
             raise FileFormatError(
-                f"{name} holds {kind}, not {self._cls.kind}; SourceTable.read takes "
-                "sources, and DetectionTable.read detections"
+                f"{name} holds {kind}, not {self._cls.kind}; read it with "
+                f"{str(kind).removesuffix('s').title()}Table.read"
             )
         if version > FORMAT_VERSION:
             raise FileFormatError(

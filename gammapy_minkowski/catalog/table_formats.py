@@ -10,6 +10,7 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
+from astropy.time import Time
 from regions import Regions
 
 from ..exceptions import FileFormatError
@@ -59,8 +60,12 @@ def _unquoted(text: str) -> str | None:
 
 
 def to_fits(table: Table) -> None:
-    """Recast text as UTF-8, and what a FITS header cannot hold as JSON."""
+    """Recast text as UTF-8, times as text, and what a header cannot hold as JSON."""
+    times = [name for name in table.colnames if isinstance(table[name], Time)]
+    for name in times:
+        table[name] = np.asarray(Time(table[name], precision=9).utc.isot, dtype=str)
     extras: dict[str, Any] = {
+        "times": times,
         "meta": {
             key: table.meta.pop(key)
             for key, value in list(table.meta.items())
@@ -100,6 +105,8 @@ def from_fits(table: Table) -> None:
         data = data.astype(data.dtype.newbyteorder("="))
         blank = data.dtype.kind in "fU" and column.name not in extras.get("masked", ())
         _replace(table, column, data, keep_mask=not blank)
+    for name in set(extras.get("times", ())) & set(table.colnames):
+        table[name] = Time(np.asarray(table[name]), format="isot")
 
 
 def to_ecsv(table: Table) -> None:

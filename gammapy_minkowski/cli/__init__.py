@@ -12,6 +12,7 @@ from .demo import demo_command
 from .dos import dos_command, merge_dos_command
 from .map import map_command
 from .search import search_command
+from .transients import transients_command
 
 
 class _Commands(click.Group):
@@ -42,3 +43,4 @@ main.add_command(dos_command)
 main.add_command(merge_dos_command)
 main.add_command(map_command)
 main.add_command(search_command)
+main.add_command(transients_command)

@@ -15,9 +15,10 @@ from gammapy.utils import pbar
 from ..catalog.source_table import SourceTable
 from ..estimators.make_datasets import make_datasets
 from ..inputs.known import KnownSources, tied_to
+from ..inputs.run_choice import read_observations
 from ..io.dataset_files import read_datasets
 from ..io.map_files import is_fits, read_data, read_map
-from ..io.run_files import holds_runs, read_observations
+from ..io.run_files import holds_runs
 
 Protect = Callable[[Iterable[Path]], Any]
 

@@ -33,7 +33,7 @@ def axes_of(bands: fits.BinTableHDU, n_planes: int, *, exposure: bool) -> list[A
         table.meta.update({key: table.meta[key].upper() for key in keys})
         pairs = zip(MapAxes.from_table(table, format="gadf"), keys, strict=True)
         return [_as_listed(axis, table, table.meta[key]) for axis, key in pairs]
-    if "E_MIN" in table.colnames:
+    if "E_MIN" in table.colnames and bands.name != "ENERGIES":
         _check_bins(table, "E_MIN,E_MAX")
         return [MapAxis.from_table(table)]
     energies = table["ENERGY"].quantity.ravel()

@@ -152,6 +152,7 @@ def test_bzip2():
         table("EBOUNDS", "keV", E_MIN=EDGES[:-1] * 1e3, E_MAX=EDGES[1:] * 1e3),
         table("ENERGIES", "TeV", Energy=EDGES / 1e6),
         table("ENERGIES", None, Energy=EDGES[:-1] * np.sqrt(2)),
+        table("ENERGIES", None, ENERGY=EDGES[:-1] * np.sqrt(2), E_MIN=EDGES[:-1]),
     ],
 )
 def test_cubes_of_ctools_and_fermi(bands):
