@@ -35,16 +35,46 @@ def king_kernel(gamma=3, npix=61, fine=5):
 
 
 def draw(geom, background, sources, rng, psf=gaussian_psf):
-    """Return counts with ``sources``, each a longitude, latitude, size and counts."""
+    """Return counts with ``sources``, each a longitude, latitude, size and counts.
+
+    A size is a Gaussian's sigma, or a function that draws the offsets of events.
+    """
     data = rng.poisson(background, geom.data_shape).astype(float)
     for lon, lat, size, counts in sources:
         n = rng.poisson(counts)
-        east, north = rng.normal(0, size, (2, n)) + psf(rng, n)
+        own = size(rng, n) if callable(size) else rng.normal(0, size, (2, n))
+        east, north = own + psf(rng, n)
         lons = lon + east / np.cos(np.radians(lat))
         x, y = np.rint(geom.wcs.wcs_world2pix(lons, lat + north, 0)).astype(int)
         inside = (x >= 0) & (x < data.shape[1]) & (y >= 0) & (y < data.shape[0])
         np.add.at(data, (y[inside], x[inside]), 1)
     return Map.from_geom(geom, data=data)
+
+
+def offsets(rng, n, shape, radius, axis_ratio=1, position_angle=0, inner_ratio=0):
+    """Draw the offsets to the east and north of a shape's events."""
+    turn = np.exp(2j * np.pi * rng.random(n))
+    if shape == "disk":
+        places = np.sqrt(rng.random(n)) * turn
+    elif shape == "shell":
+        depths = rng.uniform(inner_ratio**3, 1, n) ** (1 / 3)
+        places = depths * np.sqrt(1 - rng.uniform(-1, 1, n) ** 2) * turn
+    else:
+        places = rng.normal(0, axis_ratio, n) + 1j * rng.normal(0, 1, n)
+        places *= np.exp(-1j * np.radians(position_angle))
+    return radius * np.array([places.real, places.imag])
+
+
+def counts_of_image(significance, shares, background):
+    """Return the counts that give an image of these shares a mean TS of that squared."""
+
+    def ts(counts):
+        signal = counts * shares
+        return 2 * np.sum(
+            (signal + background) * np.log1p(signal / background) - signal
+        )
+
+    return optimize.brentq(lambda n: ts(n) - significance**2, 1e-3, 1e9)
 
 
 def expected_significance(counts, size, background, pixel=PIXEL):

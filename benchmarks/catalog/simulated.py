@@ -9,10 +9,10 @@ import time
 
 import astropy.units as u
 import numpy as np
-import source_fields as fields
 from gammapy.datasets import MapDataset
 from gammapy.maps import Map, MapAxis
 
+from benchmarks.catalog import fields
 from benchmarks.catalog.fields import (
     EXPOSURE,
     PIXEL,

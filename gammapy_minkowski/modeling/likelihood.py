@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..geometry.cells import Cells, Focus, cells_around
 from ..geometry.sky import separation
@@ -94,9 +95,9 @@ class Likelihood:
     """The counts of an image, and their expectation with some sources.
 
     The counts are Poisson. Independent Off counts are taken into account by shifting
-    counts and expectation alike, so that the latter is also the variance of On less Off.
-    Off counts that neighbouring pixels share, the user's ``background_uncertainty`` and
-    the error of a fitted background are `Modes` of each window.
+    counts and expectation alike, so that the latter is also the variance of On less
+    Off. Off counts that neighbouring pixels share, the user's
+    ``background_uncertainty`` and the error of a fitted background are `Modes`.
 
     Attributes
     ----------
@@ -151,7 +152,9 @@ class Likelihood:
             mean = self.expected if fitted_with_sources else base
             weights = self.background / mean * planes.error.fitted.ravel()
             told = weights * self.background, weights * (self.counts - mean)
-            self._told = np.array([part.sum(axis=0) for part in told])
+            bands = planes.error.bands
+            in_band = 1.0 * (bands == np.arange(bands.max() + 1)[:, None])
+            self._told = np.vstack([in_band @ part for part in told])
 
     def source_counts(self) -> Array:
         """Return the counts of all sources, in the shape of the planes."""
@@ -165,9 +168,12 @@ class Likelihood:
             image = self.images[source] = self.model.draw(source, lost=lost_by(source))
             kernels.accumulate(self.expected, image.pixels, image.counts, 1.0)
 
-    def window(self, sources: Sequence[Source]) -> Window:
-        """Return the data around ``sources``, without those that are in the model."""
-        foci = [focus_of(self.model, source) for source in sources]
+    def window(self, sources: Sequence[Source], foci: Sequence[Focus] = ()) -> Window:
+        """Return the data around ``sources`` and further ``foci``.
+
+        Those of the sources that are in the model are left out of the window's rest.
+        """
+        foci = [*(focus_of(self.model, source) for source in sources), *foci]
         cells = cells_around(self.model.sky, foci, self._used)
         ones = np.ones(len(cells.pixels))
 
@@ -189,8 +195,9 @@ class Likelihood:
             terms = np.hstack([terms, noise])
         modes = Modes(terms, np.ones(terms.shape[1]), np.zeros(terms.shape[1]))
         if self.planes.error is not None and len(cells.pixels):
+            bands, told = self.planes.error.bands, summed(self._told)
             field = self.planes.error.modes(cells.middles)
-            modes = _with_field(modes, field, background, rest, summed(self._told))
+            modes = _with_field(modes, field, bands, background, rest, told)
         exposure = summed(self.model.signal, cells.areas)
         arrays = summed(self.counts), background, rest, rest - base, exposure
         return Window(self.model, cells, foci, *arrays, modes)
@@ -215,24 +222,31 @@ def focus_of(model: ForwardModel, source: Source) -> Focus:
 
 
 def _with_field(
-    modes: Modes, field: Array, background: Array, rest: Array, told: Array
+    modes: Modes,
+    field: Array,
+    bands: NDArray[np.intp],
+    background: Array,
+    rest: Array,
+    told: Array,
 ) -> Modes:
     """Add the modes of a fitted background's error that a window can tell.
 
-    ``field`` is the error of ln background by cell and mode, with a unit posterior for
-    each mode. That posterior holds what the window's own pixels have ``told`` the fit,
-    which is divided out, since the window counts them again.
+    ``field`` is the error of ln background by band, cell and mode, with a unit
+    posterior for each mode. That posterior holds what the window's own pixels have
+    ``told`` the fit, which is divided out, since the window counts them again.
     """
-    information = field.T * (background**2 / rest).sum(axis=0) @ field
-    strengths, turn = np.linalg.eigh(information)
-    field = field @ turn[:, strengths > _LEAST_INFORMATION]
-    shares, turn = np.linalg.eigh(field.T * told[0] @ field)
-    field = field @ turn
-    precision = np.hstack([modes.precision, np.maximum(1 - shares, _LEAST_PRECISION)])
+    weights = np.zeros(field.shape[:2])
+    np.add.at(weights, bands, background**2 / rest)
+    flat, (information, pulls) = field.reshape(weights.size, -1), told.reshape(2, -1)
+    strengths, turn = np.linalg.eigh(flat.T * weights.ravel() @ flat)
+    flat = flat @ turn[:, strengths > _LEAST_INFORMATION]
+    shares, turn = np.linalg.eigh(flat.T * information @ flat)
+    flat = flat @ turn
+    by_plane = flat.reshape(*weights.shape, len(shares)).swapaxes(1, 2)[bands]
     return Modes(
-        np.hstack([modes.counts, background[:, None] * field.T]),
-        precision,
-        np.hstack([modes.pull, told[1] @ field]),
+        np.hstack([modes.counts, background[:, None] * by_plane]),
+        np.hstack([modes.precision, np.maximum(1 - shares, _LEAST_PRECISION)]),
+        np.hstack([modes.pull, pulls @ flat]),
     )
 
 

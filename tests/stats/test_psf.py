@@ -1,14 +1,11 @@
-"""The PSF as a sum of Gaussians, and its image in pixels."""
+"""The PSF as a sum of Gaussians."""
 
 import json
 
 import numpy as np
 import pytest
-from builders import CENTER, grid
 from numpy.testing import assert_allclose
 
-from gammapy_minkowski.geometry.footprint import Footprint, reach
-from gammapy_minkowski.geometry.sky import sky_of, to_directions
 from gammapy_minkowski.stats.psf import Psf
 
 TWO = Psf((0.7, 0.3), (0.02, 0.08))
@@ -78,26 +75,33 @@ def test_a_mixture_weights_its_parts():
     assert_allclose([mixed.weights, mixed.sigmas], [TWO.weights, TWO.sigmas], rtol=0.02)
 
 
-@pytest.mark.parametrize("sides", [(0.05, 0.05), (0.04, 0.06)])
-@pytest.mark.parametrize("size", [0, 0.05])
-def test_a_footprint_integrates_over_turned_pixels(sides, size):
-    geom = grid(npix=21, binsz=sides, frame="galactic")
-    sky, shift = sky_of(geom), (0.3 * sides[0], -0.2 * sides[1])
-    center = to_directions(geom.wcs.pixel_to_world(10.3, 9.8))
-    footprint = Footprint.around(sky, center, reach(TWO, size**2, 1e-4))
-    image = np.zeros(21 * 21)
-    image[footprint.pixels] = footprint.image(TWO, size**2)[:, 0]
-    slow = pixel_sums(TWO.folded(size).density, 21, sides, shift)
-    # Wide Gaussians take a pixel for a Gaussian, which is right to 0.5% of their peak.
-    assert_allclose(image, slow.ravel(), atol=0.004 * slow.max())
+def ringed(radius):
+    core = np.exp(-((radius / 0.05) ** 2) / 2) / (2 * np.pi * 0.05**2)
+    ring = np.exp(-(((radius - 0.45) / 0.08) ** 2) / 2) / (2 * np.pi) ** 1.5 / 0.036
+    return 0.7 * core + 0.3 * ring
 
 
-@pytest.mark.parametrize("variance", [1e-4, 1e-2])
-def test_the_derivatives_are_those_of_the_image(variance):
-    footprint = Footprint.around(sky_of(grid()), to_directions(CENTER), 0.5)
-    values = np.array([variance, 0.01, -0.02])
-    image = footprint.image(TWO, *values)
-    for column, step in zip((3, 1, 2), 1e-7 * np.eye(3), strict=True):
-        high, low = (footprint.image(TWO, *(values + s))[:, 0] for s in (step, -step))
-        slope = (high - low) / 2e-7
-        assert_allclose(image[:, column], slope, atol=1e-4 * np.abs(slope).max())
+@pytest.mark.parametrize("as_image", [False, True])
+def test_an_outer_ring_is_kept(as_image):
+    radii = (np.arange(200) + 0.5) * 0.005
+    psf = Psf.from_profile(radii, ringed(radii))
+    if as_image:
+        psf = Psf.from_image(pixel_sums(ringed, 81, (0.02, 0.02), fine=3), (0.02, 0.02))
+    misfit = (psf.density(radii) - ringed(radii)) ** 2 / (ringed(radii) + 0.01)
+    assert 2 * np.pi * radii @ misfit * 0.005 < 2e-3  # TS per event
+    assert_allclose(psf.containment([0.2, 0.45, 1]), [0.7, 0.829, 1], atol=0.005)
+    assert_allclose(psf.containment(psf.containment_radius(0.9)), 0.9)
+    assert Psf.from_dict(json.loads(json.dumps(psf.to_dict()))) == psf
+    assert Psf.mixture([psf, Psf.gaussian(0.1)], [1, 1]).radii
+
+
+def test_an_elliptical_kernel_gives_its_covariance():
+    y, x = (np.indices((41, 41)) - 20) * 0.02
+    covariance = np.array([[0.004, 0.0015], [0.0015, 0.002]])
+    (a, b), (_, c) = np.linalg.inv(covariance + np.eye(2) * 0.02**2 / 12)
+    image = np.exp(-(a * x**2 + 2 * b * x * y + c * y**2) / 2)
+    psf = Psf.from_image(image, (0.02, 0.02))
+    for own in (psf, Psf.mixture([psf, TWO], [1, 0])):
+        moments = own.gaussians[:, 0] @ own.gaussians[:, 3:]
+        assert_allclose(moments, [0.004, 0.0015, 0.002], rtol=0.01)
+    assert Psf.from_dict(json.loads(json.dumps(psf.to_dict()))) == psf

@@ -51,7 +51,7 @@ class Findings(NamedTuple):
 
 
 def log_p(search: Search, image: int, ts: Array | float, width: float) -> Array:
-    """Return ln p, after all trials, of a source whose image is ``width`` pixels wide."""
+    """Return ln p, after all trials, of an image that is ``width`` pixels wide."""
     scale = int(np.abs(np.log(np.divide(search.plan.sigmas, width))).argmin())
     return search.log_p_of_peak(np.sqrt(ts), image, scale)
 

@@ -12,8 +12,8 @@ from ...modeling.forward import values_of, with_values
 from ...modeling.kernels import EAST, INDEX, INNER, NORM, NORTH, PSF, SLOPE, VARIANCE
 from ...modeling.source import Array, Source
 from ...stats.psf import Psf
-from .mixture import Mixture, is_held
-from .moves import reshaped, shaped
+from .mixture import PENALTY, Mixture, is_held
+from .moves import reshaped, shaped, stand_ins
 
 _RADIUS_68 = math.sqrt(-2 * math.log(1 - 0.6827))
 _ONE_SIDED_95 = 1.645
@@ -39,7 +39,7 @@ class Measurement:
     source : Source
         The best power law.
     ts : float
-        The loss in twice the log-likelihood without it, once its neighbours are refitted.
+        The loss in 2 ln L without it, once its neighbours are refitted.
     errors : dict
         The 68% errors of the fitted fields of ``source``, and of its "position".
     covariance : numpy.ndarray
@@ -93,7 +93,7 @@ def measure(
     """
     model, original = mixture.model, mixture.sources[number]
     group = mixture.group(original)
-    window = mixture.likelihood.window(group)
+    window = mixture.likelihood.window([*group, *stand_ins(mixture, original)])
 
     def fit(sources: Sequence[Source], start: Fit | None) -> Fit:
         return Fit(
@@ -142,7 +142,11 @@ def measure(
     )
     covariance[NORM, NORM] += systematic**2
     errors["flux"] = math.sqrt(covariance[NORM, NORM])
-    size_ul = _size_limit(sized, _ONE_SIDED_95)
+    rivals = _rivals(mixture, full, sized)
+    close = [
+        one for lack, one in rivals if lack < PENALTY and source.shape != "gaussian"
+    ]
+    size_ul = max(_size_limit(one, _ONE_SIDED_95) for one in (sized, *close))
     if source.size < _LEAST_SIZE * model.sky.pixel_size and not is_held(source):
         errors = {
             name: errors[name]
@@ -152,7 +156,11 @@ def measure(
         source = source if source.shape == "point" else shaped(source, "point", 0)
         errors["size"] = _size_limit(sized, 1)
     flux_ul = math.nan if n_sigma_ul is None else upper_limit(best, 0, n_sigma_ul)
-    runner_up, shape_margin = _runner_up(mixture, full, sized)
+    runner_up, shape_margin = "", math.nan
+    if rivals:
+        runner_up, shape_margin = rivals[0][1].sources[0].shape, rivals[0][0]
+    if runner_up == source.shape:  # too small to be listed as what it was fitted as
+        runner_up, shape_margin = own.shape, 0.0
     return Measurement(
         source=source,
         ts=max(math.sqrt(_loss(mixture, full, 1)) - margin, 0) ** 2,
@@ -175,35 +183,32 @@ def measure(
     )
 
 
-def _runner_up(mixture: Mixture, best: Fit, sized: Fit) -> tuple[str, float]:
-    """Return the first source's next best shape, and by how much its score is lower.
+def _rivals(mixture: Mixture, best: Fit, sized: Fit) -> list[tuple[float, Fit]]:
+    """Fit the first source in other shapes; return these by what their scores lack.
 
     ``sized`` is the fit of a point as a Gaussian, which is the start for other shapes.
+    Only the first margin is exact, since the other fits end once they have lost.
     """
     source, *others = best.sources
     shapes = [shape for shape in mixture.shapes if shape != source.shape]
-    if is_held(source) or not shapes:
-        return "", math.nan
-    score, margins = best.gain - mixture.penalty([source]), {}
-    # To a point, all shapes are alike but for their penalties.
-    for shape in sorted(shapes, key="point".__eq__)[
-        : 1 if source.shape == "point" else None
-    ]:
-        new = reshaped(
-            mixture, sized.sources[0] if source.shape == "point" else source, shape
-        )
-        needed = score + mixture.penalty([new])
+    shapes.sort(key="point".__eq__)
+    start, rivals = source, list[tuple[float, Fit]]()
+    if source.shape == "point":  # to which all shapes are alike but for their penalties
+        start, shapes = sized.sources[0], shapes[:1]
+    for shape in [] if is_held(source) else shapes:
+        new = reshaped(mixture, start, shape)
+        needed = best.gain - mixture.penalty([source]) + mixture.penalty([new])
         rival = Fit(
             best.window,
             [new, *others],
             best,
-            target=needed - min(margins.values(), default=math.inf),
+            target=needed - min((pair[0] for pair in rivals), default=math.inf),
             tolerance=0.3,
             max_size=mixture.max_size,
             priors=_PRIORS,
         )
-        margins[shape] = max(needed - rival.gain, 0.0)
-    return min(margins.items(), key=lambda pair: pair[1])
+        rivals.append((max(needed - rival.gain, 0.0), rival))
+    return sorted(rivals, key=lambda pair: pair[0])
 
 
 def _loss(mixture: Mixture, best: Fit, count: int) -> float:
@@ -250,13 +255,13 @@ def _errors(source: Source, covariance: Array) -> dict[str, float]:
 def _size_limit(fit: Fit, n_sigma: float) -> float:
     """Return the first source's size, ``n_sigma`` errors above the best.
 
-    The error of an image's variance grows in proportion to that variance.
+    A wider source of the same flux is fainter, and its width less certain. So it is the
+    inverse of the image's width that has a steady error.
     """
     source, spread = fit.sources[0], math.sqrt(fit.covariance(0)[VARIANCE, VARIANCE])
     square = fit.window.model.width(source) ** 2
-    return math.sqrt(
-        source.size**2 + square * math.expm1(min(n_sigma * spread / square, 5))
-    )
+    growth = 1 / max(1 - n_sigma * spread / (2 * square), 0.1)
+    return math.sqrt(source.size**2 + square * (growth**2 - 1))
 
 
 def measure_all(mixture: Mixture) -> list[Measurement]:

@@ -18,9 +18,11 @@ from ...modeling.source import SHAPES, Source
 
 # In TS, for a parameter. A point gains as much from a size in under 0.4% of cases.
 PENALTY = 7.0
-# The parameters that each shape has beyond a point's. The fractions settle ties: the
-# Gaussian wins against a disc, and two points against an ellipse that joins them.
-_PARAMETERS = {"point": 0, "gaussian": 1, "disk": 1.25, "shell": 2, "ellipse": 3.5}
+# The parameters that each shape has beyond a point's. An ellipse has half a one more,
+# since two points are more likely than a thin ellipse that joins them.
+_PARAMETERS = {"point": 0, "gaussian": 1, "disk": 1, "shell": 2, "ellipse": 3.5}
+# A sharp rim counts as up to one more: once it is resolved, it can follow the noise.
+_LEAST_RIM = 0.2
 _RESPONSE_ERROR = 0.05  # no response predicts a neighbour's light better than this
 _MIN_OVERLAP = 0.08  # the cosine between two images that are fitted together
 _MAX_NEIGHBOURS = 5
@@ -91,7 +93,7 @@ class Mixture:
         return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
     def group(self, *members: Source) -> list[Source]:
-        """Return those of ``members`` that are in the model, then the first's neighbours."""
+        """Return the ``members`` that are in the model, then the first's neighbours."""
         near = [one for one in self.overlaps(members[0])[0] if one not in members]
         return [one for one in members if one in self.places] + near[:_MAX_NEIGHBOURS]
 
@@ -103,7 +105,11 @@ class Mixture:
             for one in free:
                 if max(one.size, separation(one.direction, point.direction)) < near:
                     return math.inf
-        return sum(self.threshold + PENALTY * _PARAMETERS[one.shape] for one in free)
+        parameters = sum(_PARAMETERS[one.shape] for one in free)
+        for one in free:
+            if one.shape in ("disk", "shell"):
+                parameters += max((one.size / self.model.width(one)) ** 4, _LEAST_RIM)
+        return self.threshold * len(free) + PENALTY * parameters
 
     def doubt(self, fit: Fit, number: int) -> float:
         """Return the further TS that a source needs, for errors that are not noise.
@@ -177,19 +183,21 @@ class Contest:
         return rival.gain - self.mixture.penalty(rival.sources) - self.score
 
     def judge(self, rival: Fit, bonus: float = 0.0) -> bool:
-        """Let a rival take the lead if its score is higher; return whether it does."""
+        """Let a rival lead if its score is higher; return whether it does."""
         if wins := bool(self.lead(rival) + bonus > 0):
             self.best = rival
             self.score = rival.gain - self.mixture.penalty(rival.sources)
         return wins
 
     def conclude(self) -> bool:
-        """Put the winner into the model; return whether it is another than the first."""
+        """Put the winner into the model; return whether a move has won."""
         old, new, changed = self.group, self.best.sources, self.best is not self.first
         if not changed:
             moved = [i for i in range(len(old)) if self.best.movement(i) > _UNMOVED]
             old, new = [old[i] for i in moved], [new[i] for i in moved]
+        # A verdict between extended shapes stands, or two windows might argue for ever.
+        again = len(old) != len(new) or (changed and old[0].shape == "point")
         for place, one in zip(self.mixture.replace(old, new), new, strict=True):
-            if changed or not self.window.suits(one):
+            if again or not self.window.suits(one):
                 self.mixture.unsettled.add(place)
         return changed

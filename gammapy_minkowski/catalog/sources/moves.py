@@ -62,6 +62,15 @@ def reshaped(mixture: Mixture, source: Source, shape: str) -> Source:
     )
 
 
+def stand_ins(mixture: Mixture, source: Source) -> list[Source]:
+    """Return sources that make a window fit for all shapes that ``source`` may take."""
+    if source.shape == "point" or is_held(source):
+        return []
+    compact = source.size < 2 * mixture.model.optics(source.direction).width
+    shapes = ("gaussian", "disk", "point")[: 2 + compact]
+    return [reshaped(mixture, source, one) for one in shapes if one != source.shape]
+
+
 def simplest(mixture: Mixture, source: Source, size: float) -> Source:
     """Return a source in the first allowed shape: a point if that suits ``size``."""
     width = mixture.model.optics(source.direction).width
@@ -93,9 +102,7 @@ def add(mixture: Mixture, seed: Source, detected: bool = False) -> bool:
 
 def revise(mixture: Mixture, source: Source) -> bool:
     """Refit a source, and try to reshape, split or drop it; return whether one won."""
-    width = mixture.model.optics(source.direction).width
-    compact = [shaped(source, "point", 0)] if 0 < source.size < 2 * width else []
-    contest = Contest(mixture, mixture.group(source), *compact)
+    contest = Contest(mixture, mixture.group(source), *stand_ins(mixture, source))
     # What has outgrown its window is fitted on in the next one, before any move.
     if not is_held(source) and contest.window.suits(contest.best.sources[0]):
         ellipse = _change_shape(contest)
@@ -117,7 +124,7 @@ def _drop(contest: Contest) -> bool:
 
 
 def _change_shape(contest: Contest) -> Source | None:
-    """Try the first source in other shapes; return it as an ellipse if it is elongated."""
+    """Try the first source in other shapes; return its ellipse if it is elongated."""
     mixture, start = contest.mixture, contest.best
     source, *others = start.sources
     width = mixture.model.optics(source.direction).width
@@ -222,7 +229,7 @@ def blends(mixture: Mixture) -> Iterator[list[Source]]:
 
 
 def merge(mixture: Mixture, pieces: Sequence[Source]) -> bool:
-    """Try one source of any shape for all ``pieces`` at once; return whether it stays."""
+    """Try one source of any shape for all ``pieces``; return whether it stays."""
     whole = _whole(mixture, pieces)
     contest = Contest(mixture, mixture.group(whole, *pieces), whole)
     others = contest.best.sources[len(pieces) :]

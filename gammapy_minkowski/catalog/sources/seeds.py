@@ -37,7 +37,9 @@ class Residual:
         self._model = model = likelihood.model
         self._sigmas, grid = sigmas, model.sky.grid
         self.pixels = pixels = np.flatnonzero(region)
-        typical = Source(model.sky.directions(pixels[:1])[0], index=model.typical_index)
+        # Two pixels at least, since the sky looks up a single one the slow way.
+        direction = model.sky.directions(pixels[[0, -1]])[0]
+        typical = Source(direction, index=model.typical_index)
         factors, excess = (
             model.factors(typical),
             likelihood.counts - likelihood.expected,
@@ -90,7 +92,7 @@ class Residual:
         return seeds
 
     def best_in(self, pixels: NDArray[np.intp]) -> Seed:
-        """Return the highest point among ``pixels``, at a scale that suits their area."""
+        """Return the highest of ``pixels``, at a scale that suits their area."""
         own = np.searchsorted(self.pixels, pixels)
         radius = math.sqrt(len(pixels) / math.pi)
         first = min(int(np.searchsorted(self._sigmas, radius / 6)), len(self.z) - 1)
@@ -113,7 +115,7 @@ class Residual:
 
 
 def _weights(signal: Array, background: Array) -> Array:
-    """Return ln(1 + s/b) of each plane, for the multiple of ``signal`` that has 5 sigma."""
+    """Return each plane's ln(1 + s/b), for the multiple of ``signal`` at 5 sigma."""
     ratios = signal / np.maximum(background, 1e-30)
     if not ratios.any():
         return np.ones(len(signal))

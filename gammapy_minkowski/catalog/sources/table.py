@@ -44,7 +44,7 @@ class Catalog:
     sources: Sequence[Sequence[Source | None]]
 
     def counts(self, image: int, rows: Iterable[int] | None = None) -> Array:
-        """Return the counts of some rows, or of all, in the shape of an image's planes."""
+        """Return the counts of some rows or of all, shaped as an image's planes."""
         own = self.sources[image]
         chosen = own if rows is None else [own[row] for row in rows]
         return ForwardModel.of(self.planes, image).counts(filter(None, chosen))
@@ -142,9 +142,7 @@ def check_shapes(shapes: Any) -> tuple[str, ...]:
     several = isinstance(shapes, Iterable) and not isinstance(shapes, str)
     names = list(shapes) if several else [shapes]
     if not names or not all(isinstance(name, str) and name in SHAPES for name in names):
-        raise ValueError(
-            f"shapes must be one or more of {', '.join(map(repr, SHAPES))}, got {shapes!r}"
-        )
+        raise ValueError(f"shapes must be one or more of {SHAPES}, got {shapes!r}")
     return tuple(name for name in SHAPES if name in names)
 
 
@@ -190,7 +188,7 @@ def _columns(
     by_image: Sequence[Sequence[Measurement | None]],
     energies: tuple[float, float] | None,
 ) -> list[Column]:
-    """Return the columns, with the fluxes between two ``energies`` if these are given."""
+    """Return the columns, with the fluxes between two ``energies`` if given."""
     found = [row.measured for row in rows]
     # Angles have a digit for a hundredth of a pixel, and at least four decimals.
     angle = f".{max(math.ceil(2 - math.log10(planes.sky.pixel_size)), 4)}f"
@@ -310,7 +308,7 @@ def _indices(planes: SkyPlanes, fitted: Array, errors: Array) -> tuple[Array, Ar
 def _flux_scales(
     planes: SkyPlanes, index: Array, energies: tuple[float, float] | None
 ) -> tuple[Array, Array]:
-    """Return the factors that take fluxes to other energies, and their slopes in index."""
+    """Return the factors from fluxes to other energies, and their slopes in index."""
     ones, own = np.ones(len(index)), planes.energy_range
     if energies is None or own is None:
         return ones, 0 * ones

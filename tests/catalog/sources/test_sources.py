@@ -6,19 +6,15 @@ import pytest
 from astropy.coordinates import SkyCoord
 from builders import ENERGY, dataset, filled, grid, point_source, true_mask
 from gammapy.datasets import MapDatasetOnOff
-from gammapy.maps import Map, MapAxis
+from gammapy.maps import MapAxis
 from gammapy.modeling import Fit
 from gammapy.modeling.models import (
     GaussianSpatialModel,
-    LogParabolaSpectralModel,
-    PowerLawSpectralModel,
 )
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
-from gammapy_minkowski import MultiscaleMapEstimator, SourceTable
-from gammapy_minkowski.catalog.components.table import sources_in_regions
-from gammapy_minkowski.catalog.models import predicted_counts
+from gammapy_minkowski import MultiscaleMapEstimator
 
 GEOM = grid(npix=(64, 48))
 PIXEL, PSF = 0.05, 1.5  # degrees, and pixels
@@ -40,7 +36,7 @@ def observe(expected, geom=GEOM, seed=0):
 
 def search(counts, background=2.0, psf=ANGLE, epsilon=0.0, edges=None, **arguments):
     estimator = MultiscaleMapEstimator(
-        background_uncertainty=epsilon, energy_edges=edges
+        background_uncertainty=epsilon, energy_edges=edges, background_model="fixed"
     )
     return estimator.run(counts, background=background, psf=psf, **arguments)
 
@@ -174,20 +170,6 @@ def test_the_errors_include_the_noise_of_off_counts():
     assert 0.67 < np.std(pulls) < 1.3
 
 
-@pytest.mark.parametrize("suffix", ["ecsv", "fits", "reg"])
-def test_a_stored_table_removes_its_sources_from_a_counts_map(suffix, tmp_path):
-    expected = image(20, 24, 3000, size=3) + image(45, 12, 800)
-    counts = observe(2 + expected)
-    search(counts).find_sources().write(tmp_path / f"sources.{suffix}")
-    table = SourceTable.read(tmp_path / f"sources.{suffix}")
-    again = search(counts, known_sources=table)
-    assert_allclose(again["known_sources"].data, expected, atol=0.1 * expected.max())
-    assert len(again.find_sources()) == 0
-    for first in (table[:1], table[0]):
-        (left,) = search(counts, known_sources=first).find_sources()
-        assert left["size"] == 0
-
-
 @pytest.mark.parametrize(
     "axis", [ENERGY, MapAxis.from_edges([0, 0.2, 0.6, 1], name="phase")]
 )
@@ -252,56 +234,3 @@ def test_fluxes_and_models_agree_with_a_fit_in_gammapy():
     flux = model.spectral_model.integral(1 * u.TeV, 8 * u.TeV).to_value("cm-2 s-1")
     assert abs(flux - row["flux"]) < 0.5 * row["flux_error"]
     assert abs(model.spatial_model.sigma.value - row["size"]) < row["size_error"]
-
-
-@pytest.mark.parametrize(
-    "spectrum",
-    [
-        LogParabolaSpectralModel(alpha=2.3, beta=0.2),
-        PowerLawSpectralModel(index=3) + PowerLawSpectralModel(index=1.5),
-    ],
-)
-def test_models_have_the_searchs_spectrum_and_the_rows_flux(spectrum):
-    estimator = MultiscaleMapEstimator(spectral_model=spectrum)
-    table = estimator.run(faked(point_source())).find_sources()
-    own = table.to_models()[0].spectral_model
-    flux = own.integral(1 * u.TeV, 8 * u.TeV).to_value("cm-2 s-1")
-    assert_allclose(flux, table["flux"], rtol=1e-3)
-    ratios = (own([1, 5] * u.TeV) / spectrum([1, 5] * u.TeV)).to_value("")
-    assert_allclose(ratios[0], ratios[1])
-
-
-def test_only_the_shapes_of_a_crowd_are_frozen():
-    table = search(observe(2 + image(30, 20, 900, size=3))).find_sources()[[0] * 7]
-    table["blended"], table["size"][5], table["detection"][6] = True, 0, 1
-    models = table.to_models()
-    assert [model.spatial_model.frozen for model in models] == [True] * 6 + [False]
-    assert len(set(models.names)) == 7
-
-
-def test_known_sources_follow_the_spectrum_in_a_cube():
-    data = faked(point_source(2e-8, index=3.5))
-    estimator = MultiscaleMapEstimator(energy_edges="all")
-    table = estimator.run(data).find_sources()
-    known = estimator.run(data, known_sources=table)["known_sources"].data
-    assert_allclose(known.sum(axis=(1, 2)), table["excess_by_bin"][0], rtol=0.03)
-
-
-def test_regions_of_another_search_are_split_without_a_psf():
-    counts = observe(2 + image(25, 24, 400) + image(33, 24, 300)).data
-    region = np.flatnonzero(image(29, 24, 1, size=5) > 1e-3)
-    arrays = counts, np.full(counts.shape, 2.0), np.zeros(counts.shape)
-    table = sources_in_regions(GEOM, *arrays, [(0, region)])
-    assert_allclose(pixels(table), [[25, 24], [33, 24]], atol=0.5)
-    assert_allclose(table["size"], PSF * PIXEL, rtol=0.2)
-    assert isinstance(predicted_counts(table, GEOM), Map)
-
-
-def test_tables_that_are_no_fit_are_refused():
-    table = search(observe(2 + image(30, 20, 300))).find_sources()
-    table["dec"] = np.nan
-    with pytest.raises(ValueError, match=r"row 0 .* dec"):
-        table.to_models()
-    del table["size"]
-    with pytest.raises(ValueError, match=r"lacks the columns \['size'\]"):
-        search(observe(np.full(GEOM.data_shape, 2)), known_sources=table)

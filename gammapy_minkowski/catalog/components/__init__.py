@@ -1,1 +1,0 @@
-"""The sources within detections: Gaussians behind the PSF, fitted together."""
