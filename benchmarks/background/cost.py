@@ -15,7 +15,6 @@ from scipy import ndimage
 
 from benchmarks.multiscale.power import P_VALUE, PSF, SHAPES, SIDE, half_point
 from gammapy_minkowski import MultiscaleMapEstimator
-from gammapy_minkowski.modeling.background import amplitude
 
 
 def events_needed(model, level, profile, n_trials):
@@ -37,10 +36,9 @@ def main():
     parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--rebin", type=int, choices=[1, 2], default=2)
     parser.add_argument("--shapes", nargs="+", default=list(SHAPES))
-    parser.add_argument("--inflation", type=float, default=amplitude.INFLATION)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    amplitude.INFLATION, n, ratios = args.inflation, args.rebin, []
+    n, ratios = args.rebin, []
     print("Events with the fit over those without, at 0.05 and 1 counts in 0.02 deg")
     for name in args.shapes:
         profile = ndimage.gaussian_filter(SHAPES[name] / np.sum(SHAPES[name]), PSF)

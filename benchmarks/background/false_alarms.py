@@ -15,7 +15,6 @@ from gammapy.maps import Map, WcsGeom
 from scipy import ndimage
 
 from gammapy_minkowski import MultiscaleMapEstimator
-from gammapy_minkowski.modeling.background import amplitude
 
 PSF, EVENTS, HOURS = 0.073, 7000, (2, 20, 200)
 
@@ -69,10 +68,8 @@ def main():
     parser.add_argument("--binsz", type=float, default=PSF)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--mask", action="store_true")
-    parser.add_argument("--inflation", type=float, default=amplitude.INFLATION)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    amplitude.INFLATION = args.inflation
     field, run = (
         Field(args.binsz, args.seed),
         MultiscaleMapEstimator(background_model="fit", n_jobs=1).run,

@@ -90,7 +90,7 @@ class MultiscaleMapEstimator(MapEstimator):
         energy_weighting: str = "both",
         spectral_model: Any = None,
         energy_edges: Any = None,
-        background_model: str = "fixed",
+        background_model: str = "fit",
         background_scale: Any = None,
         background_uncertainty: float = 0.0,
         off_counts: str = "auto",

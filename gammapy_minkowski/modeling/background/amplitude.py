@@ -1,5 +1,7 @@
 """How rough the background's error is, judged so that a source has no say in it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -8,10 +10,24 @@ from scipy.sparse.csgraph import connected_components
 from ...stats.multiscale.sets import LEVEL
 from .mesh import Array
 
-TYPICAL = 0.05  # the amplitude of real background models, and the scale of its prior
-QUANTILE, INFLATION = 0.7, 1.5
+
+class Rule(NamedTuple):
+    """How an amplitude follows from its likelihood.
+
+    Its ``prior`` is half a Cauchy distribution of this width. A ``quantile`` of the
+    posterior is multiplied by an ``inflation``, since the sky without its strongest
+    excess is calmer than the whole.
+    """
+
+    prior: float
+    quantile: float
+    inflation: float
+
+
+RULE = Rule(0.05, 0.7, 1.5)  # from benchmarks/background/fit_constants.py
+TYPICAL = 0.05  # the amplitude that a planned observation assumes
+AMPLITUDES = np.geomspace(1e-4, 1.0, 121)
 _LEAST_CALM = 0.3  # with a smaller share of the counts, the calm sky tells too little
-_AMPLITUDES = np.geomspace(1e-4, 1.0, 121)
 
 
 def strongest_excess(
@@ -76,20 +92,20 @@ def choose_amplitudes(
 def _amplitude(basis: Array, residuals: Array, variances: Array) -> float:
     """Return the amplitude to assume for the field that moves some residuals.
 
-    With the norm left free, the field has independent modes, and the score of one with
-    the information i is normal with the variance i (1 + A^2 i). That gives the
-    posterior of the amplitude A. A high quantile of it is raised further, since the sky
-    without its strongest excess is calmer than the whole.
+    With the norm left free, the field has independent modes. For the amplitude A, the
+    score of one with the information i is normal, with the variance i (1 + A^2 i).
     """
     basis = basis - variances @ basis / max(variances.sum(), 1e-300)
     weighted = basis * np.sqrt(variances)[:, None]
     information, modes = np.linalg.eigh(weighted.T @ weighted)
-    scores, squares = residuals @ basis @ modes, _AMPLITUDES[:, None] ** 2
+    scores, squares = residuals @ basis @ modes, AMPLITUDES[:, None] ** 2
     widths = 1 + squares * np.maximum(information, 0)
-    log_likelihood = 0.5 * (scores**2 * squares / widths - np.log(widths)).sum(axis=1)
-    # The prior is half a Cauchy distribution; the steps are even in ln A.
-    prior = _AMPLITUDES / (1 + (_AMPLITUDES / TYPICAL) ** 2)
+    return assumed(0.5 * (scores**2 * squares / widths - np.log(widths)).sum(axis=1))
+
+
+def assumed(log_likelihood: Array, rule: Rule = RULE) -> float:
+    """Return the amplitude to assume, given the likelihood of each of `AMPLITUDES`."""
+    prior = AMPLITUDES / (1 + (AMPLITUDES / rule.prior) ** 2)  # the steps are in ln A
     posterior = np.cumsum(prior * np.exp(log_likelihood - log_likelihood.max()))
-    return INFLATION * float(
-        np.interp(QUANTILE * posterior[-1], posterior, _AMPLITUDES)
-    )
+    quantile = np.interp(rule.quantile * posterior[-1], posterior, AMPLITUDES)
+    return rule.inflation * float(quantile)
