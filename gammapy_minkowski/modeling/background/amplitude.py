@@ -27,55 +27,61 @@ class Rule(NamedTuple):
 RULE = Rule(0.05, 0.7, 1.5)  # from benchmarks/background/fit_constants.py
 TYPICAL = 0.05  # the amplitude that a planned observation assumes
 AMPLITUDES = np.geomspace(1e-4, 1.0, 121)
+_MAX_EXCESSES, _SIGNIFICANT, _LOPSIDED = 10, 5.0, 1.5
 _LEAST_CALM = 0.3  # with a smaller share of the counts, the calm sky tells too little
 
 
-def strongest_excess(
+def calm_sky(
     counts: Array,
     expected: Array,
+    calm: NDArray[np.bool_],
     kernels: list[NDArray[np.float32]],
     links: sparse.csr_array,
 ) -> NDArray[np.bool_]:
-    """Return the nodes of the strongest excess over a plain norm, and those around.
+    """Return the ``calm`` nodes that are left without the excesses that may be sources.
 
-    It is the connected set around the highest z of any of the ``kernels``, at that
-    kernel's scale. ``links`` is positive for nodes that touch.
+    The strongest excess over a plain norm always goes: the set around the highest z of
+    any of the ``kernels``, among the nodes that ``links`` joins. An error of the model
+    makes deficits as often as excesses. So further excesses go too, while they are
+    significant and far stronger than any deficit.
     """
-    total = max(expected.sum(), 1e-30)
-    norm = max(counts.sum(), 0.5) / total
-    columns = np.column_stack([counts - norm * expected, expected]).astype(np.float32)
-    fields = []
-    for kernel in kernels:
-        excess, mean = (kernel @ columns).T
-        variance = np.square(kernel) @ columns[:, 1]
-        variance = np.maximum(variance - mean**2 / total, 1e-3 * variance)
-        # One further event keeps a lone one in an empty corner from standing out.
-        fields.append(excess / np.sqrt(norm * variance + 1) * (expected > 0))
-    z = max(fields, key=np.max)
-    above = np.flatnonzero(z > LEVEL)
-    found = np.zeros(len(z), dtype=bool)
-    if len(above):
-        labels = connected_components(links[above][:, above], directed=False)[1]
-        found[above[labels == labels[z[above].argmax()]]] = True
+    least, squares = _LEAST_CALM * expected[calm].sum(), list(map(np.square, kernels))
+    for number in range(_MAX_EXCESSES):
+        total = max(expected[calm].sum(), 1e-30)
+        norm = max(counts[calm].sum(), 0.5) / total
+        excess, means = np.float32([counts - norm * expected, expected] * calm)
+        fields = []
+        for kernel, square in zip(kernels, squares, strict=True):
+            variance = square @ means
+            variance = np.maximum(variance - (kernel @ means) ** 2 / total, variance / 1e3)
+            # One further event keeps a lone one in an empty corner from standing out.
+            fields.append(kernel @ excess / np.sqrt(norm * variance + 1) * (means > 0))
+        fields.sort(key=np.max, reverse=True)
+        high, low = fields[0].max(), fields[0].min()
+        if number and high < max(_SIGNIFICANT, -_LOPSIDED * low):
+            break
+        # A wide kernel may join several sources, and all the sky between them.
+        choices = (calm & ~_strongest_set(z, links) for z in fields if z.max() > LEVEL)
+        left = next((own for own in choices if expected[own].sum() >= least), None)
+        if left is None:
+            break
+        calm = left
+    return calm
+
+
+def _strongest_set(z: Array, links: sparse.csr_array) -> NDArray[np.bool_]:
+    """Return the connected nodes around the highest z, and those that touch them."""
+    above, found = np.flatnonzero(z > LEVEL), np.zeros(len(z), dtype=bool)
+    labels = connected_components(links[above][:, above], directed=False)[1]
+    found[above[labels == labels[z[above].argmax()]]] = True
     return np.asarray(links @ found > 0)
 
 
-def choose_amplitudes(
-    basis: Array,
-    counts: Array,
-    expected: Array,
-    excess: NDArray[np.bool_],
-    suspect: NDArray[np.bool_],
-) -> Array:
+def choose_amplitudes(basis: Array, counts: Array, expected: Array) -> Array:
     """Return the amplitude of the shared field, and of each band against those above.
 
-    The data go by band and node. Only the calm sky counts: that outside the strongest
-    ``excess``, and outside what the user holds ``suspect``.
+    The data are those of the calm sky, by band and node.
     """
-    total, calm = expected.sum(axis=0), ~suspect
-    if total[calm & ~excess].sum() >= _LEAST_CALM * total[calm].sum():
-        calm = calm & ~excess
-    basis, counts, expected = basis[calm], counts[:, calm], expected[:, calm]
     norms = counts.sum(axis=1).clip(0.5) / expected.sum(axis=1).clip(1e-300)
     expected = expected * norms[:, None]
     residuals = counts - expected

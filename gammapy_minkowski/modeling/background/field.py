@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from .amplitude import choose_amplitudes, strongest_excess
+from .amplitude import calm_sky, choose_amplitudes
 from .mesh import Array
 from .patches import Patch, basis_at
 
@@ -187,8 +187,9 @@ def _fit_patch(
     )
     kernels = [patch.kernel(sigma) for sigma in RUNGS]
     if amplitudes is None:
-        suspect = strongest_excess(counts.sum(0), expected.sum(0), kernels, links)
-        chosen = choose_amplitudes(seen, counts, expected, suspect, sums.suspect[nodes])
+        calm = ~sums.suspect[nodes]
+        calm = calm_sky(counts.sum(0), expected.sum(0), calm, kernels, links)
+        chosen = choose_amplitudes(seen[calm], counts[:, calm], expected[:, calm])
         amplitudes = np.maximum(chosen, least_amplitude)
     in_band = sums.bands == np.arange(len(counts))[:, None]
     design = Design.of(seen, amplitudes, in_band @ slopes.sum(axis=1))
