@@ -41,22 +41,22 @@ def as_map(data, unit=""):
     return Map.from_geom(geometry(data.shape), data=data, unit=unit)
 
 
-def run(data, psf=PSF, energy_edges=None, **inputs):
+def run(data, psf=PSF, energy_edges=None, model="fixed", **inputs):
     inputs = {
         k: as_map(v) if isinstance(v, np.ndarray) else v for k, v in inputs.items()
     }
     data = as_map(data) if isinstance(data, np.ndarray) else data
-    estimator = MultiscaleMapEstimator(energy_edges=energy_edges)
+    estimator = MultiscaleMapEstimator(energy_edges=energy_edges, background_model=model)
     return estimator.run(data, psf=0.02 * psf * u.deg, **inputs)
 
 
 @contextlib.contextmanager
 def shared_simulations(block):
-    """Simulate once in each block, for skies with and without a fixed total."""
+    """Simulate once in each block."""
     simulate, kept, calls = EmptySky.simulate, {}, itertools.count()
 
     def once(sky, statistic, number, *, seed, execution):
-        key = next(calls) // block, statistic.residuals.fixed_totals
+        key = next(calls) // block
         if key not in kept:
             kept[key] = simulate(sky, statistic, number, seed=seed, execution=execution)
         return kept[key]
@@ -121,7 +121,18 @@ def on_off(rng, level, alpha=None, ring=None, known=None):
     return (run(dataset, known_sources=known),)
 
 
+def fitted(rng, level, error, known=None):
+    """Return a sky whose model is off by a smooth wave, and its fitted search."""
+    phases = rng.uniform(0, 2 * np.pi, 2)
+    wave = 2 * np.sin(X / 40 + phases[0]) * np.sin(Y / 40 + phases[1])
+    mean = level * ACCEPTANCE * np.exp(error * wave) + (0 if known is None else known)
+    inputs = {"background": level * ACCEPTANCE, "known_sources": known}
+    return (run(rng.poisson(mean), model="fit", **inputs),)
+
+
 RIGHT_MODELS = {
+    "fitted": lambda rng: fitted(rng, 2, 0),
+    "fitted-wrong": lambda rng: fitted(rng, 50, 0.1, BRIGHT),
     "plain": lambda rng: poisson(rng, 2),
     "bright": lambda rng: poisson(rng, 1, BRIGHT),
     "few": lambda rng: poisson(rng, 0.01),

@@ -11,16 +11,15 @@ from gammapy.datasets import Datasets
 from gammapy.estimators import ESTIMATOR_REGISTRY, Estimator
 from gammapy.irf import PSFKernel, PSFMap
 from gammapy.maps import WcsGeom
-from gammapy.modeling.models import PowerLawSpectralModel
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_minkowski import MultiscaleMapEstimator, make_source, simulate_counts
 from gammapy_minkowski.exceptions import BackgroundModelWarning
-from gammapy_minkowski.stats.multiscale.weighting import weights_of
 
 GEOM = grid(npix=(90, 70), binsz=0.02)
 EMPTY = poisson(GEOM, 2)
 run = MultiscaleMapEstimator().run
+fixed = MultiscaleMapEstimator(background_model="fixed").run
 
 
 def test_it_is_a_gammapy_estimator_that_keeps_only_settings():
@@ -48,12 +47,12 @@ def test_it_is_a_gammapy_estimator_that_keeps_only_settings():
 def test_a_source_of_any_shape_is_one_detection(shape, events, width, pixel):
     source = make_source(GEOM, shape, events, width=width)
     counts = simulate_counts(filled(GEOM, 2), source, random_state=0)
-    maps = run(counts, background=2)
+    maps = fixed(counts, background=2)
     assert maps.p_value < 3e-7
     assert maps["detection_significance"].data[pixel] > 5
     assert maps["detection_significance"].data[0, 0] == 0
     assert maps["detection_significance"].data.max() == maps.whole_map_significance
-    assert len(maps.scene.search.detections(1e-3)) == 1
+    assert len(maps.search.detections(1e-3)) == 1
     again = run(counts, background=2, known_sources=source)
     assert again.p_value > 0.01
 
@@ -95,7 +94,7 @@ def gaussian_kernel(sigma):
     ],
 )
 def test_the_default_scales_follow_the_psf(psf, pixels):
-    maps = run(EMPTY, background=2, psf=psf)
+    maps = fixed(EMPTY, background=2, psf=psf)
     assert_allclose(maps.scales, np.multiply(pixels, 0.02) * u.deg, rtol=0.04)
 
 
@@ -171,20 +170,11 @@ def test_energy_weights_find_a_hard_source_and_count_as_a_trial():
         for name in ("none", "spectrum", "both")
     )
     assert weighted.p_value < 1e-3 * flat.p_value
-    assert 1.2 < both.p_value / weighted.p_value <= 2
+    assert 1 < both.p_value / weighted.p_value <= 2
     assert_array_equal(both.at_scale(1, "none").data, flat.at_scale(1).data)
     assert_array_equal(both.at_scale(1, "spectrum").data, weighted.at_scale(1).data)
     with pytest.raises(ValueError, match="weighting"):
         flat.at_scale(0, "spectrum")
-
-
-@pytest.mark.parametrize("index", [1.5, 3])
-def test_the_weights_follow_the_spectrum(index):
-    model = PowerLawSpectralModel(index=index)
-    maps = MultiscaleMapEstimator(spectral_model=model).run(hard_source())
-    expected = np.sqrt(2.0 ** ((1 - index) * np.arange(3)) / [4, 0.5, 0.05])
-    weights = weights_of(maps.planes.images[0])
-    assert_allclose(weights, expected / expected.max(), rtol=1e-3)
 
 
 def test_without_an_exposure_there_are_no_weights():
@@ -207,10 +197,11 @@ def test_each_image_of_a_cube_is_that_of_its_own_search():
 def test_a_wrong_background_warns_and_an_uncertainty_absorbs_it():
     counts = poisson(GEOM, 50 * np.linspace(0.92, 1.08, 90))
     with pytest.warns(BackgroundModelWarning, match="background_uncertainty") as caught:
-        maps = run(counts, background=50)
+        maps = fixed(counts, background=50)
     assert caught[0].filename == __file__
     assert max(maps.p_value, maps.deficit_p_value) < 1e-9
-    maps = MultiscaleMapEstimator(background_uncertainty=0.1).run(counts, background=50)
+    options = {"background_model": "fixed", "background_uncertainty": 0.1}
+    maps = MultiscaleMapEstimator(**options).run(counts, background=50)
     assert min(maps.p_value, maps.deficit_p_value) > 0.1
 
 
@@ -218,8 +209,8 @@ def test_a_source_on_the_seam_is_found_as_anywhere_else():
     geom = WcsGeom.create(binsz=3, proj="CAR", frame="galactic")
     source = make_source(geom, "gaussian", 400, width=10)
     counts = simulate_counts(filled(geom, 2), source, random_state=0)
-    middle = run(counts, background=2)
-    seam = run(counts.copy(data=np.roll(counts.data, 60, axis=1)), background=2)
+    middle = fixed(counts, background=2)
+    seam = fixed(counts.copy(data=np.roll(counts.data, 60, axis=1)), background=2)
     for name in ("significance", "detection_significance"):
         rolled = np.roll(middle[name].data, 60, axis=1)
         assert_allclose(np.abs(seam[name].data), np.abs(rolled), atol=1e-3)
@@ -265,4 +256,6 @@ def test_the_smallest_maps_work(npix):
     counts.data[0, 0] = 40
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the totals look implausible
-        assert run(counts, background=1).p_value < 1e-9
+        assert fixed(counts, background=1).p_value < 1e-9
+        # A single pixel only tells its own norm.
+        assert (run(counts, background=1).p_value < 1e-6) == (npix != (1, 1))

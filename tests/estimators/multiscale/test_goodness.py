@@ -82,14 +82,14 @@ def test_many_faint_sources_show_in_the_structure_alone():
     rng, sources = np.random.default_rng(0), np.zeros((100, 100))
     sources[tuple(rng.integers(100, size=(2, 150)))] = 1.5 * np.sqrt(4 * np.pi * 10)
     counts = poisson(grid(npix=100), 10 + ndimage.gaussian_filter(sources, 1))
-    maps = MultiscaleMapEstimator([1]).run(counts, background=counts.data.mean())
+    maps = MultiscaleMapEstimator([1]).run(counts, background=10)
     check = maps.goodness_of_fit(**QUICK)
     assert check.structure_p_value < 0.003 < check.excess_p_value
     assert check.p_value < 0.01
 
 
 def test_with_an_uncertain_background_the_structure_is_only_shown():
-    maps = search(poisson(GEOM, 108), 100.0, background_uncertainty=0.1)
+    maps = search(poisson(GEOM, 108), 100.0, background_model="fixed", background_uncertainty=0.1)
     check = maps.goodness_of_fit(**QUICK)
     assert check.structure_p_value < 1e-3
     assert not check.structure_counts

@@ -22,6 +22,7 @@ from gammapy_minkowski import (
 from gammapy_minkowski.exceptions import FileFormatError
 
 DATA = Path(__file__).parents[2] / "data"
+fixed = MultiscaleMapEstimator(background_model="fixed").run
 CORE = CirclePixelRegion(PixCoord(14.5, 11.5), 6)
 
 
@@ -58,8 +59,8 @@ def test_a_stored_result_repeats_its_search(data, options, tmp_path):
         assert_same(other, maps)
         assert other["scale"].unit == "deg"
         assert other.p_value == maps.p_value
-        assert other.scene.search.log_p == pytest.approx(maps.meta["log_p"])
-        assert other.scene.psfs == maps.scene.psfs
+        assert other.search.log_p == pytest.approx(maps.meta["log_p"])
+        assert other.planes.images[0].psf == maps.planes.images[0].psf
         assert_allclose(other.at_scale(1).data, maps.at_scale(1).data, atol=1e-5)
     if model := options.get("spectral_model"):
         restored = MultiscaleMaps.read(tmp_path / "maps.fits").planes.spectral_model
@@ -70,16 +71,18 @@ def test_a_stored_result_repeats_its_search(data, options, tmp_path):
 
 def test_a_file_of_format_2_opens_whole():
     stored = MultiscaleMaps.read(DATA / "multiscale-result-v2.fits.gz")
-    fresh = MultiscaleMapEstimator().run(with_source(100))
+    fresh = fixed(with_source(100))
     assert list(stored) == list(fresh)
     assert_allclose(stored["significance"].data, fresh["significance"].data, atol=1e-3)
-    assert stored.scene.search.log_p == pytest.approx(stored.meta["log_p"], rel=0.01)
+    assert stored.search.log_p == pytest.approx(stored.meta["log_p"], rel=0.01)
     assert_allclose(stored.find_sources()["flux"], fresh.find_sources()["flux"], 0.01)
 
 
 @pytest.mark.parametrize("uncertainty", [0, 0.05])
 def test_simulations_agree_with_the_stated_p_value(uncertainty):
-    estimator = MultiscaleMapEstimator(background_uncertainty=uncertainty)
+    estimator = MultiscaleMapEstimator(
+        background_model="fixed", background_uncertainty=uncertainty
+    )
     check = estimator.run(with_source()).whole_map_p_value(400)
     assert check.p_value == 1 / 401
     # p = 0.2 is 0.84 sigma. The promise is 0.6 to 1.2 of it, and 400 skies add 0.02.
@@ -99,14 +102,14 @@ def test_a_mask_limits_the_simulated_search():
 
 def test_the_scaling_of_the_background_is_remembered():
     counts = poisson(grid(), 2)
-    maps = MultiscaleMapEstimator().run(counts, exclusion_mask=CORE)
+    maps = fixed(counts, exclusion_mask=CORE)
     assert maps.whole_map_p_value(3).rescaled
-    exact = MultiscaleMapEstimator().run(counts, background=filled(grid(), 2))
+    exact = fixed(counts, background=filled(grid(), 2))
     assert not exact.whole_map_p_value(3).rescaled
 
 
 def test_the_null_check_leaves_out_the_counts_of_excluded_sources():
-    maps = MultiscaleMapEstimator().run(with_source(200))
+    maps = fixed(with_source(200))
     shares = []
     for exclusion in (None, CORE):
         ax = maps.plot_null_check(exclusion, n_simulations=2)
@@ -126,7 +129,7 @@ def test_the_notebook_view_states_the_significance():
 def test_peek_outlines_the_sets_and_numbers_the_sources():
     for events, labels in ((0, []), (100, ["0"])):
         maps = MultiscaleMapEstimator().run(with_source(events))
-        ax = maps.peek().axes[2]
+        ax = maps.peek().axes[-2]
         assert [text.get_text() for text in ax.texts] == labels
         assert len(ax.collections) == len(labels)
     assert_allclose(ax.texts[0].xy, (14.5, 11.5), atol=0.5)

@@ -71,20 +71,15 @@ def draws(noise, number=2000):
 
 
 @pytest.mark.parametrize("level", [0.2, 30])
-def test_poisson_noise_keeps_a_total_only_if_it_looks_fitted(level):
+def test_poisson_noise_keeps_a_total_only_if_it_was_scaled(level):
     mean = level * (np.arange(24.0).reshape(2, 3, 4) + 1e-9) / 11.5
-    pixels, total = np.arange(12), mean.sum()
-    free = draws(PoissonNoise(Planes.of(3 * mean, mean, 0 * mean), pixels))
-    # The fifth of the skies that look fitted are left out; 2000 give a variance to 4%.
-    assert_allclose(free.sum(axis=(1, 2, 3)).var(), total / 0.8, rtol=0.15)
+    planes, pixels = Planes.of(mean, mean), np.arange(12)
+    free = draws(PoissonNoise(planes, pixels))
+    # 2000 skies give a variance to 3%.
+    assert_allclose(free.sum(axis=(1, 2, 3)).var(), mean.sum(), rtol=0.12)
     assert (np.abs(free.mean(axis=0)) <= 5 * np.sqrt(mean / 2000)).all()
-    for counts, scaled in ((mean, False), (mean[::-1], False), (3 * mean, True)):
-        fixed = draws(
-            PoissonNoise(Planes.of(counts, mean, 0 * mean), pixels, scaled), 20
-        )
-        totals = fixed.sum(axis=(1, 2, 3))
-        assert np.ptp(totals) < 1e-9
-        assert abs(totals[0] + total - counts.sum()) <= 1
+    totals = draws(PoissonNoise(planes, pixels, scaled=True), 20).sum(axis=(1, 2, 3))
+    assert np.ptp(totals) < 1e-9
 
 
 def test_the_noise_of_off_counts_has_the_variance_of_on_less_off():
