@@ -1,6 +1,6 @@
 """The signal that the fit costs where the background was exact.
 
-Each search must find a source in half of the skies, at p = 0.01. The shapes, the map and
+Each search must find a source in half of the skies at p = 0.01. The shapes, the map and
 the PSF are those of benchmarks/multiscale/power.py; by default its pixels are summed in
 fours, for speed. Both searches see the same background events.
 """
@@ -54,9 +54,7 @@ def main():
         )
         ratios.append(fit / fixed)
         print(f"  {name:14}", *(f"{one:.2f}" for one in ratios[-1]), flush=True)
-    print(
-        f"Geometric mean {np.exp(np.log(ratios).mean()):.3f}, worst {np.max(ratios):.2f}"
-    )
+    print(f"Mean {np.exp(np.log(ratios).mean()):.3f}, worst {np.max(ratios):.2f}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""False alarms in the 24 empty H.E.S.S. runs, singly and stacked around their pointings.
+"""False alarms in the 24 empty H.E.S.S. runs, singly and stacked by their pointings.
 
 The groups of 6, 12 and 24 follow the runs' numbers. Further groups are drawn at random;
 these share runs, and so are not independent.

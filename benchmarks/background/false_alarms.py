@@ -34,7 +34,7 @@ class Field:
         self.rate *= EVENTS / self.rate.sum()
 
     def error(self, length):
-        """Return a field with unit variance and the correlation exp(-d^2 / 2 length^2)."""
+        """Return a unit field with the correlation exp(-d^2 / 2 length^2)."""
         sizes, modes = np.linalg.eigh(
             np.exp(-0.5 * ((self.x - self.x[:, None]) / length) ** 2)
         )
@@ -95,9 +95,7 @@ def main():
         pooled += [p] * (length >= 2)
     if pooled:
         p = np.ravel(pooled)
-        print(
-            f"From 2 deg, all {len(p)}: {np.mean(p <= 0.1):.4f} {np.mean(p <= 0.01):.4f}"
-        )
+        print(f"{len(p)} from 2 deg: {np.mean(p <= 0.1):.4f} {np.mean(p <= 0.01):.4f}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Choose the rule by which the fit assumes an amplitude.
 
 Each sky is searched at several amplitudes, so that any rule can be tried on it. Of the
-rules whose false alarms are at most nominal in each of the hardest cases, the best costs
+rules whose false alarms are at most nominal in all of the hardest cases, the best costs
 the least signal on an exact background. false_alarms.py and cost.py check it, on other
 skies, and empty_runs.py on real ones.
 """
@@ -43,13 +43,19 @@ def empty_skies(n_skies):
     cases = {}
     for case in HARDEST:
         skies = (field.sky(*case, 2.0) for _ in range(n_skies))
-        cases.setdefault(case, []).extend(curves(n.data, b.data, layout) for n, b in skies)
+        cases.setdefault(case, []).extend(
+            curves(n.data, b.data, layout) for n, b in skies
+        )
     return cases
 
 
 def sources(n_skies):
     """Return the curves of sources near the threshold, and ln p without the fit."""
-    layout, rng, rows = Layout(FlatGrid((75, 75)), 24.0), np.random.default_rng(1000), []
+    layout, rng, rows = (
+        Layout(FlatGrid((75, 75)), 24.0),
+        np.random.default_rng(1000),
+        [],
+    )
     for shape, level in itertools.product(SHAPES.values(), (0.2, 4.0)):
         profile = ndimage.gaussian_filter(shape / np.sum(shape), PSF)
         profile = profile.reshape(75, 2, 75, 2).sum(axis=(1, 3))
@@ -81,7 +87,9 @@ def main():
     n = parser.parse_args().skies
     empty, found = cached(f"rules-{n}", lambda: (empty_skies(n), sources(n // 30)))
     skies, fixed = zip(*found, strict=True)
-    print(f"Rule; signal, roughly; p <= 0.1 and 0.01 at (hours, error) of {list(empty)}")
+    print(
+        f"Rule; signal, roughly; p <= 0.1 and 0.01 at (hours, error) of {list(empty)}"
+    )
     rows = []
     for values in itertools.product(
         (0.01, 0.02, 0.05, 0.1), (0.3, 0.5, 0.7), (1.0, 1.25, 1.5, 1.75, 2.0, 2.5)
@@ -89,11 +97,15 @@ def main():
         rule = amplitude.Rule(*values)
         cost = np.exp(np.log(strength(fixed) / under(rule, skies)).mean())
         levels = strength(np.log([[0.1], [0.01]]))
-        rates = np.array([(under(rule, own) >= levels).mean(1) for own in empty.values()])
+        rates = np.array(
+            [(under(rule, own) >= levels).mean(1) for own in empty.values()]
+        )
         if (rates <= [0.1, 0.01]).all() or rule == amplitude.RULE:
             rows.append((cost, rule, rates))
     for cost, rule, rates in sorted(rows, key=lambda row: row[0]):
-        print(tuple(rule), f"{cost:.3f}", *rates.round(3), "<" * (rule == amplitude.RULE))
+        print(
+            tuple(rule), f"{cost:.3f}", *rates.round(3), "<" * (rule == amplitude.RULE)
+        )
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def field():
         }
         rival, fit, fixed = medians(calls, 7, time.process_time).values()
         print(
-            f"{name:13} {fit * 1e3:4.0f} ms: {fit / rival:.2f} times ExcessMapEstimator, "
+            f"{name:13} {fit * 1e3:4.0f} ms: {fit / rival:.2f} x ExcessMapEstimator, "
             f"and {fit / fixed:.1f} times the search with a fixed background"
         )
     sizes = {n: sky(WcsGeom.create(npix=n, binsz=0.02), 1.0) for n in (200, 632, 2000)}

@@ -67,7 +67,7 @@ def main():
         print(
             f"{shape:12} {np.median(sigmas):.0f} sigma, at least {sigmas.min():.1f}; "
             f"{np.median(lengths):.0f} rows hold {np.median(shares):.2f} of the counts "
-            f"({shares.min():.2f} to {shares.max():.2f}); the norm is {np.median(norms):.3f}",
+            f"({shares.min():.2f} to {shares.max():.2f}); norm {np.median(norms):.3f}",
             flush=True,
         )
 

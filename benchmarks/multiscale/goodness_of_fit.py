@@ -46,7 +46,9 @@ def run(data, psf=PSF, energy_edges=None, model="fixed", **inputs):
         k: as_map(v) if isinstance(v, np.ndarray) else v for k, v in inputs.items()
     }
     data = as_map(data) if isinstance(data, np.ndarray) else data
-    estimator = MultiscaleMapEstimator(energy_edges=energy_edges, background_model=model)
+    estimator = MultiscaleMapEstimator(
+        energy_edges=energy_edges, background_model=model
+    )
     return estimator.run(data, psf=0.02 * psf * u.deg, **inputs)
 
 
@@ -146,7 +148,8 @@ RIGHT_MODELS = {
 
 
 def right_model(name, args):
-    rows = p_values(RIGHT_MODELS[name], args.fields, args.block, name)
+    block = 1 if "fitted" in name else args.block  # each fit has its own simulations
+    rows = p_values(RIGHT_MODELS[name], args.fields, block, name)
     shares = [*(rows <= 0.05).mean(axis=0), (rows[:, 0] <= 0.01).mean()]
     text = "{:.1%} at 0.05 (excess {:.1%}, deficit {:.1%}, structure {:.1%})"
     print(f"{name:14}", text.format(*shares), f"{shares[-1]:.1%} at 0.01", flush=True)

@@ -197,13 +197,14 @@ def _record(error: Correction, image: Planes, number: int) -> dict[str, Any]:
     low, middle, high = smooth[order][np.searchsorted(shares, [1e-3, 0.5, 0.999])]
     far = pixels[np.abs(smooth - middle) > math.log(_FACTOR)].sum()
     if far > _MUCH:
+        where = f" of image {number}" if number else ""
         raise ValueError(
-            f"the background{f' of image {number}' * bool(number)} has the wrong shape: "
-            f"beyond its norm, it is off by more than a factor {_FACTOR:g} in {far:.0%} "
-            "of the map, where a source could not be told from the correction. Give a "
-            "better model as background= or exposure=, or mask the sky that was not "
-            "observed. If a source fills the map, search a wider one, give an "
-            "exclusion_mask around it, or use background_model='fixed'"
+            f"the background{where} has the wrong shape: beyond its norm, it is off by "
+            f"more than a factor {_FACTOR:g} in {far:.0%} of the map, where a source "
+            "could not be told from the correction. Give a better model as background= "
+            "or exposure=, or mask the sky that was not observed. If a source fills "
+            "the map, search a wider one, give an exclusion_mask around it, or use "
+            "background_model='fixed'"
         )
     amplitude = float(np.median(own.amplitudes[0, pixels > 0]))
     return record | {"amplitude": amplitude, "range": np.exp([low, high]).tolist()}

@@ -76,7 +76,9 @@ def test_the_field_and_its_error_are_those_of_kriging(name):
     model = 10 + 5 * np.cos(points[:, 1] / 9)
     known = 30 * np.exp(-squares[len(points) // 3] / 8)
     fitted = squares[len(points) // 2 + 12] > 25
-    truth = np.linalg.cholesky(prior + 1e-9 * np.eye(len(prior))) @ rng.normal(size=len(prior))
+    truth = np.linalg.cholesky(prior + 1e-9 * np.eye(len(prior))) @ rng.normal(
+        size=len(prior)
+    )
     counts = rng.poisson(1.1 * model * np.exp(truth) + known)
     images = (own.reshape(grid.shape) for own in (counts, model, known))
     planes = fit(Planes.of(*images), grid, scale, fitted.reshape(grid.shape))
@@ -117,8 +119,14 @@ def test_the_variance_holds_for_weighted_bands_and_off_counts(alpha):
     patterns = np.array([[1, 0.4, 0], [1, -0.6, 0.25], [1, -0.6, -0.75]])
     kernel, pulls = np.exp(-squares[::5] / 2 / 4**2), []
     for _ in range(120):
-        counts = rng.poisson(levels * np.exp(patterns @ rng.normal(size=(3, 256)) @ root.T))
-        given = alpha * rng.poisson(levels / alpha, counts.shape) if alpha else levels + 0 * counts
+        counts = rng.poisson(
+            levels * np.exp(patterns @ rng.normal(size=(3, 256)) @ root.T)
+        )
+        given = (
+            alpha * rng.poisson(levels / alpha, counts.shape)
+            if alpha
+            else levels + 0 * counts
+        )
         more = {"alpha": alpha} if alpha else {}
         planes = Planes.of(counts.reshape(3, 16, 16), given.reshape(3, 16, 16), **more)
         planes = fit(replace(planes, energies=ENERGIES), grid, 12.0)
@@ -142,7 +150,9 @@ def test_the_variance_holds_where_patches_are_blended():
         planes = fit(Planes.of(counts, 10.0), grid, 12.0)
         factor = planes.error.variance_factor(np.ones(1), 8.0, ...)[3]
         variance = factor * (rows**2 @ planes.background[0] @ kernel**2)
-        pulls.append(rows @ (counts - planes.background[0]) @ kernel / np.sqrt(variance))
+        pulls.append(
+            rows @ (counts - planes.background[0]) @ kernel / np.sqrt(variance)
+        )
     # Some 300 independent values fix the width to 0.04.
     assert np.std(pulls) == pytest.approx(1, abs=0.12)
 
@@ -156,17 +166,22 @@ def test_each_dataset_and_energy_gets_its_norm_beside_a_source_and_a_gradient():
         for plane, place in enumerate([np.s_[:, start : start + 50]] * 2):
             given = np.full((40, 50), 50.0)
             events = rng.poisson(own[plane] * given * sky[place]).astype("f4")
-            parts.append(DatasetPart(name, plane, place, events, given.astype("f4"), None))
+            parts.append(
+                DatasetPart(name, plane, place, events, given.astype("f4"), None)
+            )
             counts[plane][place] += events
             model[plane][place] += given
     layers = fit(Planes.of(counts, model, parts=tuple(parts)), grid, 24.0).error.layers
     ratios = np.array([norm / norms[name][plane] for name, plane, norm in layers])
-    # The gradient alone would make them differ by 12%. Each has 60,000 events in common.
+    # The gradient alone would make them differ by 12%. They share 60,000 events.
     assert_allclose(ratios, ratios.mean(), rtol=0.02)
 
 
 def test_a_refit_takes_the_sources_out_of_the_background():
-    grid, source = FlatGrid((50, 50)), 8 * np.exp(-np.hypot(*np.ogrid[-25:25, -25:25]) ** 2 / 200)
+    grid, source = (
+        FlatGrid((50, 50)),
+        8 * np.exp(-(np.hypot(*np.ogrid[-25:25, -25:25]) ** 2) / 200),
+    )
     planes = fit(Planes.of(22 + source, 20.0), grid, 24.0)
     assert planes.background[0, 25, 25] > 24
     again = planes.error.refit(planes, source[None])
@@ -181,8 +196,9 @@ def test_the_amplitude_follows_the_error_but_not_a_source():
     source = 0.5 * np.exp(-((x - 40) ** 2 + (y - 50) ** 2) / 200)
     wave = 0.2 * np.sin(x / 20) * np.cos(y / 25)
     exact, with_source, wrong = (
-        correct(Planes.of(rng.poisson(30 * (1 + own)), 30.0), layout, everywhere)
-        .error.field.amplitudes.max()
+        correct(
+            Planes.of(rng.poisson(30 * (1 + own)), 30.0), layout, everywhere
+        ).error.field.amplitudes.max()
         for own in (0 * x, source, wave)
     )
     assert exact < 0.015

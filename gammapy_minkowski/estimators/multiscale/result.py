@@ -135,7 +135,7 @@ class MultiscaleMaps(FittedMaps):
             The scale's place in `scales`.
         weighting : {None, "none", "spectrum", "soft"}
             The plain sum over energy, or a weighting that was tried; by default each
-            pixel's strongest. For a single weighting, z is standard normal on empty sky.
+            pixel's strongest. For one weighting, z is standard normal on empty sky.
 
         Returns
         -------

@@ -53,7 +53,9 @@ def calm_sky(
         fields = []
         for kernel, square in zip(kernels, squares, strict=True):
             variance = square @ means
-            variance = np.maximum(variance - (kernel @ means) ** 2 / total, variance / 1e3)
+            variance = np.maximum(
+                variance - (kernel @ means) ** 2 / total, variance / 1e3
+            )
             # One further event keeps a lone one in an empty corner from standing out.
             fields.append(kernel @ excess / np.sqrt(norm * variance + 1) * (means > 0))
         fields.sort(key=np.max, reverse=True)

@@ -112,7 +112,7 @@ class Correction:
         return self.layout.mesh.spread(factors, tile)
 
     def modes(self, pixels: NDArray[np.intp]) -> Array:
-        """Return the independent errors of ln(background), by band, flat pixel and mode."""
+        """Return independent errors of ln(background), by band, flat pixel and mode."""
         nodes, weights = self.layout.mesh.weights(pixels)
         near, places = np.unique(nodes, return_inverse=True)
         points, own = self.layout.points, self.field
@@ -171,7 +171,7 @@ def correct(
 ) -> Planes:
     """Return planes whose background is fitted to the counts of the ``fitted`` pixels.
 
-    Without any counts, as in a planned observation, it stays as it is, and has the error
+    Without any counts, as in a planned observation, it is unchanged, and has the error
     of a fit with the typical amplitude. The bands and amplitudes of ``like`` are kept.
     """
     mesh = layout.mesh
@@ -216,7 +216,7 @@ def _weights(planes: Planes, plane: int) -> Array | None:
     """Return the background's share in the variance of each pixel's excess, if not 1.
 
     Counts that are summed with these weights have their mean as their variance. So the
-    fit is little moved by the noise of known sources, and allows for that of Off counts.
+    fit is little moved by known sources, and allows for that of Off counts.
     """
     background, known = planes.background[plane], planes.known[plane]
     alpha = 0.0 if planes.alpha is None or planes.shared_off else planes.alpha[plane]
@@ -304,7 +304,7 @@ def _with_norms(planes: Planes, layers: list[DatasetPart], factors: Array) -> Pl
 
 
 def _bands(planes: Planes) -> NDArray[np.intp]:
-    """Return the band of each plane, by the share of the background below its energy."""
+    """Return each plane's band, by the share of the background below its energy."""
     if planes.energies is None or len(planes) == 1:
         return np.zeros(len(planes), dtype=np.intp)
     bins = np.unique(planes.energies[:, 0], return_inverse=True)[1]

@@ -88,7 +88,7 @@ def fit_field(
     least_amplitude: float = 0.0,
     amplitudes: Array | None = None,
 ) -> FittedField:
-    """Fit each patch, and blend the results. Given ``amplitudes`` are not chosen anew."""
+    """Fit each patch, and blend the results. Given ``amplitudes`` are kept."""
     (n_bands, size), n_rungs = sums.counts.shape, len(RUNGS)
     whole = FittedField(
         *np.zeros((3, n_bands, size)),
@@ -134,14 +134,14 @@ class Design(NamedTuple):
         return cls(np.insert(basis, 0, 1, axis=1), patterns[..., None] * sizes)
 
     def fields(self, factors: Array) -> Array:
-        """Return each band's f. ``factors`` may have a further axis, as the result has."""
+        """Return each band's f. Each column of ``factors`` gives one."""
         factors = factors.reshape(*self.loadings.shape[1:], -1)
         return np.asarray(
             self.basis @ np.einsum("bfk,fkm->bkm", self.loadings, factors)
         )
 
     def error_modes(self, information: Array) -> Array:
-        """Return the factors' independent errors in columns, for data by band and node."""
+        """Return the factors' independent errors in columns, given bands by nodes."""
         n_fields, n_modes = self.loadings.shape[1:]
         precision = np.eye(n_fields * n_modes)
         for loadings, own in zip(self.loadings, information, strict=True):

@@ -66,7 +66,7 @@ class Mesh:
         return np.bincount(self.corners.ravel(), sums.ravel(), len(self.points))
 
     def overlaps(self, image: NDArray[Any]) -> sparse.csr_array:
-        """Return the matrix that takes ``values`` to ``gather(image * spread(values))``."""
+        """Return the matrix of the linear map ``gather(image * spread(values))``."""
         sums = _overlaps(*self._pixels(...), _flat(image), len(self.corners))
         rows, columns = self.corners.repeat(4, axis=1), np.tile(self.corners, 4)
         entries = sums.ravel(), (rows.ravel(), columns.ravel())
@@ -90,7 +90,7 @@ def _flat(image: NDArray[Any]) -> Array:
 
 
 def _axis(nodes: NDArray[Any], size: int) -> tuple[NDArray[np.int32], Any]:
-    """Return the interval between nodes of each pixel of an axis, and its place there."""
+    """Return between which nodes of an axis each pixel lies, and how far along."""
     place = np.interp(np.arange(size), nodes, np.arange(len(nodes)))
     interval = np.minimum(place.astype(np.int32), len(nodes) - 2)
     return interval, (place - interval).astype(np.float32)

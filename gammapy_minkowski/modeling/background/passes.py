@@ -3,7 +3,7 @@
 A candidate is never judged by a fit that excludes it: a set adds up the fit's error
 under it, so empty sky would pass for a source. A detection therefore keeps the
 significance of the pass that accepted it, and takes only its outline from later ones.
-For the same reason, the user's exclusion mask enters only a last fit that judges nothing.
+Likewise, the user's exclusion mask enters only a last fit, which judges nothing.
 """
 
 import dataclasses
@@ -133,7 +133,7 @@ class _Exclusion:
         self.held: Mask | None = None
 
     def fit(self, raw: Planes, last: Planes) -> Planes:
-        """Return the corrected planes, which are the ``last`` ones if nothing changed."""
+        """Return the corrected planes, or the ``last`` ones if nothing changed."""
         if not self.changed:
             return last
         self.changed, grid = False, self.layout.grid
@@ -241,7 +241,7 @@ class _Exclusion:
 def _undominated(
     new: list[Excursion], grown: list[Excursion], layout: Layout
 ) -> list[Excursion]:
-    """Return the ``new`` detections that cannot be the ringing of a stronger one's fit."""
+    """Return the ``new`` detections that are no ringing of a stronger one's fit."""
     if not new:
         return []
     every = new + grown

@@ -24,7 +24,7 @@ _LOST_VARIANCE = 3e-5  # the share of the field's variance that the basis may mi
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Some ``nodes`` of a mesh at ``points``, and the patch's ``shares`` in their result."""
+    """Some ``nodes`` of a mesh at ``points``, with the patch's ``shares`` in them."""
 
     nodes: NDArray[np.intp]
     points: Array
@@ -36,7 +36,7 @@ class Patch:
 
 
 def basis_at(points: Array) -> Array:
-    """Return modes in columns, whose sum with standard normal factors is a random field.
+    """Return modes in columns, which standard normal factors make a random field.
 
     That has a unit variance, and the correlation exp(-d^2 / 2).
     """
@@ -71,7 +71,7 @@ def split(points: Array) -> Iterator[Patch]:
 
 
 def around(points: Array, nodes: NDArray[np.intp]) -> Array:
-    """Return the corners of a box that holds nodes and their halo, on a fixed lattice."""
+    """Return the corners of a box around nodes and their halo, on a fixed lattice."""
     box = np.array([points.min(axis=0), points.max(axis=0)])
     cut = box[1] - box[0] > _CORE + 2 * HALO
     box[0, cut] = HALO * (np.floor(points[nodes].min(axis=0) / HALO - 0.75))[cut]

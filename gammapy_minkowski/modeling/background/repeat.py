@@ -1,4 +1,4 @@
-"""Repeat the first pass of fit and search: on a part of the sky, or on simulated skies."""
+"""Repeat the first pass of fit and search, on part of the sky or on simulated skies."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -90,8 +90,8 @@ class RingNoise(PoissonNoise):
 
     The ring is not known, so a Gaussian of its area stands in, which has the width
     ``sigma``. That is the most noise that neighbours can share, and each sky gets a
-    random part of it. Only scales well below ``sigma`` are rendered rightly. The test is
-    cautious, since a real ring also follows the counts a little.
+    random part of it. Only scales well below ``sigma`` are rendered rightly. The test
+    is cautious, since a real ring also follows the counts a little.
     """
 
     def __init__(self, bins: Planes, pixels: NDArray[Any], grid: Grid) -> None:

@@ -25,7 +25,11 @@ run = MultiscaleMapEstimator().run
 
 
 def blob(total, sigma=1.0, x=40, y=40):
-    return total * np.exp(-((X - x) ** 2 + (Y - y) ** 2) / 2 / sigma**2) / (2 * np.pi * sigma**2)
+    return (
+        total
+        * np.exp(-((X - x) ** 2 + (Y - y) ** 2) / 2 / sigma**2)
+        / (2 * np.pi * sigma**2)
+    )
 
 
 def search(mean, seed=0, **inputs):
@@ -37,7 +41,9 @@ def test_a_wrong_model_is_corrected_within_the_stated_error():
     assert maps.p_value > 0.05
     pulls = np.log(maps["background"].data / WRONG) / maps["background_error"].data
     assert 0.4 < pulls.std() < 1.6  # the map holds about ten independent values
-    assert_allclose(maps["background_correction"].data * 20, maps["background"].data, 1e-6)
+    assert_allclose(
+        maps["background_correction"].data * 20, maps["background"].data, 1e-6
+    )
     assert maps["exclusion_mask"].data.all()
     fit = maps.background_fit
     assert fit.norm == pytest.approx(WRONG.mean() / 20, rel=0.01)
@@ -52,14 +58,19 @@ def test_false_alarms_are_nominal_under_errors_and_under_a_mask():
     mask = CircleSkyRegion(CENTER, 1 * u.deg)
     for seed in range(40):
         phases = rng.uniform(0, 7, 2)
-        mean = 20 * np.exp(0.1 * np.sin(X / 30 + phases[0]) * np.sin(Y / 30 + phases[1]))
+        mean = 20 * np.exp(
+            0.1 * np.sin(X / 30 + phases[0]) * np.sin(Y / 30 + phases[1])
+        )
         maps = search(mean, seed, exclusion_mask=mask)
         waves.append(maps.p_value)
         masked.append(maps.search.log_p)
     assert np.sum(np.less(waves, 0.1)) <= 8  # at 10%, more has a chance of 2%
     assert_allclose(np.exp(masked), waves)
     assert not maps["exclusion_mask"].data[40, 40]
-    assert maps["background_error"].data[40, 40] > 1.5 * search(mean)["background_error"].data[40, 40]
+    assert (
+        maps["background_error"].data[40, 40]
+        > 1.5 * search(mean)["background_error"].data[40, 40]
+    )
 
 
 def test_a_wide_source_is_kept_out_of_the_background():
@@ -163,7 +174,12 @@ def test_the_sphere_is_corrected_around_a_source():
     pytest.importorskip("healpy")
     geom = HpxGeom.create(nside=32)
     places = geom.get_coord().skycoord
-    mean = 30 * np.exp(0.1 * np.sin(places.dec.rad + 1) * np.cos(places.ra.rad) * np.cos(places.dec.rad))
+    mean = 30 * np.exp(
+        0.1
+        * np.sin(places.dec.rad + 1)
+        * np.cos(places.ra.rad)
+        * np.cos(places.dec.rad)
+    )
     counts = poisson(geom, mean)
     counts.data[5000] += 200
     maps = run(counts, background=25, psf="1 deg")
@@ -178,13 +194,18 @@ def test_a_stored_result_keeps_its_fit_and_its_passes(tmp_path):
     maps = search(WRONG + blob(3000, 6), exclusion_mask=mask)
     maps.write(tmp_path / "maps.fits")
     rows, check = maps.find_sources(), maps.whole_map_p_value(2)
-    for other in (MultiscaleMaps.read(tmp_path / "maps.fits"), pickle.loads(pickle.dumps(maps))):
+    for other in (
+        MultiscaleMaps.read(tmp_path / "maps.fits"),
+        pickle.loads(pickle.dumps(maps)),
+    ):
         assert_same(other, maps)
         assert str(other.background_fit) == str(maps.background_fit)
         assert other.search.log_p == maps.search.log_p
         assert_array_equal(other.at_scale(3).data, maps.at_scale(3).data)
         assert_allclose(other.find_sources()["excess"], rows["excess"])
-        assert_array_equal(other.whole_map_p_value(2).simulated_peaks, check.simulated_peaks)
+        assert_array_equal(
+            other.whole_map_p_value(2).simulated_peaks, check.simulated_peaks
+        )
 
 
 def test_the_checks_allow_for_the_fit():
@@ -233,7 +254,9 @@ def test_real_empty_runs_hold_no_source():
     store = DataStore.from_dir(real("hess-dl3-dr1"))
     observations = store.get_observations([20275, 25345, 25443])
     center = observations[0].get_pointing_icrs(observations[0].tmid)
-    datasets = make_datasets(observations, WcsGeom.create(width=5, binsz=0.05, skydir=center))
+    datasets = make_datasets(
+        observations, WcsGeom.create(width=5, binsz=0.05, skydir=center)
+    )
     p_values = [run(data).p_value for data in (*datasets, datasets)]
     assert min(p_values) > 1e-3
     assert np.sum(np.less(p_values, 0.1)) <= 1

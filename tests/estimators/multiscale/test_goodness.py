@@ -89,7 +89,9 @@ def test_many_faint_sources_show_in_the_structure_alone():
 
 
 def test_with_an_uncertain_background_the_structure_is_only_shown():
-    maps = search(poisson(GEOM, 108), 100.0, background_model="fixed", background_uncertainty=0.1)
+    maps = search(
+        poisson(GEOM, 108), 100.0, background_model="fixed", background_uncertainty=0.1
+    )
     check = maps.goodness_of_fit(**QUICK)
     assert check.structure_p_value < 1e-3
     assert not check.structure_counts
