@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from ..inputs.sky_planes import SkyPlanes
 from ..modeling.background.correction import Correction, Layout, correction_of
-from ..modeling.background.field import RUNGS, FittedField
+from ..modeling.background.field import FittedField
 from ..modeling.background.passes import Searched, fit_and_search
+from ..modeling.background.patches import RUNGS
 from ..stats.multiscale.search import Plan
 from ..stats.planes import Planes
 from ..utils.parallel import Execution

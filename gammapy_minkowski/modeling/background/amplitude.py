@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ...stats.multiscale.sets import LEVEL
 from .mesh import Array
+from .patches import Matrix
 
 
 class Rule(NamedTuple):
@@ -35,7 +35,7 @@ def calm_sky(
     counts: Array,
     expected: Array,
     calm: NDArray[np.bool_],
-    kernels: list[NDArray[np.float32]],
+    kernels: list[tuple[Matrix, Matrix]],
     links: sparse.csr_array,
 ) -> NDArray[np.bool_]:
     """Return the ``calm`` nodes that are left without the excesses that may be sources.
@@ -45,13 +45,13 @@ def calm_sky(
     makes deficits as often as excesses. So further excesses go too, while they are
     significant and far stronger than any deficit.
     """
-    least, squares = _LEAST_CALM * expected[calm].sum(), list(map(np.square, kernels))
+    least = _LEAST_CALM * expected[calm].sum()
     for number in range(_MAX_EXCESSES):
         total = max(expected[calm].sum(), 1e-30)
         norm = max(counts[calm].sum(), 0.5) / total
         excess, means = np.float32([counts - norm * expected, expected] * calm)
         fields = []
-        for kernel, square in zip(kernels, squares, strict=True):
+        for kernel, square in kernels:
             variance = square @ means
             variance = np.maximum(
                 variance - (kernel @ means) ** 2 / total, variance / 1e3
@@ -73,9 +73,9 @@ def calm_sky(
 
 def _strongest_set(z: Array, links: sparse.csr_array) -> NDArray[np.bool_]:
     """Return the connected nodes around the highest z, and those that touch them."""
-    above, found = np.flatnonzero(z > LEVEL), np.zeros(len(z), dtype=bool)
-    labels = connected_components(links[above][:, above], directed=False)[1]
-    found[above[labels == labels[z[above].argmax()]]] = True
+    found, size = z == z.max(), 0
+    while size < (size := np.count_nonzero(found)):
+        found |= (links @ found > 0) & (z > LEVEL)
     return np.asarray(links @ found > 0)
 
 

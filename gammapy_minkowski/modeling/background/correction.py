@@ -14,9 +14,9 @@ from ...stats.multiscale.grid import Grid
 from ...stats.planes import DatasetPart, Planes
 from . import norms
 from .amplitude import TYPICAL
-from .field import RUNGS, Design, FittedField, NodeSums, fit_field
+from .field import Design, FittedField, NodeSums, fit_field
 from .mesh import Array, Mesh
-from .patches import Patch, around, basis_at, split
+from .patches import RUNGS, Patch, around, basis_at, split
 
 Mask = NDArray[np.bool_]
 
@@ -52,7 +52,7 @@ class Layout:
     @functools.cached_property
     def patches(self) -> list[Patch]:
         """The patches, which are fitted one by one."""
-        return list(split(self.points))
+        return split(self.points)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,10 +13,8 @@ from scipy import linalg, sparse
 
 from .amplitude import calm_sky, choose_amplitudes
 from .mesh import Array
-from .patches import Patch, basis_at
+from .patches import RUNGS, Matrix, Patch, basis_at, kernels_at
 
-# The widths, in correlation lengths, of the kernels whose variances are worked out.
-RUNGS = np.array([1, 2, 4, 8]) / 6
 _CONVERGED = 1e-2  # the gain in 2 ln L that a further step promises
 _MAX_STEPS = 50
 _STALE = 0.05  # the change in f after which the errors are worked out anew
@@ -97,7 +95,7 @@ def fit_field(
         np.zeros((n_rungs, n_bands, n_bands, size)),
     )
     for patch in patches:
-        core, shares = patch.nodes[patch.shares > 0], patch.shares[patch.shares > 0]
+        core, shares = patch.nodes[: len(patch.shares)], patch.shares
         if sums.slopes[:, core].any():
             given = None if amplitudes is None else amplitudes[:, core].max(axis=1)
             own = _fit_patch(patch, sums, least_amplitude, given)
@@ -174,7 +172,7 @@ def _fit_patch(
     patch: Patch, sums: NodeSums, least_amplitude: float, amplitudes: Array | None
 ) -> FittedField:
     """Return the fit at the nodes in which a patch has a share."""
-    nodes, core, basis = patch.nodes, patch.shares > 0, basis_at(patch.points)
+    nodes, core, basis = patch.nodes, slice(len(patch.shares)), basis_at(patch.points)
     rows = sums.overlaps[nodes]
     links, totals = rows[:, nodes], rows.sum(axis=1)
     # A node sums pixels around it, and so sees the mean of the field over these. At the
@@ -185,7 +183,7 @@ def _fit_patch(
     counts, expected, fitted_slopes, slopes, variances = (
         own[:, nodes] * inside for own in (*sums[1:3], *sums[4:7])
     )
-    kernels = [patch.kernel(sigma) for sigma in RUNGS]
+    kernels = kernels_at(patch.points)
     if amplitudes is None:
         calm = ~sums.suspect[nodes]
         calm = calm_sky(counts.sum(0), expected.sum(0), calm, kernels, links)
@@ -198,7 +196,7 @@ def _fit_patch(
     variances += slopes * (correction[sums.bands] - 1)
     slopes *= correction[sums.bands]
     rungs = _smooth(
-        [kernel[core] for kernel in kernels],
+        [(kernel[core], square[core]) for kernel, square in kernels],
         modes,
         np.stack([in_band @ slopes, fitted_slopes * correction]),
         slopes,
@@ -216,7 +214,7 @@ def _fit_patch(
 
 
 def _smooth(
-    kernels: list[NDArray[np.float32]],
+    kernels: list[tuple[Matrix, Matrix]],
     modes: Array,
     band_slopes: Array,
     slopes: Array,
@@ -239,12 +237,12 @@ def _smooth(
     columns = np.vstack([whole, slopes, variances]).T / unit
     means, noise = np.split(columns.astype(np.float32), [-len(variances)], axis=1)
     rungs = []
-    for kernel in kernels:
+    for kernel, square in kernels:
         g, sums = kernel @ pulled, (kernel @ means).T.astype(float)
         other = g - kernel[:, excluded] @ loose if len(excluded) else g
         sizes = np.maximum(sums[: len(whole)], 1e-15)
         followed = np.einsum("aij,bij->abi", g, other) / (unit * sizes * sizes[:, None])
-        variance = (np.square(kernel) @ noise).T.astype(float)
+        variance = (square @ noise).T.astype(float)
         rungs.append((sums[len(whole) :] * unit, variance * unit, followed))
     smooth_slopes, smooth_variances, followed = map(np.array, zip(*rungs, strict=True))
     return smooth_slopes, smooth_variances, followed

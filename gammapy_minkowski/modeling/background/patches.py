@@ -7,32 +7,39 @@ the area, and let the field's amplitude differ over a survey.
 import functools
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
-from scipy.spatial import KDTree
+from scipy.spatial import KDTree, distance
 
 from .mesh import Array
 
 HALO = 2.0  # around a patch's core; data from further away hardly change the field
+# The widths of the kernels for which the fit's effect on a variance is worked out.
+RUNGS = np.array([1, 2, 4, 8]) / 6
 _CORE = 4.0
 _LOST_VARIANCE = 3e-5  # the share of the field's variance that the basis may miss
+_FLOOR = -10.0  # of an exponent; powers of far smaller weights are slow subnormals
+
+Matrix = NDArray[np.float32]
 
 
-@dataclass(frozen=True, eq=False)
-class Patch:
-    """Some ``nodes`` of a mesh at ``points``, with the patch's ``shares`` in them."""
+class Patch(NamedTuple):
+    """Some ``nodes`` of a mesh at ``points``.
+
+    The patch has ``shares`` in the result at the first of them, which are its core.
+    """
 
     nodes: NDArray[np.intp]
     points: Array
     shares: Array
 
-    def kernel(self, sigma: float) -> NDArray[np.float32]:
-        """Return exp(-d^2 / 2 sigma^2) for all pairs of nodes."""
-        return _kernel(_squares(_shape(self.points)), sigma)
+
+def kernels_at(points: Array) -> list[tuple[Matrix, Matrix]]:
+    """Return each rung's exp(-d^2 / 2 sigma^2) between all points, and its square."""
+    return _kernels(_shape(points))
 
 
 def basis_at(points: Array) -> Array:
@@ -43,12 +50,13 @@ def basis_at(points: Array) -> Array:
     return _basis(_shape(points))
 
 
-def split(points: Array) -> Iterator[Patch]:
+def split(points: Array) -> list[Patch]:
     """Cover nodes with boxes, whose shares fade over one length where they meet."""
-    borders = []
+    # At the rim of a plane, a core takes the place of the halo.
+    borders, rim = [], 0.0 if np.ptp(points[:, 2]) else HALO
     for low, high in zip(points.min(axis=0), points.max(axis=0), strict=True):
-        count = max(math.ceil((high - low - 2 * HALO) / _CORE), 1)
-        inner = np.linspace(low + HALO, high - HALO, count + 1)[1:-1]
+        count = max(math.ceil((high - low - 2 * rim) / _CORE), 1)
+        inner = np.linspace(low + rim, high - rim, count + 1)[1:-1]
         borders.append(np.hstack([-np.inf, inner, np.inf]))
     # Each node has a share in the boxes that lie within half a length of it.
     boxes = set()
@@ -56,7 +64,7 @@ def split(points: Array) -> Iterator[Patch]:
         pairs = zip(borders, (points + shift).T, strict=True)
         found = np.column_stack([np.searchsorted(*pair) for pair in pairs])
         boxes |= set(map(tuple, found[np.diff(found, axis=0, prepend=-1).any(axis=1)]))
-    tree = KDTree(points)
+    tree, patches = KDTree(points), []
     for box in sorted(boxes):
         low, high = np.array(
             [b[i - 1 : i + 1] for b, i in zip(borders, box, strict=True)]
@@ -65,9 +73,16 @@ def split(points: Array) -> Iterator[Patch]:
         near = tree.query_ball_point(sum(ends) / 2, _CORE / 2 + HALO + 1e-6, p=np.inf)
         nodes = np.sort(near)
         depth = np.minimum(points[nodes] - low, high - points[nodes])
-        inside = depth.min(axis=1) >= -HALO
-        shares = np.clip(depth[inside] + 0.5, 0, 1).prod(axis=1)
-        yield Patch(nodes[inside], points[nodes[inside]], shares)
+        shares = np.clip(depth + 0.5, 0, 1).prod(axis=1)
+        halo = nodes[
+            (shares == 0) & (np.linalg.norm(depth.clip(max=0), axis=1) <= HALO)
+        ]
+        nodes = np.hstack([nodes[shares > 0], halo])
+        patches += [Patch(nodes, points[nodes], shares[shares > 0])] * bool(
+            shares.any()
+        )
+    # Patches of one shape follow each other, and so share their matrices.
+    return sorted(patches, key=lambda patch: _shape(patch.points))
 
 
 def around(points: Array, nodes: NDArray[np.intp]) -> Array:
@@ -84,26 +99,28 @@ def _shape(points: Array) -> bytes:
     return np.rint((points - points[0]) * 2**16).astype(np.int32).tobytes()
 
 
-@functools.lru_cache(maxsize=8)
-def _squares(shape: bytes) -> NDArray[np.float32]:
+@functools.lru_cache(maxsize=1)
+def _squares(shape: bytes) -> Matrix:
+    """Return the squared distances between all points."""
     points = np.frombuffer(shape, dtype=np.int32).reshape(-1, 3) / 2**16
-    lengths = np.square(points).sum(axis=1)
-    squares = points @ (-2 * points.T)
-    squares += lengths
-    squares += lengths[:, None]
-    return np.asarray(squares, dtype=np.float32)
+    return np.asarray(distance.cdist(points, points, "sqeuclidean"), dtype=np.float32)
 
 
-def _kernel(squares: NDArray[np.float32], sigma: float) -> NDArray[np.float32]:
-    exponents = squares * np.float32(-0.5 / sigma**2)
-    # Far smaller weights would be subnormal numbers, which are very slow.
-    return np.exp(np.maximum(exponents, -20, out=exponents), out=exponents)
+@functools.lru_cache(maxsize=1)
+def _kernels(shape: bytes) -> list[tuple[Matrix, Matrix]]:
+    exponents = _squares(shape) * np.float32(-0.25 / RUNGS[-1] ** 2)
+    root, pairs = np.exp(np.maximum(exponents, _FLOOR)), []
+    for _ in RUNGS:  # half the width is the fourth power
+        kernel = np.square(root, out=root)
+        pairs.append((kernel, np.square(kernel)))
+        root = np.maximum(pairs[-1][1], np.float32(math.exp(_FLOOR)))
+    return pairs[::-1]
 
 
 @functools.lru_cache(maxsize=16)
 def _basis(shape: bytes) -> Array:
     """Factor the correlations by Cholesky's method with pivots, which stops early."""
-    correlations = _kernel(_squares(shape), 1.0)
+    correlations = np.exp(np.maximum(_squares(shape) / -2, 2 * _FLOOR))
     factor, order, rank, _ = lapack.spstrf(
         correlations.T, tol=_LOST_VARIANCE, lower=True, overwrite_a=True
     )
