@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ...exceptions import BackgroundModelWarning, warn
 from ...geometry.sky import to_positions
+from ...inputs.prior import read_prior, trial_weights
 from ...inputs.sky_planes import SkyPlanes
 from ...modeling.background.passes import Searched, search_planes
 from ...utils.checks import check_choice, check_number
@@ -136,6 +137,7 @@ class MultiscaleMapEstimator(MapEstimator):
         mask: Any = None,
         exclusion_mask: Any = None,
         stack: bool = True,
+        prior: Any = None,
     ) -> MultiscaleMaps:
         """Search a dataset or a counts map. No argument is changed.
 
@@ -151,6 +153,9 @@ class MultiscaleMapEstimator(MapEstimator):
             scales and the shape of a point source, in place of a dataset's own.
         stack : bool
             Whether datasets are summed, or searched as one image each.
+        prior : gammapy.maps.Map or path, optional
+            Where a source is expected, such as an alert's map of probability: a WCS or
+            HEALPix image, or a multi-order HEALPix file. It weights the trials.
 
         Returns
         -------
@@ -172,7 +177,7 @@ class MultiscaleMapEstimator(MapEstimator):
             exclusion_mask=exclusion_mask,
             stack=stack,
         )
-        maps = self._search(planes)
+        maps = self._search(planes, prior)
         if maps.deficit_p_value < _WARN_OF_DEFICITS:
             warn(_describe_deficit(maps), BackgroundModelWarning)
         return maps
@@ -250,25 +255,33 @@ class MultiscaleMapEstimator(MapEstimator):
         sensitivity = self._sensitivity(dataset, **inputs)
         return sensitivity.curve(shape, sizes, position, image, p_value)
 
-    def _sensitivity(self, dataset: Any, **inputs: Any) -> Sensitivity:
+    def _sensitivity(
+        self, dataset: Any, prior: Any = None, **inputs: Any
+    ) -> Sensitivity:
         inspect.signature(self.run).bind(dataset, **inputs)
         with warnings.catch_warnings():  # a planned observation has no counts yet
             warnings.filterwarnings("ignore", "the background sums .* the counts to 0;")
             planes = self._planes(dataset, **inputs)
         check_response(planes)
-        maps = self._search(planes)
+        maps = self._search(planes, prior)
         return Sensitivity(maps.planes, maps.search)
 
     def _planes(self, dataset: Any, **arguments: Any) -> SkyPlanes:
         off_counts = self._checked_settings()["off_counts"]
         return super()._planes(dataset, off_counts=off_counts, **arguments)
 
-    def _search(self, planes: SkyPlanes) -> MultiscaleMaps:
+    def _search(self, planes: SkyPlanes, prior: Any = None) -> MultiscaleMaps:
+        weights = None
+        if prior is not None:
+            used = np.any([image.used for image in planes.images], axis=0)
+            prior = read_prior(prior, planes.sky, used)
+            weights = trial_weights(prior.density, used)
         settings, (model, scale) = self._checked_settings(), self._background_settings()
         lengths = correlation_lengths(planes, scale) if model == "fit" else None
         settings["scales"] = list(_sigmas(settings["scales"], planes, lengths))
         settings["off_counts"] = _kind_of_off_counts(planes)
-        plan, execution, fitted = plan_of(settings, planes.sky), self._execution(), None
+        plan = plan_of(settings, planes.sky, weights)
+        execution, fitted = self._execution(), None
         if lengths is None:
             searched = search_planes(planes, plan, execution)
         else:
@@ -284,6 +297,8 @@ class MultiscaleMapEstimator(MapEstimator):
         )
         maps["scale"] = planes.to_map(maps["scale"].data, "deg")
         maps._search = searched.search
+        if prior is not None:
+            maps._keep_prior(prior)
         if fitted is not None:
             maps._keep_fit(fitted)
             maps.attachments |= stored_sets.to_arrays(searched.search.sets)

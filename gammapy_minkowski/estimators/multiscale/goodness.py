@@ -1,7 +1,7 @@
 """Whether a model describes the data: one p-value from three parts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
@@ -162,6 +162,9 @@ def goodness_of_fit(
     """Check the model of a search, in the pixels that a stack of masks leaves."""
     n_simulations = check_integer("n_simulations", n_simulations, *_SIMULATIONS)
     seed, first = root_seed(random_state), planes.images[0]
+    if search.plan.prior is not None:  # a model must hold everywhere alike
+        search = Search(search.images, replace(search.plan, prior=None))
+        part = np.array([one.used for one in search.images]) if part is None else part
     if first.error is None:
         search = search.within(part)
         residuals = Residuals(search, first.scaled)

@@ -39,12 +39,13 @@ from ..background import FittedMaps
 from ..base import check_execution
 from ..whole_map import WholeMapPValue, whole_map_p_value
 from . import empty_skies, overview, stored_sets
+from .follow_up import FollowUpMaps
 from .goodness import GoodnessOfFit, goodness_of_fit
 
 __all__ = ["MultiscaleMaps"]
 
 
-class MultiscaleMaps(FittedMaps):
+class MultiscaleMaps(FittedMaps, FollowUpMaps):
     """The maps that `MultiscaleMapEstimator` returns, all on one geometry.
 
     ``"significance"``
@@ -61,6 +62,8 @@ class MultiscaleMaps(FittedMaps):
         With a fitted background: that factor, and its relative error.
     ``"exclusion_mask"``
         With a fitted background: false in the pixels that the fit left out.
+    ``"prior"``, ``"credible_level"``
+        With a prior: its density, and the smallest credible region that holds a pixel.
 
     Parameters
     ----------
@@ -120,7 +123,7 @@ class MultiscaleMaps(FittedMaps):
     def search(self) -> Search:
         """The sets and trials of the search. A result that was read searches anew."""
         if self._search is None:
-            plan = plan_of(self.meta["settings"], self.planes.sky)
+            plan = plan_of(self.meta["settings"], self.planes.sky, self._weights())
             self._search = Search(self.planes.images, plan)
             if "background_fit" in self.meta:  # its passes have judged the sets
                 self._search.sets = stored_sets.from_arrays(self.attachments)
@@ -172,7 +175,8 @@ class MultiscaleMaps(FittedMaps):
             An Astropy table with one row for each detection, and its outline.
         """
         p_value = check_p_value(p_value)
-        return detections.find_detections(self, p_value, self._fitted(p_value).table)
+        table = detections.find_detections(self, p_value, self._fitted(p_value).table)
+        return self._with_credible_levels(table)
 
     def find_sources(
         self, p_value: float = 0.01, shapes: Any = None, flux_range: Any = None
@@ -197,7 +201,7 @@ class MultiscaleMaps(FittedMaps):
         """
         catalog = self._fitted(check_p_value(p_value), shapes, flux_range)
         table: SourceTable = catalog.table.copy()
-        return table
+        return self._with_credible_levels(table)
 
     def _fitted(
         self, p_value: float, shapes: Any = None, flux_range: Any = None
@@ -417,6 +421,7 @@ class MultiscaleMaps(FittedMaps):
         positions = SkyCoord(rows["ra"].quantity, rows["dec"].quantity)
         for ax in axes[-2:]:
             number_positions(ax, positions)
+        self._outline_prior(axes[-2:])
         return figure
 
     @property
@@ -437,8 +442,8 @@ class MultiscaleMaps(FittedMaps):
         return rows, panel
 
 
-def plan_of(settings: Mapping[str, Any], sky: Sky) -> Plan:
-    """Return what recorded settings try."""
+def plan_of(settings: Mapping[str, Any], sky: Sky, weights: Any = None) -> Plan:
+    """Return what recorded settings try, with a prior's ``weights`` of the trials."""
     return Plan(
         sky.grid,
         tuple(settings["scales"]),
@@ -446,6 +451,7 @@ def plan_of(settings: Mapping[str, Any], sky: Sky) -> Plan:
         settings["background_uncertainty"],
         settings["off_counts"] == "correlated",
         sky.pixel_size,
+        weights,
     )
 
 
