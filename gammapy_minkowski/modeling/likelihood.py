@@ -23,8 +23,9 @@ from .source import Array, Source
 _OFF_EVENTS = 100  # under the kernel that gives the variance of a measured background
 _MOST_LOST = 3e-3  # the share of a faint source that a fit may leave out
 _SPARE = 1.15  # a window is this much wider than its sources need
-_LEAST_INFORMATION = 0.02  # a mode of the background that a window tells less is fixed
+_LEAST_INFORMATION = 0.03  # a mode of the background that a window tells less is fixed
 _LEAST_PRECISION = 0.005  # of a mode without the window's data, over that with them
+_MOST_PULL = 2.0  # sigma
 
 
 class Modes(NamedTuple):
@@ -243,10 +244,14 @@ def _with_field(
     shares, turn = np.linalg.eigh(flat.T * information @ flat)
     flat = flat @ turn
     by_plane = flat.reshape(*weights.shape, len(shares)).swapaxes(1, 2)[bands]
+    precision = np.maximum(1 - shares, _LEAST_PRECISION)
+    # Where the window tells nearly all, the division magnifies the slightest flaw of
+    # the fit. So the rest of the sky may disagree with it by only so much.
+    most = _MOST_PULL * np.sqrt(precision)
     return Modes(
         np.hstack([modes.counts, background[:, None] * by_plane]),
-        np.hstack([modes.precision, np.maximum(1 - shares, _LEAST_PRECISION)]),
-        np.hstack([modes.pull, pulls @ flat]),
+        np.hstack([modes.precision, precision]),
+        np.hstack([modes.pull, np.clip(pulls @ flat, -most, most)]),
     )
 
 

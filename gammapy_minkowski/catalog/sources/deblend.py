@@ -92,6 +92,8 @@ def deblend(
     ts = np.linspace(2, 40, 381) ** 2
     threshold = float(np.interp(level, -log_p(search, image, ts, sigmas[0]), ts))
     widest = min(max(3 * sigmas[-1], 24 * sigmas[0], 48), sky.width / 2)
+    if model.planes.error is not None:  # a wider source is a correction of the background
+        widest = min(widest, 1.5 * model.planes.error.scale)
     likelihood = Likelihood(model, search.plan.background_uncertainty)
     mixture = Mixture(
         likelihood, threshold, shapes, min(widest * sky.pixel_size, _MAX_SIZE)
