@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 
@@ -16,6 +16,7 @@ from ..plotting.detection import DetectionView, Marker
 from ..stats.multiscale.margin import background_margins
 from ..stats.multiscale.search import Excursion
 from ..utils.checks import check_integer
+from . import rows
 from .columns import image_columns, position_columns
 from .detection_table import DetectionTable
 from .morphology.brightness import Brightness
@@ -31,6 +32,7 @@ from .morphology.measure import (
 )
 from .morphology.patch import Array
 from .outlines import to_text
+from .predicted import counts_on
 from .sky_table import FORMAT_VERSION
 
 _LEVELS = np.linspace(0.1, 0.95, 18)
@@ -38,12 +40,12 @@ _LEVELS = np.linspace(0.1, 0.95, 18)
 _COLUMNS = {
     "detection": (None, None, "Number, from the strongest"),
     "significance": (None, ".2f", "Gaussian significance after all trials"),
-    "scale": (u.deg, ".3f", "Sigma of the smoothing"),
+    "scale": (u.deg, ".3g", "Sigma of the smoothing"),
     "n_sources": (None, None, "Number of sources in it"),
     "excess": (None, ".1f", "Counts above the expected ones"),
     "background_margin": (None, ".3f", "Background uncertainty at which it drops out"),
-    "area": (u.deg**2, ".4f", "Area above half maximum"),
-    "perimeter": (u.deg, ".3f", "Length of the outline"),
+    "area": (u.deg**2, ".3g", "Area above half maximum"),
+    "perimeter": (u.deg, ".3g", "Length of the outline"),
     "euler": (None, ".3g", "Number of pieces minus number of holes"),
     "elongation": (None, ".2f", "Long over short axis, corrected for noise"),
     "position_angle": (u.deg, ".1f", "Direction of the long axis, east of ICRS north"),
@@ -70,9 +72,10 @@ def find_detections(maps: Searched, p_value: float, sources: Table) -> Detection
         numbers.append((patch.scale, *patch.own_excess(), hole_significance(patch)))
     scale, excess, excess_error, hole = np.reshape(numbers, (-1, 4)).T
     images = [one.channel.image for one in found]
+    digits = rows.angle_format(maps.planes.sky.pixel_size)
     columns = [
         _column("detection", np.arange(len(found))),
-        *position_columns(to_positions(np.reshape(centers, (-1, 3)))),
+        *position_columns(to_positions(np.reshape(centers, (-1, 3))), digits),
         _column("significance", [one.significance for one in found]),
         _column("scale", scale),
         _column("n_sources", _count_sources(maps, found, sources)),
@@ -113,7 +116,13 @@ def detection_view(
     x, y = brightness.x, brightness.y
     east, north = plane.project(_directions(sources))
     shown = (x[0] < east) & (east < x[-1]) & (y[0] < north) & (north < y[-1])
-    one, sizes = found[number], sources["size"]
+    one, shapes = found[number], rows.shapes(sources)
+    fitted = (part.flat[patch.pixels] for part in _fitted(maps, one, sources))
+    image, model, residual = np.where(
+        brightness.observed,
+        [brightness.image, *brightness.compared_with(*fitted)],
+        np.nan,
+    )
     own = np.isin(maps.planes.sky.pixels_at(_directions(sources)), one.pixels)
     own |= sources["detection"] == number
     label = image_label(maps.planes.sky.geom, one.channel.image, maps.planes.datasets)
@@ -125,15 +134,33 @@ def detection_view(
         scale=brightness.sigma,
         east=x,
         north=y,
-        image=np.where(brightness.observed, brightness.image, np.nan),
+        image=image,
+        model=model,
+        residual=residual,
         rings=outline(brightness),
         sources=[
-            Marker(row, east[row], north[row], sizes[row], own[row])
+            Marker(row, east[row], north[row], own[row], _ellipses(shapes[row]))
             for row in np.flatnonzero(shown).tolist()
         ],
         levels=_LEVELS,
         curves=level_curves(brightness, _LEVELS),
     )
+
+
+def _fitted(maps: Searched, one: Excursion, sources: Table) -> tuple[Array, Array]:
+    """Return the sources' counts in a detection's image, and all that is expected."""
+    number = one.channel.image
+    counts = next(islice(counts_on(sources, maps.planes), number, None))
+    image = maps.planes.images[number]
+    if image.error is not None:  # the sources were fitted along with the background
+        image = image.error.refit(image, counts)
+    return counts.sum(axis=0), (image.background + image.known + counts).sum(axis=0)
+
+
+def _ellipses(shape: rows.RowShape) -> list[tuple[float, float, float]]:
+    """Return the semi-axes and the angle of each rim of a shape."""
+    radii = shape.radius, shape.radius * shape.inner_ratio
+    return [(r, r * shape.axis_ratio, shape.position_angle) for r in radii if r]
 
 
 def _ra_dec(plane: TangentPlane, ring: Array) -> Array:
@@ -142,7 +169,7 @@ def _ra_dec(plane: TangentPlane, ring: Array) -> Array:
 
 
 def _directions(sources: Table) -> Array:
-    return to_directions(SkyCoord(sources["ra"], sources["dec"]))
+    return to_directions(rows.positions(sources))
 
 
 def _count_sources(

@@ -4,6 +4,7 @@ Tables of older formats lack some columns, CSV files lose units and types, and u
 edit both. Everything that uses a row reads it through this module.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -30,6 +31,11 @@ class RowShape(NamedTuple):
     axis_ratio: float
     position_angle: float
     inner_ratio: float
+
+
+def angle_format(pixel_size: float) -> str:
+    """Return a format that shows a hundredth of a pixel, and at least four decimals."""
+    return f".{max(math.ceil(2 - math.log10(pixel_size)), 4)}f"
 
 
 def values(table: Table, name: str, default: float = np.nan) -> Array:

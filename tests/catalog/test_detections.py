@@ -164,14 +164,17 @@ def test_an_angle_is_counted_from_the_north_at_its_own_place():
     assert plane.position_angle((1, 0), 0) == pytest.approx(45, abs=0.05)
 
 
-def test_the_plot_shows_the_outline_sources_and_curves(maps):
-    sky, *curves = maps.plot_detection(1).axes
+def test_the_plot_shows_data_model_residual_and_curves(maps):
+    sky, model, residual, *curves = maps.plot_detection(1).axes
     assert sky.xaxis_inverted()
     assert len(sky.lines[0].get_xydata()) == len(
         maps.find_detections().outlines()[1][0]
     )
     rows = np.flatnonzero(maps.find_sources()["detection"] == 1)
-    assert [text.get_text() for text in sky.texts] == [str(row) for row in rows]
+    assert [text.get_text() for text in model.texts] == [str(row) for row in rows]
+    data, fitted, rest = (ax.images[0].get_array() for ax in (sky, model, residual))
+    assert np.abs(data - fitted).max() < 0.25
+    assert 0.6 < rest.std() < 1.3  # of some thirty independent places
     row = maps.find_detections()[1]
     for ax, name in zip(curves, ("area", "perimeter", "euler"), strict=True):
         assert np.interp(0.5, *ax.lines[0].get_data()) == pytest.approx(row[name])
@@ -206,3 +209,16 @@ def test_area_and_perimeter_of_a_faint_disc_are_honest():
     # The areas scatter by 0.15, and a share of 68% in 40 fields by 7%.
     assert np.mean(ratios) == pytest.approx(1, abs=0.08)
     assert_allclose(np.mean(np.abs(pulls) < 1, axis=0), 0.68, atol=0.2)
+
+
+def test_pixels_of_arcseconds_are_printed_with_enough_digits():
+    geom = grid(npix=40, binsz=0.5 / 3600)
+    counts = poisson(geom, 1 + 50 * ellipse(geom, long=3e-4, short=3e-4))
+    table = search(counts, scales=[2]).find_detections()
+    for name in ("scale", "area", "area_error", "perimeter", "perimeter_error"):
+        shown = float(table[name].pformat()[-1])
+        assert shown == pytest.approx(table[name][0], rel=0.01, abs=0)
+    centre = SkyCoord(
+        *(float(table[n].pformat()[-1]) for n in ("ra", "dec")), unit="deg"
+    )
+    assert centre.separation(positions(table)[0]).arcsec < 0.05

@@ -147,14 +147,16 @@ class Brightness:
         both, error = patch.weighted_excess(weights)
         return (own - abs(both - own)) / error if error else 0.0
 
-    def compared_with(self, model: Array) -> tuple[Array, Array]:
-        """Return `image` for a model of the excess, and the residual in sigma."""
-        patch, sigma = self._patch, self.sigma
-        variance = patch.expected + model
+    def compared_with(self, sources: Array, total: Array) -> tuple[Array, Array]:
+        """Return `image` for the counts of some sources, and the residual in sigma.
+
+        ``total`` is all that their fit expects in each pixel, the background included.
+        """
+        patch, sigma, variance = self._patch, self.sigma, total.copy()
         if patch.off_variance is not None and not patch.correlated_off:
             variance += patch.off_variance
         cells = _Cells(patch, self.x, self.y, self.step, sigma)
-        own, rest = cells.smooth_pixels(np.array([model, patch.excess - model]))
+        own, rest = cells.smooth_pixels(np.array([sources, patch.counts - total]))
         # The square of a Gaussian kernel is a narrower one, over 4 pi sigma².
         cells = _Cells(patch, self.x, self.y, self.step, sigma / math.sqrt(2))
         (variance,) = cells.smooth_pixels(variance[None]) / (4 * math.pi * sigma**2)

@@ -18,7 +18,7 @@ from ...modeling.spectra import DEFAULT_INDEX
 from ...stats.multiscale.search import Search
 from .. import models
 from ..columns import image_columns, position_columns
-from ..rows import FLUX_UNIT
+from ..rows import FLUX_UNIT, angle_format
 from ..source_table import SourceTable
 from ..sources.deblend import deblend
 from ..sources.measure import Measurement, measure
@@ -133,10 +133,11 @@ def _table(
         unit = FLUX_UNIT if name.startswith("flux") else None
         return Column(data, name, dtype=float, unit=unit, format=format)
 
+    digits = angle_format(planes.sky.pixel_size)
     table = Table(
         [
             Column(np.repeat(names, size), "name"),
-            *position_columns(to_positions(directions.repeat(size, axis=0))),
+            *position_columns(to_positions(directions.repeat(size, axis=0)), digits),
             column("npred", lambda one: one.excess, ".1f", 0),
             column("npred_err", lambda one: one.excess_error, ".1f"),
             column("npred_ul", lambda one: one.excess_ul, ".1f"),
