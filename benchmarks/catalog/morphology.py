@@ -135,6 +135,7 @@ def errors(n_fields):
         ("Gaussian 0.25° x 0.15°", gaussian(0.25, 0.15), 2),
         ("Disc 0.35° x 0.18°", disc(0.35, 0.18), 2),
         ("Disc 0.25° x 0.2°", disc(0.25, 0.2), 20),
+        ("Filament 0.4° x 0.03°", disc(0.4, 0.03), 1),
     ]
     for seed, (name, sky, background) in enumerate(cases):
         for sigma in (10, 30):

@@ -4,6 +4,7 @@ The grid's axes point east and north whatever the map's, so flipped and rotated 
 seams, poles and HEALPix need no code of their own.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -16,6 +17,8 @@ _MARGIN = 2.5  # of the grid around the detection's pixels, in sigma
 # The step grows with the grid's longer side; both are in sigma.
 _SIDES, _STEPS = (12, 24, 64, 100), (0.25, 0.5, 0.5, 0.8)
 _MAX_NODES = 400_000
+_PAIRS = (16, 50)  # of resampled images
+_BUDGET = 1_000_000  # nodes in all resampled images, within those limits
 # The shares of the kernel that must lie on the detection, and on unmasked pixels.
 _MIN_OWN, _MIN_COVERAGE = 0.1, 1 / 3
 
@@ -83,8 +86,6 @@ class Brightness:
     ----------
     x, y : numpy.ndarray
         The offsets of the grid's columns to the east, and of its rows to the north.
-    image : numpy.ndarray
-        The brightness as it is, with any neighbours.
     observed : numpy.ndarray of bool
         Where there are data.
     has_excess : bool
@@ -128,7 +129,29 @@ class Brightness:
         self.has_excess = bool(self._raw.flat[self._core].max() > 0)
         if not self.has_excess:
             self._raw = near
-        self.image = self._raw / self._maxima(self._raw[None])[0]
+
+    @property
+    def image(self) -> Array:
+        """The brightness as it is, with any neighbours."""
+        return self._raw / self._height
+
+    @functools.cached_property
+    def _height(self) -> float:
+        """The maximum, less what noise has added to it.
+
+        The image plus drawn noise and the image less that noise are independent. So the
+        second, at the peak of the first, is an unbiased value of a place near the top,
+        and too low on average. The plain maximum is too high. This is their mean.
+        """
+        top = float(self._maxima(self._raw[None])[0])
+        if not self.has_excess:
+            return top
+        own = self._raw.flat[self._core]
+        noise = self._noise.reshape(len(self._noise), -1)[:, self._core]
+        noise = np.vstack([noise, -noise])
+        peaks = (own + noise).argmax(axis=1)
+        low = np.mean(own[peaks] - noise[np.arange(len(noise)), peaks])
+        return top - float(own.max() - max(low, 0)) / 2
 
     @property
     def truncated(self) -> bool:
@@ -160,19 +183,26 @@ class Brightness:
         # The square of a Gaussian kernel is a narrower one, over 4 pi sigma².
         cells = _Cells(patch, self.x, self.y, self.step, sigma / math.sqrt(2))
         (variance,) = cells.smooth_pixels(variance[None]) / (4 * math.pi * sigma**2)
-        height = self._maxima(self._raw[None])[0]
-        return own / self._acceptance / height, rest / np.sqrt(variance.clip(1e-300))
+        return own / self._acceptance / self._height, rest / np.sqrt(
+            variance.clip(1e-300)
+        )
 
     def isolated(self) -> Array:
         """Return a stack of the one image, which is 0 away from the detection."""
         return self._isolate(self._raw[None])
 
-    def resampled(self, size: int) -> Array:
-        """Return the same for ``size`` Poisson draws around the counts, then mirrored.
+    def resampled(self) -> Array:
+        """Return the same for Poisson draws around the counts, then mirrored.
 
         In the second half of the stack, each draw's noise is subtracted instead of
-        added. The seed is fixed.
+        added.
         """
+        return self._isolate(self._raw + np.concatenate([self._noise, -self._noise]))
+
+    @functools.cached_property
+    def _noise(self) -> Array:
+        """A stack of draws of the image's noise, from a fixed seed."""
+        size = int(np.clip(_BUDGET // (2 * self._raw.size), *_PAIRS))
         patch, generator = self._patch, np.random.default_rng(SEED)
         # A sum of Poisson counts is one too, so a draw for each cell will do.
         cells = _Cells(
@@ -188,11 +218,10 @@ class Brightness:
         drawn = np.flatnonzero(counts if off is None else counts + off)
         off = None if off is None else off[drawn]
         noise[:, drawn] += poisson_noise(counts[drawn], off, size, generator)
-        noise = cells.smooth_sums(noise) / self._acceptance
-        return self._isolate(np.concatenate([self._raw + noise, self._raw - noise]))
+        return cells.smooth_sums(noise) / self._acceptance
 
     def _isolate(self, images: Array) -> Array:
-        maxima = self._maxima(images)
+        maxima = self._maxima(images) * self._height / self._maxima(self._raw[None])
         scaled = images / np.where(maxima > 0, maxima, np.inf)[:, None, None]
         return np.asarray(np.minimum(scaled, self._ceiling, out=scaled))
 

@@ -1,5 +1,6 @@
 """From the images of a search to the patch around each detection."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
@@ -12,8 +13,8 @@ from ...stats.multiscale.search import Excursion, Search
 from .brightness import Brightness
 from .patch import REACH, Array, Patch
 
-_CLEAR = 12.0  # sigma of a peak, at which its half lies 6 sigma from it and from 0
-_STEP, _GAIN = 2**0.5, 1.05  # of the scale, and the least gain that is worth the blur
+_CLEAR = 10.0  # sigma of a peak, at which its half lies 5 sigma from it and from 0
+_STEP = 2**0.5  # between the scales that are tried
 
 
 class Searched(Protocol):
@@ -72,18 +73,25 @@ def _clear_patch(
     """Return the patch with the finest scale at which an outline is more than noise.
 
     The search finds a faint, wide source as a set of many barely significant pixels.
-    At that scale noise sets the maximum, and breaks the outline into islands. So the
-    scale grows, up to the search's coarsest, while that makes a faint peak clearer.
+    At that scale noise breaks the outline into islands. The peak of an area gains in
+    proportion to the scale, and that of a line gains nothing. So the scale grows, up to
+    the search's coarsest, as far as a faint peak gains more than its root.
     """
     sigmas = np.multiply(maps.search.plan.sigmas, maps.planes.sky.pixel_size)
-    plane, patch = _patch(maps, one, taken, float(sigmas[one.channel.scale]))
-    peak = Brightness(patch).peak_significance
-    while peak < _CLEAR and (scale := patch.scale * _STEP) < 1.001 * sigmas.max():
-        _, wider = _patch(maps, one, taken, scale)
-        if (clearer := Brightness(wider).peak_significance) <= _GAIN * max(peak, 0):
+    scale, tried = float(sigmas[one.channel.scale]), []
+    while scale < 1.001 * sigmas.max():
+        plane, patch = _patch(maps, one, taken, scale)
+        peak = Brightness(patch).peak_significance
+        places = 1 + patch.solid_angle[patch.own].sum() / (4 * math.pi * scale**2)
+        by_chance = math.sqrt(2 * math.log(places))
+        tried.append((max(peak - by_chance, 0) / math.sqrt(scale), patch))
+        if (
+            peak >= _CLEAR
+            or tried[-1][0] < max(score for score, _ in tried) / _STEP**0.5
+        ):
             break
-        patch, peak = wider, clearer
-    return plane, patch
+        scale *= _STEP
+    return plane, max(tried, key=lambda pair: pair[0])[1]
 
 
 def _patch(

@@ -13,8 +13,6 @@ from .patch import Array
 HALF = 0.5
 FUNCTIONALS = ("area", "perimeter", "euler")
 
-_PAIRS = (16, 50)  # of resampled images
-_BUDGET = 1_000_000  # nodes in all resampled images, within those limits
 _ONE_SIGMA = 0.6827
 # What the grid itself does to a length or an axis ratio, over (step / radius)².
 _GRID_ERROR = 0.18
@@ -80,8 +78,7 @@ def _observed(brightness: Brightness) -> Contours:
 
 
 def _resampled(brightness: Brightness) -> Contours:
-    pairs = int(np.clip(_BUDGET // (2 * brightness.image.size), *_PAIRS))
-    return Contours(brightness.resampled(pairs), brightness.x, brightness.y)
+    return Contours(brightness.resampled(), brightness.x, brightness.y)
 
 
 def _spread(deviations: Array) -> float:
@@ -102,7 +99,7 @@ def _odd_spread(draws: Array) -> float:
 def _estimates(found: ContourFunctionals, draws: ContourFunctionals) -> list[Estimate]:
     """Return the area, the perimeter and the Euler characteristic."""
     area, perimeter, euler = (float(values[0]) for values in found[:3])
-    # Noise raises the maximum, and so shrinks the set. Adding as much noise again
+    # What noise does to the maximum is known only roughly. Adding as much noise again
     # does about half of what the first did. Lengths shrink by half the area's share.
     bias = 2 * (draws.area.mean() - area)
     shortening = perimeter * min(bias, 0) / (2 * area) if area else 0
