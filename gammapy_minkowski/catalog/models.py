@@ -15,7 +15,6 @@ from gammapy.modeling import models as gm
 
 from ..inputs.sky_planes import SkyPlanes
 from ..modeling.fit import INDEX_RANGE
-from ..stats.psf import Psf
 from . import rows
 from .rows import FLUX_UNIT, RowShape
 
@@ -25,35 +24,20 @@ _NORM_RANGE = 1e3  # a norm may grow by this factor
 _SIZE_RANGE = 4.0
 TS_FOR_INDEX = 25.0
 _CROWD = 5  # extended rows of one detection
+_ALL_ENERGIES = (1e-5, 1e3)  # TeV
 _NODES_PER_DECADE = 50  # of a spectrum that is stored as a table
 
 
 def table_meta(planes: SkyPlanes) -> dict[str, Any]:
     """Return what a table's ``meta`` holds of the search: axes, PSFs and spectrum."""
+    meta: dict[str, Any] = {"AXES": [describe_axis(a) for a in planes.geom.axes]}
     psfs = [image.psf for image in planes.images]
-    known = [psf for psf in psfs if psf is not None]
-    return describe(
-        planes.geom.axes,
-        [psf or known[0] for psf in psfs] if known else None,
-        planes.spectral_model,
-        False,
-    )
-
-
-def describe(
-    axes: Any, psfs: Sequence[Psf] | None, spectral_model: Any, has_spectrum: bool
-) -> dict[str, Any]:
-    """Return what a table's ``meta`` must hold for the functions of this module."""
-    meta: dict[str, Any] = {"AXES": [describe_axis(axis) for axis in axes]}
-    if has_spectrum:
-        meta["FITINDEX"] = True
-    if psfs is not None:
-        meta["PSFS"] = [
-            psf.to_dict() for psf in (psfs if len({*psfs}) > 1 else psfs[:1])
-        ]
-    if spectral_model is not None:
-        edges = axes["energy"].edges if "energy" in axes.names else [1e-5, 1e4] * u.TeV
-        meta["SPECTRUM"] = _spectrum_to_text(spectral_model, edges.to_value(u.TeV))
+    if known := [psf for psf in psfs if psf is not None]:
+        own = [psf or known[0] for psf in psfs] if len({*known}) > 1 else known[:1]
+        meta["PSFS"] = [psf.to_dict() for psf in own]
+    if planes.spectral_model is not None:
+        ends = planes.energy_range or _ALL_ENERGIES
+        meta["SPECTRUM"] = _spectrum_to_text(planes.spectral_model, *ends)
     return meta
 
 
@@ -67,7 +51,7 @@ def describe_axis(axis: Any) -> dict[str, Any]:
     return described
 
 
-def _spectrum_to_text(model: Any, edges: rows.Array) -> str:
+def _spectrum_to_text(model: Any, low: float, high: float) -> str:
     """Return a spectrum as JSON, from which the same spectrum is rebuilt.
 
     Gammapy's own description forgets how a template is interpolated, and knows no
@@ -77,7 +61,7 @@ def _spectrum_to_text(model: Any, edges: rows.Array) -> str:
     def to_text(spectrum: Any) -> str:
         return json.dumps(spectrum.to_dict(full_output=True), default=_plain)
 
-    low, high = edges[0] / 10, edges[-1] * 10
+    low, high = low / 10, high * 10
     nodes = round(_NODES_PER_DECADE * math.log10(high / low)) + 1
     energy = np.geomspace(low, high, nodes) * u.TeV
     with np.errstate(all="ignore"):

@@ -116,7 +116,7 @@ def test_a_source_on_the_seam_is_whole(kind):
     else:
         geom = WcsGeom.create(npix=(180, 30), binsz=2)
     center = SkyCoord(180, 0, unit="deg")
-    counts = filled(geom, np.rint(100 + 1e3 * ellipse(geom, center, 8, 3.2)))
+    counts = poisson(geom, 100 + 1e4 * ellipse(geom, center, 8, 3.2))
     (row,) = search(counts, 100, ["2 deg"]).find_detections()
     assert_ellipse(row, center, size=40)
 

@@ -185,3 +185,11 @@ def test_regions_are_those_of_gammapys_models(tmp_path):
     regions[1:].write(tmp_path / "edited.reg", format="ds9")
     edited = SourceTable.read(tmp_path / "edited.reg")
     assert_allclose(edited["extent"], table["radius"][1:])
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits", "reg"])
+def test_the_sample_of_format_3_works_with_all_methods(suffix):
+    table = SourceTable.read(DATA / f"sources-v3.{suffix}")
+    assert table.to_models().names == table["name"].tolist()
+    assert len(table.to_regions()) == len(table) > 1
+    assert table.associate(table)["association"].tolist() == table["name"].tolist()

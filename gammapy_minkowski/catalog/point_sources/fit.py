@@ -174,12 +174,3 @@ def _as_sources(planes: SkyPlanes, table: Table, coverage: Array) -> SourceTable
     sources["e_min"], sources["e_max"] = planes.energy_range or (np.nan, np.nan)
     sources["size"], sources["coverage"] = 0.0, coverage
     return sources
-
-
-def __getattr__(name: str) -> Any:
-    if name != "fit_point_sources":
-        raise AttributeError(name)
-    module = __import__("importlib").import_module(
-        "gammapy_minkowski.estimators.point_sources"
-    )
-    return module.fit_point_sources

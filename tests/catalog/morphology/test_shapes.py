@@ -121,7 +121,9 @@ def test_one_pixel_has_a_finite_shape(keep, counts):
     assert np.isfinite([*found[:5], found.centroid]).all()
     assert hole_significance(data) == 0
     if keep is ...:
-        assert found.area.value == pytest.approx(8 * np.pi * np.log(2), rel=0.01)
+        # The maximum of three events is lowered a little, as if noise had raised it.
+        tolerance = 0.05 if counts == 3 else 0.01
+        assert found.area.value == pytest.approx(8 * np.pi * np.log(2), rel=tolerance)
 
 
 def test_a_pixel_among_those_of_a_neighbour_keeps_an_outline():
