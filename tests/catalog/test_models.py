@@ -190,6 +190,7 @@ def test_regions_are_those_of_gammapys_models(tmp_path):
 @pytest.mark.parametrize("suffix", ["ecsv", "fits", "reg"])
 def test_the_sample_of_format_3_works_with_all_methods(suffix):
     table = SourceTable.read(DATA / f"sources-v3.{suffix}")
-    assert table.to_models().names == table["name"].tolist()
+    names = [name.strip() for name in table["name"]]
+    assert table.to_models().names == names
     assert len(table.to_regions()) == len(table) > 1
-    assert table.associate(table)["association"].tolist() == table["name"].tolist()
+    assert table.associate(table)["association"].tolist() == names
