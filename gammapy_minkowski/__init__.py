@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .catalog.detection_table import DetectionTable
     from .catalog.point_sources.fitted import PointSourceFit
     from .catalog.source_table import SourceTable
+    from .catalog.transient_table import TransientTable
     from .dos.parts import merge_dos_parts, sample_dos_part
     from .dos.table import DensityOfStates
     from .estimators.background import BackgroundFit
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from .estimators.multiscale.result import MultiscaleMaps
     from .estimators.multiscale.sensitivity import SensitivityCurve
     from .estimators.point_sources import fit_point_sources
+    from .estimators.transients.estimator import TransientEstimator
+    from .estimators.transients.result import TransientMaps
     from .estimators.whole_map import WholeMapPValue
     from .inputs.smooth_background import smooth_background
     from .simulation.sources import make_source, simulate_counts
@@ -44,6 +47,9 @@ __all__ = [
     "PointSourceFit",
     "SensitivityCurve",
     "SourceTable",
+    "TransientEstimator",
+    "TransientMaps",
+    "TransientTable",
     "WholeMapPValue",
     "correct_counts",
     "deviation_strength",
@@ -77,6 +83,9 @@ _MODULES = {
     "make_datasets": "estimators.make_datasets",
     "make_source": "simulation.sources",
     "simulate_counts": "simulation.sources",
+    "TransientEstimator": "estimators.transients.estimator",
+    "TransientMaps": "estimators.transients.result",
+    "TransientTable": "catalog.transient_table",
     "WholeMapPValue": "estimators.whole_map",
     "correct_counts": "stats.minkowski.arrays",
     "deviation_strength": "stats.minkowski.arrays",

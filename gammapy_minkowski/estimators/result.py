@@ -1,6 +1,7 @@
 """What the results of all estimators share: storage, display and the empty sky."""
 
 import functools
+import re
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -133,7 +134,7 @@ class EstimatorMaps(Maps):
         if maker != cls.estimator:
             raise FileFormatError(
                 f"{origin} is a result of {maker}, not of {cls.estimator}; read it "
-                f"with {maker.removesuffix('MapEstimator')}Maps"
+                f"with {re.sub('(Map)?Estimator$', '', maker)}Maps"
             )
         result = cls(stored.meta, **stored.maps)
         if "settings" in result.meta:  # formats 1 and 2 knew no other background
