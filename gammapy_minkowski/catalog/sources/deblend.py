@@ -91,9 +91,9 @@ def deblend(
     level = -math.log(-math.expm1(max(math.log1p(-min(p_value, 0.5)) / share, -2)))
     ts = np.linspace(2, 40, 381) ** 2
     threshold = float(np.interp(level, -log_p(search, image, ts, sigmas[0]), ts))
-    widest = min(max(3 * sigmas[-1], 24 * sigmas[0], 48), sky.width / 2)
-    if model.planes.error is not None:  # a wider source is a correction of the background
-        widest = min(widest, 1.5 * model.planes.error.scale)
+    # With a fitted background the scales reach further, to where its correction starts.
+    widest = sigmas[-1] * (3 if model.planes.error is None else 1.2)
+    widest = min(max(widest, 24 * sigmas[0], 48), sky.width / 2)
     likelihood = Likelihood(model, search.plan.background_uncertainty)
     mixture = Mixture(
         likelihood, threshold, shapes, min(widest * sky.pixel_size, _MAX_SIZE)

@@ -21,7 +21,7 @@ from ...stats.multiscale.search import Plan, Search
 from ...stats.multiscale.trials import significance
 from .. import models
 from ..columns import image_columns, position_columns
-from ..rows import FLUX_UNIT
+from ..rows import FLUX_UNIT, angle_format
 from ..source_table import FORMAT_VERSION, SourceTable
 from . import cubes
 from .cubes import Row
@@ -190,8 +190,7 @@ def _columns(
 ) -> list[Column]:
     """Return the columns, with the fluxes between two ``energies`` if given."""
     found = [row.measured for row in rows]
-    # Angles have a digit for a hundredth of a pixel, and at least four decimals.
-    angle = f".{max(math.ceil(2 - math.log10(planes.sky.pixel_size)), 4)}f"
+    angle = angle_format(planes.sky.pixel_size)
 
     def values(
         name: str, of: Sequence[Any] = found, dtype: type = float
