@@ -22,6 +22,7 @@ PLACES = {
     "l = 180": (180, 0),
     "corner of three": (90, np.degrees(np.arcsin(2 / 3))),
 }
+run = MultiscaleMapEstimator(background_model="fixed").run
 
 
 def false_alarms(n_skies):
@@ -29,7 +30,7 @@ def false_alarms(n_skies):
     for seed, (nside, level) in enumerate([(64, 1), (32, 0.01)]):
         background = galactic_map(nside, galaxy) * level
         counts = background.copy(data=np.random.default_rng(0).poisson(background.data))
-        maps = MultiscaleMapEstimator().run(counts, background=background)
+        maps = run(counts, background=background)
         peaks = maps.whole_map_p_value(n_skies, random_state=seed).simulated_peaks
         hits = [(stats.norm.sf(peaks) <= p).sum() for p in LEVELS]
         errors = [np.sqrt(n * (1 - n / n_skies)) for n in hits]
@@ -54,7 +55,7 @@ def with_source(place, width, nside=32):
     source = profile.reshape(-1, 16).sum(axis=1) * 4000 * width / profile.sum()
     counts = Map.from_geom(HpxGeom(nside, True, "galactic"), data=np.rint(1e4 + source))
     psf = width * hp.nside2resol(nside) * u.rad
-    maps = MultiscaleMapEstimator().run(counts, background=1e4, psf=psf)
+    maps = run(counts, background=1e4, psf=psf)
     peaks = (maps[name].data.max() for name in MAPS)
     return maps.find_sources()["significance"][0], *peaks
 
@@ -75,10 +76,10 @@ def orderings():
     counts = background.copy(
         data=np.random.default_rng(1).poisson(1.002 * background.data)
     )
-    nested = MultiscaleMapEstimator().run(counts, background=background)
+    nested = run(counts, background=background)
     geom = counts.geom.to_swapped()
     ring = Map.from_geom(geom, data=hp.reorder(counts.data, n2r=True))
-    ring = MultiscaleMapEstimator().run(ring, background=background)
+    ring = run(ring, background=background)
     z = hp.reorder(nested["significance"].data, n2r=True)
     print(
         f"NESTED and RING: p = {nested.p_value:.12g} and {ring.p_value:.12g}; "

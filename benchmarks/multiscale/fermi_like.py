@@ -48,8 +48,10 @@ def source(geom, index):
     """Return each bin's share of a point source in each pixel, from its formula."""
     image = geom.to_image()
     if geom.is_hpx:  # the mean of 16 parts of each pixel
-        fine = image.upsample(4)
-        radii = fine.separation(image.center_skydir).deg.reshape(-1, 16)
+        fine = HpxGeom.create(4 * image.nside[0], nest=True)
+        pixels = 16 * image.local_to_global((np.arange(image.npix[0]),))[0]
+        lon, lat = fine.pix_to_coord(((pixels[:, None] + np.arange(16)).ravel(),))
+        radii = np.hypot((lon.value + 180) % 360 - 180, lat.value).reshape(-1, 16)
         parts = np.exp(-0.5 * (radii / SIGMAS[:, None, None]) ** 2).mean(axis=2)
         area = image.solid_angle().to_value("deg2")
         return (shares(index) * area / (2 * np.pi * SIGMAS**2))[:, None] * parts

@@ -37,7 +37,7 @@ DEPTHS = np.array([0.1, 0.03, 0.01])  # the p-values, or expected numbers, that 
 CAUTION = 2.0  # too many false alarms weigh this much more than too few
 
 
-def cube(levels, widths, n_scales, side=80):
+def cube(levels, widths, n_scales, side=64):
     """Return the search of planes with these counts per pixel, and PSFs in pixels."""
     ones, edges = np.ones((len(levels), side, side)), 3.5 ** np.arange(len(levels) + 1)
     background = ones * np.reshape(levels, (-1, 1, 1))

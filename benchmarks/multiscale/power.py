@@ -78,7 +78,7 @@ def point_filter(counts, level):
 
 def paper(counts, level):
     image = Map.from_geom(GEOM, data=counts)
-    maps = MinkowskiMapEstimator().run(image, background=level)
+    maps = MinkowskiMapEstimator(background_model="fixed").run(image, background=level)
     return maps["significance"].data.max()
 
 

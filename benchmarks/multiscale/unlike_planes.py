@@ -10,7 +10,9 @@ dataset added, over that without it.
 import argparse
 import inspect
 import itertools
+import types
 import warnings
+from unittest import mock
 
 import astropy.units as u
 import numpy as np
@@ -21,11 +23,11 @@ from gammapy.modeling import models
 from scipy import optimize, special
 
 from benchmarks.multiscale.fermi_like import fermi_like, source
-from benchmarks.real_fields import dataset_named
 from gammapy_minkowski import MultiscaleMapEstimator
+from gammapy_minkowski.inputs import arguments, values
 
 INDICES = (1.6, 2, 2.4, 2.7, 3)
-SIZES = (0, 0.07, 0.2)  # deg
+SIZES = (0, 0.04, 0.07, 0.12, 0.2, 0.4)  # deg
 OPTIONS = inspect.signature(MultiscaleMapEstimator).parameters
 FIXED = {"background_model": "fixed"} if "background_model" in OPTIONS else {}
 run = MultiscaleMapEstimator(**FIXED).run
@@ -45,16 +47,22 @@ def noiseless(dataset, shape):
         dataset.counts = Map.from_geom(
             dataset.counts.geom, data=background + total * shape
         )
-        return run(dataset)
+        unrounded = types.SimpleNamespace(**vars(np) | {"rint": np.asarray})
+        with (  # the estimator refuses counts without noise
+            mock.patch.object(values, "np", unrounded),
+            mock.patch.object(arguments, "check_neighbours", create=True),
+        ):
+            return run(dataset)
 
     total = optimize.brentq(lambda n: ideal(n) - 7, 1, 1e6)
-    needed = optimize.brentq(
-        lambda n: search(n).whole_map_significance - special.ndtri(0.99),
-        0.5 * total,
-        3 * total,
-        rtol=2e-3,
-    )
-    return np.nanmax(search(total)["significance"].data) / 7, needed
+    maps, tried = search(total), []
+    peak = np.nanmax(maps["significance"].data) / 7
+    for _ in range(3):  # the significance after trials rises with the counts
+        tried.append((maps.whole_map_significance, total))
+        total *= 1 + (special.ndtri(0.99) - maps.whole_map_significance) / 9
+        maps = search(total)
+    (z0, n0), z1 = tried[-1], maps.whole_map_significance
+    return peak, total + (special.ndtri(0.99) - z1) * (total - n0) / (z1 - z0 or 1)
 
 
 def ideal(_):
@@ -67,7 +75,7 @@ def ideal(_):
 
 def instruments(_):
     for name in ("hess-off", "hess-rxj1713", "cta-gc"):
-        dataset = dataset_named(name)
+        dataset = MapDataset.read(f"$MINKOWSKI_DATASETS/{name}.fits.gz")
         center = dataset.counts.geom.center_skydir
         place = center.directional_offset_by(0 * u.deg, 0.5 * u.deg)
         for size, index in itertools.product(SIZES, INDICES[::2]):
@@ -103,6 +111,7 @@ def event_class(name, level, sigma):
 
 def half_found(classes, n_skies):
     """Return the first class's counts of a source that is found half of the time."""
+    # Imported here, so that the other studies run with the first release too.
     from gammapy_minkowski.stats.multiscale.repeat import RepeatedSearch
 
     repeated = RepeatedSearch(run(Datasets([one for one, _ in classes])).search)

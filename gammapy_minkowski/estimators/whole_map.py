@@ -52,7 +52,7 @@ class WholeMapPValue:
     >>> peaks = np.random.default_rng(0).gumbel(3, 0.45, 99)
     >>> far = WholeMapPValue(8.0, peaks, rescaled=False, seed=0)
     >>> far.p_value, f"{far.extrapolated_p_value:.0e}"
-    (0.01, '2e-05')
+    (0.01, '1e-05')
     """
 
     peak: float

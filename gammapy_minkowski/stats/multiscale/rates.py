@@ -21,12 +21,13 @@ from .sets import LEVEL
 
 MIN_SIGMA = 0.5  # pixels; a narrower kernel holds little more than its own pixel
 
-# Where only the share f of a kernel lies on data, a pixel adds 1 / f - 1 to the rim.
-# Times this factor, that is the edge term of the expected Euler characteristic (Adler &
-# Taylor 2007), in a form that also holds for thin strips and for small islands.
-RIM = 1.4
+# benchmarks/multiscale/fit_constants.py derives these two. Where only the share f of a
+# kernel lies on data, a pixel adds 1 / f - 1 to the rim. Times this factor, that is the
+# edge term of the expected Euler characteristic (Adler & Taylor 2007), in a form that
+# also holds for thin strips and for small islands.
+RIM = 1.23
 # The power of f in the rate of sets: at a score of 0, its slope, and its limit.
-CUT = (0.7, 0.8, 4.0)
+CUT = (0.1, 1.33, 6.09)
 _LOG_FILLS = np.append(-np.geomspace(20, 0.02, 32), 0)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
@@ -108,7 +109,10 @@ class Rates:
         return _log_euler(np.maximum(depth, 1.0), self.resels, self.rim)
 
     def level(self, log_number: Any) -> Array:
-        """Return about the z that so many peaks pass."""
+        """Return about the z that so many peaks pass.
+
+        A resel holds z^2, or about 10, times as many as the chance that a pixel does.
+        """
         share = np.minimum(log_number - math.log(10 * self.resels + 1), -2.0)
         return np.asarray(-special.ndtri_exp(share))
 

@@ -22,9 +22,11 @@ from .rates import MIN_SIGMA
 WEIGHTINGS = ("none", "spectrum", "soft")
 
 _THRESHOLD = 5.0  # sigma before trials, of the source for which the weights are best
-_SOFTER = 0.7  # added to the spectral index in the soft weighting
+_SOFTER = 0.6  # added to the spectral index in the soft weighting
 _PIXEL_VARIANCE = 1 / 6  # a pixel's own, and that of the source's place within one
-_RUNGS = 2 ** (np.arange(-24, 25) / 4)  # the widths to choose from, over the scale
+# The widths to choose from, over the scale. Narrower ones would suit the core of a PSF
+# with tails, but add more trials than they gain.
+_RUNGS = 2 ** (np.arange(25) / 4)
 _WORTH = 0.02  # the share of the likelihood ratio that a further width must gain
 _RADII = 40
 _LEVELS: weakref.WeakKeyDictionary[Planes, Levels] = weakref.WeakKeyDictionary()
@@ -112,7 +114,6 @@ def kernels_for(
         width = _finest_width(psfs, pixel_size, tuple(map(tuple, levels)))
         finest = max(width / pixel_size, 1.0)
         widths = max(sigma, finest) * _RUNGS
-        widths = widths[widths > 0.99]
     if weighted == 2:
         assert planes.energies is not None
         energies = np.sqrt(planes.energies.prod(axis=1))
