@@ -1,8 +1,8 @@
 """Choose the rule by which the fit assumes an amplitude.
 
 Each sky is searched at several amplitudes, so that any rule can be tried on it. Of the
-rules whose false alarms are at most nominal in all of the hardest cases, the best costs
-the least signal on an exact background. false_alarms.py and cost.py check it, on other
+rules whose false alarms are at most 1.2 times nominal in the hardest cases, the best
+costs the least signal on an exact background. false_alarms.py and cost.py check it, on other
 skies, and empty_runs.py on real ones.
 """
 
@@ -92,7 +92,7 @@ def main():
     )
     rows = []
     for values in itertools.product(
-        (0.01, 0.02, 0.05, 0.1), (0.3, 0.5, 0.7), (1.0, 1.25, 1.5, 1.75, 2.0, 2.5)
+        (0.01, 0.02, 0.05, 0.1), (0.3, 0.5, 0.7, 0.9), (1.0, 1.25, 1.5, 1.75, 2.0, 2.5)
     ):
         rule = amplitude.Rule(*values)
         cost = np.exp(np.log(strength(fixed) / under(rule, skies)).mean())
@@ -100,9 +100,9 @@ def main():
         rates = np.array(
             [(under(rule, own) >= levels).mean(1) for own in empty.values()]
         )
-        if (rates <= [0.1, 0.01]).all() or rule == amplitude.RULE:
+        if (rates <= [0.12, 0.012]).all() or rule == amplitude.RULE:
             rows.append((cost, rule, rates))
-    for cost, rule, rates in sorted(rows, key=lambda row: row[0]):
+    for cost, rule, rates in sorted(rows, key=lambda row: row[0])[:12]:
         print(
             tuple(rule), f"{cost:.3f}", *rates.round(3), "<" * (rule == amplitude.RULE)
         )

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ...geometry.sky import sky_of, to_positions
 from ...inputs.sky_planes import SkyPlanes
 from ...modeling.background.correction import correction_of
-from ...modeling.background.repeat import first_pass
+from ...modeling.background.repeat import first_pass, fit_alike
 from ...plotting.choice import choose_image, image_label
 from ...plotting.goodness import Curves, plot_goodness
 from ...simulation.empty_sky import EmptySky
@@ -171,7 +171,7 @@ def goodness_of_fit(
     else:
         scale = min(correction_of(image).layout.scale for image in planes.images)
         refitted = first_pass(search, part)
-        residuals = Residuals(refitted, reach=_REACH * scale)
+        residuals = Residuals(refitted, refit=fit_alike, reach=_REACH * scale)
         search = search if part is None else refitted
     # On/Off data and fitted totals need noise of their own, so the sky holds no pixel.
     simulated = EmptySky(np.zeros(0)).simulate(

@@ -26,6 +26,9 @@ class Rule(NamedTuple):
 
 RULE = Rule(0.05, 0.7, 1.5)  # from benchmarks/background/fit_constants.py
 TYPICAL = 0.05  # the amplitude that a planned observation assumes
+# Once detections are left out, an amplitude may fall, but not below this: the best real
+# models are no better. Around RX J1713.7-3946, 0.02 leaves a false detection.
+LEAST_LATER_AMPLITUDE = 0.04
 AMPLITUDES = np.geomspace(1e-4, 1.0, 121)
 _MAX_EXCESSES, _SIGNIFICANT, _LOPSIDED = 10, 5.0, 1.5
 _LEAST_CALM = 0.3  # with a smaller share of the counts, the calm sky tells too little

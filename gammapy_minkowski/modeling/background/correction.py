@@ -13,7 +13,7 @@ from scipy import sparse
 from ...stats.multiscale.grid import Grid
 from ...stats.planes import DatasetPart, Planes
 from . import norms
-from .amplitude import TYPICAL
+from .amplitude import LEAST_LATER_AMPLITUDE, TYPICAL
 from .field import Design, FittedField, NodeSums, fit_field
 from .mesh import Array, Mesh
 from .patches import RUNGS, Patch, around, basis_at, split
@@ -25,7 +25,8 @@ _SPACING = 0.25  # of the nodes, in correlation lengths
 _LEAST_FACTOR = 0.02
 _LEAST_MODE = 0.03  # of the largest, among those that a fit of sources is given
 _KEPT_PATCHES = 16
-_BANDS = (0.45, 0.85)  # the shares of the background below the borders of the bands
+# A new band begins at the first bin that has these shares of the background below it.
+_BANDS = (0.15, 0.75)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +134,13 @@ class Correction:
         # Few combinations of the patch's modes move the counts within these pixels.
         counts = own.slopes[0][:, near].sum(axis=1)
         felt = errors * np.sqrt(np.bincount(self.bands, counts))[:, None, None]
-        _, sizes, axes = np.linalg.svd(np.vstack(list(felt)), full_matrices=False)
-        errors = errors @ axes[sizes >= _LEAST_MODE * sizes[0]].T
+        felt = felt.reshape(-1, felt.shape[-1])
+        if len(felt) < felt.shape[1]:
+            _, sizes, axes = np.linalg.svd(felt, full_matrices=False)
+        else:
+            squares, axes = np.linalg.eigh(felt.T @ felt)
+            sizes, axes = np.sqrt(np.abs(squares)), axes.T
+        errors = errors @ axes[sizes >= _LEAST_MODE * sizes.max()].T
         return np.einsum("ij,bijk->bik", weights, errors[:, places.reshape(-1, 4)])
 
     def smooth_factors(self) -> Array:
@@ -147,10 +153,21 @@ class Correction:
         return _times(planes, 1 / self.smooth_factors())
 
     def refit(self, planes: Planes, sources: Array) -> Planes:
-        """Fit corrected planes anew, with ``sources`` in place of their exclusion."""
+        """Fit corrected planes anew, with ``sources`` in place of their exclusion.
+
+        The amplitudes may fall, since the sources explain what raised them.
+        """
         plain = replace(self.without_field(planes), known=planes.known + sources)
-        fitted = planes.used if self.held is None else planes.used & ~self.held
-        again = correct(plain, self.layout, fitted, self.held, like=self)
+        fitted = np.ones_like(self.fitted) if self.held is None else ~self.held
+        limits = np.minimum(LEAST_LATER_AMPLITUDE, self.field.amplitudes)
+        again = correct(
+            plain,
+            self.layout,
+            fitted,
+            self.held,
+            (limits, self.field.amplitudes),
+            self.bands,
+        )
         return replace(again, known=planes.known)
 
 
@@ -165,33 +182,27 @@ def correct(
     layout: Layout,
     fitted: Mask,
     held: Mask | None = None,
-    *,
-    least_amplitude: float = 0.0,
-    like: Correction | None = None,
+    limits: tuple[Any, Any] = (0.0, math.inf),
+    bands: NDArray[np.intp] | None = None,
 ) -> Planes:
     """Return planes whose background is fitted to the counts of the ``fitted`` pixels.
 
-    Without any counts, as in a planned observation, it is unchanged, and has the error
-    of a fit with the typical amplitude. The bands and amplitudes of ``like`` are kept.
+    The amplitudes lie between the ``limits``, which may go by field and node. Without
+    any counts, as in a planned observation, the background is unchanged, and has the
+    error of a fit with the typical amplitude.
     """
-    mesh = layout.mesh
-    if not planes.counts.any():
-        expected = replace(planes, counts=planes.background + planes.known, parts=())
-        bands = _bands(planes)
-        typical = np.full((bands.max() + 1, len(mesh.points)), TYPICAL)
-        own = fit_field(
-            layout.patches, _sums(expected, bands, mesh, fitted), 0, typical
-        )
+    mesh, given = layout.mesh, planes
+    if planned := not planes.counts.any():
         layers = [(name, plane, 1.0) for name, plane, *_ in _layers(planes)]
-        error = Correction(layout, own, bands, layers, fitted)
-        return replace(planes, parts=(), error=error)
-    scaled, layers = _fit_norms(planes, mesh, fitted)
-    bands = _bands(scaled) if like is None else like.bands
-    amplitudes = None if like is None else like.field.amplitudes
-    sums = _sums(scaled, bands, mesh, fitted)
-    own = fit_field(layout.patches, sums, least_amplitude, amplitudes)
+        planes = replace(planes, counts=planes.background + planes.known)
+        limits = TYPICAL, TYPICAL
+    else:
+        planes, layers = _fit_norms(planes, mesh, fitted)
+    bands = _bands(planes) if bands is None else bands
+    own = fit_field(layout.patches, _sums(planes, bands, mesh, fitted), limits)
     error = Correction(layout, own, bands, layers, fitted, held)
-    return replace(_times(scaled, error.smooth_factors()), error=error)
+    planes = given if planned else _times(planes, error.smooth_factors())
+    return replace(planes, parts=(), error=error)
 
 
 def _times(planes: Planes, factor: Any) -> Planes:
@@ -309,7 +320,7 @@ def _bands(planes: Planes) -> NDArray[np.intp]:
         return np.zeros(len(planes), dtype=np.intp)
     bins = np.unique(planes.energies[:, 0], return_inverse=True)[1]
     totals = np.bincount(bins, planes.background.sum(axis=(1, 2)))
-    below = (np.cumsum(totals) - totals / 2) / max(totals.sum(), 1e-300)
+    below = (np.cumsum(totals) - totals) / max(totals.sum(), 1e-300)
     return np.unique(np.searchsorted(_BANDS, below), return_inverse=True)[1][bins]
 
 

@@ -5,7 +5,7 @@ A model's error changes with energy, though, so further fields let each band dif
 those above it. In a patch, every field is a sum of modes with standard normal factors.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,12 +81,10 @@ class FittedField(NamedTuple):
 
 
 def fit_field(
-    patches: list[Patch],
-    sums: NodeSums,
-    least_amplitude: float = 0.0,
-    amplitudes: Array | None = None,
+    patches: list[Patch], sums: NodeSums, limits: tuple[Any, Any]
 ) -> FittedField:
-    """Fit each patch, and blend the results. Given ``amplitudes`` are kept."""
+    """Fit each patch, with amplitudes between two ``limits``, and blend the results."""
+    low, high = (np.broadcast_to(own, sums.counts.shape) for own in limits)
     (n_bands, size), n_rungs = sums.counts.shape, len(RUNGS)
     whole = FittedField(
         *np.zeros((3, n_bands, size)),
@@ -97,8 +95,7 @@ def fit_field(
     for patch in patches:
         core, shares = patch.nodes[: len(patch.shares)], patch.shares
         if sums.slopes[:, core].any():
-            given = None if amplitudes is None else amplitudes[:, core].max(axis=1)
-            own = _fit_patch(patch, sums, least_amplitude, given)
+            own = _fit_patch(patch, sums, low[:, core].max(1), high[:, core].max(1))
             for target, values in zip(whole, own, strict=True):
                 target[..., core] += values * shares
     return whole
@@ -168,9 +165,7 @@ class Design(NamedTuple):
         return factors, errors
 
 
-def _fit_patch(
-    patch: Patch, sums: NodeSums, least_amplitude: float, amplitudes: Array | None
-) -> FittedField:
+def _fit_patch(patch: Patch, sums: NodeSums, low: Array, high: Array) -> FittedField:
     """Return the fit at the nodes in which a patch has a share."""
     nodes, core, basis = patch.nodes, slice(len(patch.shares)), basis_at(patch.points)
     rows = sums.overlaps[nodes]
@@ -184,11 +179,12 @@ def _fit_patch(
         own[:, nodes] * inside for own in (*sums[1:3], *sums[4:7])
     )
     kernels = kernels_at(patch.points)
-    if amplitudes is None:
+    amplitudes = low
+    if (low < high).any():
         calm = ~sums.suspect[nodes]
         calm = calm_sky(counts.sum(0), expected.sum(0), calm, kernels, links)
         chosen = choose_amplitudes(seen[calm], counts[:, calm], expected[:, calm])
-        amplitudes = np.maximum(chosen, least_amplitude)
+        amplitudes = np.clip(chosen, low, high)
     in_band = sums.bands == np.arange(len(counts))[:, None]
     design = Design.of(seen, amplitudes, in_band @ slopes.sum(axis=1))
     factors, errors = design.maximise(counts, expected)

@@ -19,19 +19,19 @@ from ...inputs.sky_planes import SkyPlanes
 from ...stats.multiscale.grid import Grid
 from ...stats.multiscale.search import Channel, Excursion, Field32, Plan, Search
 from ...stats.multiscale.sets import Sets
-from ...stats.planes import Planes
+from ...stats.planes import Array, Planes
 from ...stats.smoothing import smooth
 from ...utils.parallel import Execution
-from .correction import Layout, Mask, correct
+from .amplitude import LEAST_LATER_AMPLITUDE
+from .correction import Layout, Mask, correct, correction_of
 
 ACCEPTED = 0.01  # the p-value, after trials, up to which a detection is excluded
-LEAST_LATER_AMPLITUDE = 0.04
 _MAX_PASSES = 8
 _RIM = 1 / 12  # around a detection, in correlation lengths: two PSF widths
 _RINGING = 6.0  # correlation lengths to which the fit of a source bends the background
 # A detection is put off while a neighbour has this many times its significance.
 _DOMINANT, _DOMINANT_OVER_COMPACT = 2.0, 8.0
-_DEEP = 5.0  # the z of a deficit that may be excluded
+_CERTAIN = 5.0  # the sigmas of a deficit that is excluded, or of a detection that grows
 _GROWTH = 0.1  # the share of a detection's excess outside its exclusion that is ignored
 _LEAST_FITTED = 0.1  # of the pixels
 
@@ -131,6 +131,7 @@ class _Exclusion:
         self.accepted: list[Excursion] = []
         self.sources = np.zeros(layout.grid.shape, dtype=bool)
         self.held: Mask | None = None
+        self._least: float | Array = 0.0  # amplitude
 
     def fit(self, raw: Planes, last: Planes) -> Planes:
         """Return the corrected planes, or the ``last`` ones if nothing changed."""
@@ -145,15 +146,19 @@ class _Exclusion:
             # Sources fill the map, so the norm must come from its outskirts.
             depth = smooth(grid, ~fitted, math.sqrt(open_sky.sum()) / 3)
             fitted |= open_sky & (depth <= np.quantile(depth[open_sky], _LEAST_FITTED))
-        least = LEAST_LATER_AMPLITUDE if self.accepted else 0.0
-        return correct(raw, self.layout, fitted, self.held, least_amplitude=least)
+        planes = correct(raw, self.layout, fitted, self.held, (self._least, math.inf))
+        if not self.accepted:
+            chosen = correction_of(planes).field.amplitudes[0]
+            self._least = np.minimum(chosen, LEAST_LATER_AMPLITUDE)
+        return planes
 
     def judged(self, sets: list[Excursion]) -> list[Excursion]:
         """Return the sets that count, of some that are ordered by their strength.
 
         One that touches accepted detections is no more significant than they were, and
-        the first to do so is just as significant. Any other must lie mostly outside the
-        exclusion.
+        the first to do so is just as significant. It may be at most one scale wider,
+        as wider kernels only blur what is no longer fitted. Any other set must lie
+        mostly outside the exclusion.
         """
         if not self.accepted:
             return sets
@@ -163,6 +168,8 @@ class _Exclusion:
             owner = int(owners[one.pixels].min())
             if owner < len(self.accepted):
                 first = self.accepted[owner]
+                if one.channel.scale > first.channel.scale + 1:
+                    continue
                 if waiting.pop(owner, None) or one.log_number < first.log_number:
                     values = {"log_number": first.log_number, "log_p": first.log_p}
                     one = dataclasses.replace(one, **values)
@@ -177,6 +184,8 @@ class _Exclusion:
             return
         owners, count = self._owners(), len(self.accepted)
         old = [one for one in detections if owners[one.pixels].min() < count]
+        # A weak detection may be a fluctuation, which would grow on the fit's error.
+        old = [one for one in old if one.significance >= _CERTAIN]
         new = [one for one in detections if owners[one.pixels].min() == count]
         total = planes.total
         expected = (total.background + total.known).ravel()
@@ -199,7 +208,7 @@ class _Exclusion:
         A wide one must be due to known sources, as it may else be the side of a source.
         """
         depth, channel = searched.strongest.deepest.get(number, (0.0, None))
-        if channel is None or depth > -_DEEP:
+        if channel is None or depth > -_CERTAIN:
             return False
         total, plan = searched.planes.images[number].total, searched.search.plan
         peak = searched.strongest.z[number].max(where=~self.sources, initial=0)
@@ -207,7 +216,7 @@ class _Exclusion:
             return False
         z = -searched.search.z(channel)
         sets, found = Sets.of(z, plan.sigmas[channel.scale], plan.grid), []
-        deep = np.flatnonzero(sets.peaks >= max(_DEEP, -depth / _DOMINANT))
+        deep = np.flatnonzero(sets.peaks >= max(_CERTAIN, -depth / _DOMINANT))
         for pixels in sets.pixels_of(deep):
             counts, background, known = (
                 own.ravel()[pixels].sum()

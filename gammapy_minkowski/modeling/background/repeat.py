@@ -26,6 +26,13 @@ def first_pass(search: Search, part: NDArray[np.bool_] | None = None) -> Search:
     return Search(images, search.plan)
 
 
+def fit_alike(planes: Planes) -> Planes:
+    """Fit corrected planes that have other counts, with the same amplitudes."""
+    error = correction_of(planes)
+    plain, limits = error.without_field(planes), (error.field.amplitudes,) * 2
+    return correct(plain, error.layout, error.fitted, None, limits, error.bands)
+
+
 class RefittedSearch:
     """A `RepeatedSearch` that fits the background of each sky anew.
 

@@ -1,25 +1,27 @@
 """The fields z of a model's residuals, observed or simulated, and their measures."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..multiscale.search import Channel, Field32, Search
-from ..planes import Array
+from ..planes import Array, Planes
 from .functionals import FUNCTIONALS, LEVELS, Functionals
 from .noise import Noise, OffCountsNoise, PoissonNoise, RingNoise
 
 # A scale is tested while a ring's noise can add at most this share to its variance.
 _RING_VARIANCE = 0.25
 
+Refit = Callable[[Planes], Planes]
+
 
 class Residuals:
     """Measures the observed sky of a search, and skies drawn from its model.
 
     The background is taken without its uncertainty. ``scaled`` says that it was scaled
-    to the counts. One that was fitted is fitted anew to each sky. No scale beyond
+    to the counts. One that was fitted gets a ``refit`` to each sky. No scale beyond
     ``reach``, in pixels, is tested.
 
     Attributes
@@ -31,9 +33,13 @@ class Residuals:
     """
 
     def __init__(
-        self, search: Search, scaled: bool = False, reach: float = math.inf
+        self,
+        search: Search,
+        scaled: bool = False,
+        refit: Refit | None = None,
+        reach: float = math.inf,
     ) -> None:
-        self._search = search
+        self._search, self._refit = search, refit
         plan = search.plan
         numbers = sorted({channel.image for channel in search.rates})
         self._images = {n: _Image(search, n, scaled) for n in numbers}
@@ -48,7 +54,7 @@ class Residuals:
     def simulated(self, generator: np.random.Generator) -> Array:
         """Return the measures of one simulated sky."""
         images = self._images.values()
-        return self._measure([image.draw(generator) for image in images])
+        return self._measure([image.draw(generator, self._refit) for image in images])
 
     def split(self, rows: Array) -> tuple[Array, Array]:
         """Return the curves, and ln p of the strongest excess and deficit.
@@ -83,7 +89,7 @@ class _Image:
         self.noise: Noise
         alpha, pixels = image.total.alpha, plan.grid.ordered(image.used)
         if alpha is None or not alpha.any():
-            self.noise = PoissonNoise(bins, pixels, scaled and image.error is None)
+            self.noise = PoissonNoise(bins, pixels, scaled)
         elif plan.correlated_off:
             self.noise = RingNoise(bins, pixels, plan.grid)
             self.reach = math.sqrt(_RING_VARIANCE) * self.noise.sigma
@@ -94,13 +100,12 @@ class _Image:
         own = [channel for channel in search.rates if channel.image == number]
         self._fields = {one: search.frozen(one, self.noise.model) for one in own}
 
-    def draw(self, generator: np.random.Generator) -> Array:
+    def draw(self, generator: np.random.Generator, refit: Refit | None) -> Array:
         """Return a simulated residual, less what a fit of the background takes up."""
         residual, model = self.noise.draw(generator), self.noise.model
-        if model.error is None:
+        if refit is None:
             return residual
-        sky = replace(model, counts=model.counts + residual)
-        fitted = model.error.refit(sky, np.zeros(1))
+        fitted = refit(replace(model, counts=model.counts + residual))
         return residual + model.background - fitted.background
 
     def fields(self, residual: Array) -> Iterator[tuple[Channel, Field32]]:
