@@ -223,8 +223,11 @@ def test_the_stored_samples_open(suffix):
     for table in (sources(), detections()):
         assert_same(type(table).read(DATA / f"{table.kind}-v2.{suffix}"), table)
     new = SourceTable.read(DATA / f"sources-v3.{suffix}")
-    assert (new.meta["MINKVERS"], list(new["name"])) == (3, ["J0534.3+2159", " a\nb"])
-    assert [model.spatial_model.tag[1] for model in new.to_models()] == ["point"] * 2
+    assert (new.meta["MINKVERS"], new["name"][-1]) == (3, " a\nb")
+    assert list(new["shape"]) == ["shell", "ellipse", "point"]
+    tags = [model.spatial_model.tag[1] for model in new.to_models()]
+    assert tags == ["shell", "gauss", "point"]
+    assert_same(DetectionTable.read(DATA / f"detections-v3.{suffix}"), detections())
 
 
 def test_stacked_tables_are_the_known_sources_of_both(tmp_path):

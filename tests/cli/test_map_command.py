@@ -20,14 +20,15 @@ from gammapy.modeling.models import FoVBackgroundModel, Models, PowerLawSpectral
 from regions import Regions
 
 import gammapy_minkowski
-from gammapy_minkowski import MinkowskiMaps
+from gammapy_minkowski import MinkowskiMapEstimator, MinkowskiMaps
 from gammapy_minkowski.cli import main
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 
 
 def invoke(line):
-    arguments = ["map", "--window", "5", "--output", "out.fits", *shlex.split(line)]
+    usual = "map --window 5 --background-model fixed --output out.fits"
+    arguments = shlex.split(f"{usual} {line}")
     return CliRunner().invoke(main, arguments, catch_exceptions=False)
 
 
@@ -44,6 +45,15 @@ def test_a_dataset_gives_maps_tables_and_a_plot(data):
     assert_same(MinkowskiMaps.read("out.fits"), run(data))
     assert len(Table.read("a.ecsv")) == len(Regions.read("a.reg")) == 1
     assert plt.imread("a.png").std() > 0.1
+
+
+def test_the_background_is_fitted_by_default(data):
+    line = "map $IN/dataset.fits.gz --window 5 -o out.fits --background-scale 2deg"
+    assert CliRunner().invoke(main, f"{line} --psf 0.06deg").exit_code == 0
+    expected = MinkowskiMapEstimator(5, background_scale="2 deg").run(
+        data, psf="0.06 deg"
+    )
+    assert_same(MinkowskiMaps.read("out.fits"), expected)
 
 
 def test_the_options_reach_the_estimator(data):
@@ -252,4 +262,4 @@ def test_a_read_only_installation_and_home_folder(data):
     )
     assert result.returncode == 0, result.stderr
     assert result.stdout.startswith(str(copy.resolve()))
-    assert_same(MinkowskiMaps.read("out.fits"), run(data))
+    assert_same(MinkowskiMaps.read("out.fits"), run(data, background_model="fit"))
