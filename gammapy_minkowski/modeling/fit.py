@@ -36,6 +36,7 @@ INNER_RANGE = (0.2, 0.98)
 
 _MAX_STEPS = 40
 _MAX_DAMPING = 1e3
+_OFF_DATA = 2.0  # widths of a point's image, by which a centre may lie off the data
 _MAX_GROWTH = (
     3.0  # of an image's width in one fit; further on it would leave its window
 )
@@ -244,6 +245,7 @@ class Fit:
                 values = _stepped(
                     state.values, steps, self._free, self._points, self._bounds
                 )
+                self._keep_near_data(values)
                 trial = self._evaluate(values, state.modes + step[self._size :])
                 if (rise := trial.gain - state.gain) > 0:
                     break
@@ -259,6 +261,21 @@ class Fit:
             )
         self._derivatives()
         return False
+
+    def _keep_near_data(self, values: Array) -> None:
+        """Take centres back that have left the unmasked pixels far behind.
+
+        The wing of a source beyond the rim would serve as a slope of the background.
+        """
+        directions = self.window.cells.samples.directions
+        for i in np.flatnonzero(self._free[:, EAST]) if len(directions) else []:
+            own, axes = values[i], self._drawing[i][1]
+            center = np.radians(own[EAST : NORTH + 1]) @ axes[:2] + axes[2]
+            nearest = np.degrees(axes[:2] @ directions[(directions @ center).argmax()])
+            step = own[EAST : NORTH + 1] - nearest
+            most = _OFF_DATA * math.sqrt(self._points[i] + own[VARIANCE] / 8)
+            if (length := math.hypot(*step)) > most:
+                own[EAST : NORTH + 1] = nearest + step * most / length
 
     @functools.cached_property
     def sources(self) -> list[Source]:

@@ -19,7 +19,8 @@ from .seeds import MIN_Z, Residual
 
 Pixels = NDArray[np.intp]
 
-_MAX_ROUNDS = 10
+_MAX_ROUNDS = 14
+_MAX_REFITS = 2  # of the background
 _MAX_REVISIONS = 6  # of each source, in one round
 _RETRY = 0.7  # a seed that failed is tried again once its z has risen this much
 _LEAST_SHARE = 0.25  # of the map counts as tried, since sets grow around chance peaks
@@ -103,20 +104,25 @@ def deblend(
         return mixture
     tried: dict[tuple[int, int], float] = {}
     merged: set[frozenset[Source]] = set()
+    refits = 0 if model.planes.error is None else _MAX_REFITS
+    fresh = True  # whether sources have come or gone since the background was fitted
     for _ in range(_MAX_ROUNDS):
         residual = Residual(likelihood, sigmas, emission)
         changed = _add_peaks(mixture, residual, tried)
         changed |= _settle(mixture)
         for pieces in moves.blends(mixture):
-            if frozenset(pieces) not in merged and all(
-                p in likelihood.images for p in pieces
-            ):
+            if frozenset(pieces) not in merged and set(pieces) <= mixture.places.keys():
                 merged.add(frozenset(pieces))
                 changed |= moves.merge(mixture, pieces)
-        _settle(mixture)
-        if not changed:
+        fresh |= changed | _settle(mixture)
+        if changed:
+            continue
+        if not (fresh and refits):
             break
+        # Any sooner, the background would take in the sources that are yet to come.
         likelihood.refit_background()
+        fresh, refits = False, refits - 1
+        mixture.unsettled.update(i for one, i in mixture.places.items() if one.size)
     _represent(mixture, residual, list(detections.values()))
     return mixture
 
