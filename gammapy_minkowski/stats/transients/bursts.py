@@ -83,7 +83,7 @@ def _reach(search: BurstSearch, burst: Burst) -> float:
     core = np.hypot(events.x - burst.x, events.y - burst.y) < 2 * sigma
     mean = (during & search.sky.quiet).sum() * (2 * sigma / events.radius) ** 2
     return float(
-        2 * sigma * max(5 * (during & core).sum() / max(mean, 0.1), 16) ** 0.25
+        2 * sigma * max(2 * (during & core).sum() / max(mean, 0.1), 16) ** 0.25
     )
 
 
@@ -138,7 +138,7 @@ def measure(search: BurstSearch, burst: Burst, others: list[Burst]) -> Measured:
 
     circle = np.hypot(*(places - center).T) < radius
     source = before.sky.source[pixel]
-    off = (1 - source) * flat * math.pi * radius**2 + source * (circle & outside).sum()
+    off = (circle & outside).sum() if source else flat * math.pi * radius**2
     variance = alpha**2 * source * off + (alpha * off) ** 2 / max(during.sum(), 1)
     steady = off * quiet.sum() / max((quiet & outside).sum(), 1)
     return Measured(*center, error, start, stop, circle, steady, alpha * off, variance)

@@ -17,10 +17,10 @@ from ..smoothing import smooth
 Array = NDArray[np.float64]
 
 SIGMA = 2.0  # of the kernel, in pixels
-_KERNEL = 1.1  # PSF widths; at few counts the best weights are wider than the PSF
+_KERNEL = 1.4  # PSF widths; at few counts the best weights are wider than the PSF
 _WIDE = 6 * SIGMA  # the scale on which the background is smooth
 _WIDE_EVENTS = 400  # it is widened until so many events lie under it, on average
-_STEADY = (3.0, 5.0)  # between these z, a steady excess comes to count as a source
+_SOURCE = 4.0  # the z, over the whole run, from which an excess counts as a source
 _BANDS = 3
 
 
@@ -36,8 +36,8 @@ class SteadySky(NamedTuple):
     variance, third : numpy.ndarray
         Its second and third cumulant.
     source : numpy.ndarray
-        From 0 where these come from a smooth background, to 1 where they come from the
-        events under the kernel, as on a steady source.
+        Whether these come from the events under the kernel, as on and around a steady
+        source, and not from the background.
     peaks : numpy.ndarray
         Whether a steady source has its peak in the pixel.
     bands : numpy.ndarray
@@ -50,7 +50,7 @@ class SteadySky(NamedTuple):
     means: Array
     variance: Array
     third: Array
-    source: Array
+    source: NDArray[np.bool_]
     peaks: NDArray[np.bool_]
     bands: NDArray[np.intp]
     quiet: NDArray[np.bool_]
@@ -152,26 +152,24 @@ def steady_sky(events: Events) -> SteadySky:
             background *= seen / (smooth(grid, background * outside, wide) + 1e-100)
         sums = np.array([smooth(grid, background, sigma) for sigma in sigmas])
         z = gaussian_field(local[0] - sums[0], *sums) * used
-        rim = smooth(grid, z > np.mean(_STEADY), SIGMA) > math.exp(-2)
-        if not (outside & rim).any():
+        nearby = ndimage.maximum_filter(z, round(4 * SIGMA) + 1)  # reaches the wings
+        if not (outside & (nearby > _SOURCE)).any():
             break
-        outside = outside & ~rim
+        outside = outside & (nearby <= _SOURCE)
     quiet = outside[events.pixels]
     energies = events.energies[quiet] if quiet.any() else np.zeros(1)
     edges = np.quantile(energies, np.arange(1, _BANDS) / _BANDS)
     bands = np.searchsorted(edges, events.energies)
     each = [events.image(bands == band) for band in range(_BANDS)]
     shares = np.array([smooth(grid, one * outside, wide) for one in each])
-    nearby = ndimage.maximum_filter(z, round(4 * SIGMA) + 1)  # for a source's wings
-    source = np.interp(nearby, _STEADY, [0, 1])
-    means = (1 - source) * sums[0] * shares / (seen + 1e-100)
-    means += source * [smooth(grid, one, SIGMA) for one in each]
-    _, variance, third = sums + source * (local - sums) + 1e-30
+    own, source = [smooth(grid, one, SIGMA) for one in each], used & ~outside
+    means = np.where(source, own, sums[0] * shares / (shares.sum(axis=0) + 1e-100))
+    _, variance, third = np.where(source, local, sums) + 1e-30
     # A source is compared with the field's rate, whose noise then counts too.
     ticks = np.maximum(np.bincount(bands[quiet], minlength=_BANDS), 1)[:, None, None]
     ratio = 1 + source * (means**2 / ticks).sum(axis=0) / variance
     third = third * ratio * (2 * ratio - 1)
-    peaks = (z > _STEADY[1]) & (z == nearby)
+    peaks = (z > _SOURCE) & (z == nearby)
     return SteadySky(
         background, means, variance * ratio, third, source, peaks, bands, quiet
     )
