@@ -10,6 +10,7 @@ from benchmarks.real_fields import gammapy_data
 from gammapy_minkowski.exceptions import IgnoredInputWarning
 from gammapy_minkowski.inputs.events import read_events
 from gammapy_minkowski.inputs.run_choice import read_observations
+from gammapy_minkowski.stats.transients.scan import Limits
 
 
 def observations(tag):
@@ -22,7 +23,9 @@ def observations(tag):
 
 
 def event_run(observation):
-    return read_events((str(observation.obs_id), observation), None, None)
+    return read_events(
+        (str(observation.obs_id), observation), None, None, Limits(10.0), None
+    )
 
 
 def draw_burst(events, n, duration, rng, start=None):

@@ -9,6 +9,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 from astropy.time import Time
 from regions import Regions
+from scipy import ndimage
 
 from ..inputs.events import EDGES, OFFSETS, TRUE_EDGES, EventRun
 from ..modeling.spectra import TYPICAL_INDEX, power_law_integral
@@ -82,19 +83,16 @@ def transient_table(
     place = table.colnames.index("duration")
     dates = [Time(column(name, str), format="isot") for name in ("start", "stop")]
     table.add_columns(dates, [place] * 2, ["start", "stop"])
-    numbers = [column("obs_id", int), column("counts", int)]
+    numbers = [column("obs_id", None if rows else int), column("counts", int)]
     table.add_columns(numbers, [place + 3] * 2, ["obs_id", "counts"])
     if has_prior:
         table["credible_level"] = Column(column("credible_level"), format=".3f")
     return table
 
 
-def transient_row(run: EventRun, burst: Measured, prior: Any) -> dict[str, Any]:
-    """Describe a burst. Its flux is that of a power law, averaged over the indices.
-
-    ``prior`` holds the run's images of `priors_of`, if there are any.
-    """
-    events, (low, high) = run.events, run.energy_range
+def transient_row(run: EventRun, burst: Measured) -> dict[str, Any]:
+    """Describe a burst. Its flux is that of a power law, averaged over the indices."""
+    events, prior, (low, high) = run.events, run.prior, run.energy_range
     during = (events.times >= burst.start) & (events.times <= burst.stop)
     counts = int((burst.circle & during).sum())
     excess = (counts - burst.background) / CONTAINMENT
@@ -125,9 +123,14 @@ def transient_row(run: EventRun, burst: Measured, prior: Any) -> dict[str, Any]:
     middle = events.grid.shape[0] // 2
     pixel = np.array([burst.x, burst.y]) / events.pixel_size + middle
     position = run.geom.wcs.pixel_to_world(*pixel)
-    nearest = np.hypot(*(events.centers.T - [burst.x, burst.y]).T)[events.used].argmin()
+    level = (
+        prior is not None
+        and ndimage.map_coordinates(
+            prior[2], pixel[::-1, None], order=1, mode="nearest"
+        )[0]
+    )
     return {
-        "credible_level": None if prior is None else prior[2, events.used][nearest],
+        "credible_level": level,
         "ra": position.ra.deg,
         "dec": position.dec.deg,
         "position_error": RADIUS_68 * burst.error,

@@ -110,17 +110,12 @@ def transients_command(
     from .from_files import read_runs
 
     with job.running():
-        names = (
-            "min_duration",
-            "max_duration",
-            "offset_max",
-            "n_jobs",
-            "parallel_backend",
-        )
-        estimator = TransientEstimator(**{name: options.pop(name) for name in names})
         with job.naming_inputs():
             runs = read_runs(inputs, options, job.protect)
-            result = estimator.run(runs, **options)
+            arguments = {
+                key: options.pop(key) for key in ("prior", "time_range", "psf")
+            }
+            result = TransientEstimator(**options).run(runs, **arguments)
         job.write(result, output)
         table = result.find_transients(p_value)
         job.say(f"Runs searched: {len(result.meta['runs'])}")

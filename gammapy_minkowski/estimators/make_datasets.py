@@ -11,7 +11,6 @@ from gammapy.data import Observation
 from gammapy.datasets import Datasets, MapDataset
 from gammapy.makers import MapDatasetMaker
 from gammapy.maps import Map, MapAxis, WcsGeom
-from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from ..exceptions import IgnoredInputWarning, warn
@@ -259,18 +258,10 @@ def _add_radial_backgrounds(pairs: list[tuple[Run, MapDataset]]) -> None:
 
     fit([True] * len(datasets))
     for _ in range(2):
-        sources = _sources(datasets)
-        if not sources.data.any():
+        with warnings.catch_warnings():  # a source in the profile leaves a deficit
+            warnings.simplefilter("ignore")
+            maps = MultiscaleMapEstimator().run(datasets)
+        outside = maps["exclusion_mask"].reduce_over_axes(np.logical_and, False)
+        if outside.data[maps["background"].data[0] > 0].all():
             break
-        fit([~(sources.get_by_coord(geom.get_coord()) > 0) for geom in geoms])
-
-
-def _sources(datasets: list[MapDataset]) -> Map:
-    """Return an image that is 1 on and around significant sources."""
-    with warnings.catch_warnings():  # a source in the profile leaves a ring of deficit
-        warnings.simplefilter("ignore")
-        maps = MultiscaleMapEstimator([0.05, 0.1] * u.deg).run(datasets)
-    z = maps["significance"].reduce_over_axes(keepdims=False)
-    found = z.copy(data=z.data > 5).binary_dilate("0.1 deg")
-    data: NDArray[Any] = found.data.astype(float)
-    return z.copy(data=data)
+        fit([outside.get_by_coord(geom.get_coord()) > 0 for geom in geoms])

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -18,6 +17,7 @@ from ..geometry.sky import sky_of, to_directions, to_positions
 from ..stats.psf import Psf
 from ..stats.smoothing import smoothed
 from ..stats.transients.events import SIGMA, Events
+from ..stats.transients.scan import BurstSearch, Limits
 from .prior import FLAT_SHARE, read_prior
 from .psf import PsfTable, check_psf
 from .runs import MOVING_FIELD, check_observations, overlapping, read_run
@@ -33,8 +33,7 @@ _PSF_WIDTHS = (5, 1000)  # the least and most of them in the radius of a field
 _PRIOR_SIDE = 1500  # the most pixels along the map on which a prior is looked up
 
 
-@dataclass(frozen=True, eq=False)
-class EventRun:
+class EventRun(NamedTuple):
     """One run's safe events, and what turns their places, times and counts back.
 
     Attributes
@@ -52,6 +51,10 @@ class EventRun:
         of live time. It is NaN without a full-enclosure response.
     events : Events
         The events.
+    limits : Limits
+        The windows of time that are tried.
+    prior : numpy.ndarray or None
+        The images of `with_prior`.
     """
 
     name: str
@@ -61,6 +64,13 @@ class EventRun:
     energy_range: tuple[float, float]
     areas: NDArray[Any]
     events: Events
+    limits: Limits
+    prior: NDArray[Any] | None = None
+
+    def search(self) -> BurstSearch:
+        """Prepare the search."""
+        weights = None if self.prior is None else self.prior[0]
+        return BurstSearch(self.events, self.limits, weights)
 
     @property
     def geom(self) -> WcsGeom:
@@ -117,9 +127,16 @@ def check_event_psf(psf: Any) -> Any:
 
 
 def read_events(
-    task: tuple[str, Observation], psf: Any, offset_max: float | None
+    task: tuple[str, Observation],
+    psf: Any,
+    offset_max: float | None,
+    limits: Limits,
+    dates: Any,
 ) -> EventRun | None:
-    """Load a named run, and reduce it; `None` if it has no safe event."""
+    """Load a named run, and reduce it; `None` if it has no safe event.
+
+    Two ``dates`` may take the place of the start and stop in ``limits``.
+    """
     name, observation = task
     run = read_run(name, observation, offset_max)
     if not run.safe.any():
@@ -142,18 +159,21 @@ def read_events(
     x, y = np.float32(offsets * [-np.sin(angles), np.cos(angles)])
     times, energies = run.times[run.safe], np.float32(energies)
     events = Events(x, y, times, energies, run.intervals, run.offset_max, psf)
+    if dates is not None:
+        limits = Limits(*limits[:2], *(dates - run.start).sec)
     return EventRun(
         name,
-        observation.obs_id,
+        observation.obs_id or 0,
         (run.pointing.ra.deg, run.pointing.dec.deg),
         (run.start.jd1, run.start.jd2),
         (low, min(run.energy_range[1], low * EDGES[-1])),
         _areas(observation, run.offset_max, *run.energy_range),
         events.select(events.used[events.pixels]),
+        limits,
     )
 
 
-def priors_of(prior: Any, runs: Sequence[EventRun]) -> tuple[list[NDArray[Any]], float]:
+def with_prior(prior: Any, runs: Sequence[EventRun]) -> tuple[list[EventRun], float]:
     """Look a prior up in all runs' fields, and return the share of it that they cover.
 
     Each run gets three images: the weight of a trial, the density and the credible
@@ -164,25 +184,27 @@ def priors_of(prior: Any, runs: Sequence[EventRun]) -> tuple[list[NDArray[Any]],
     middle = to_positions(centers.sum(axis=0) + 1e-6 * centers[0])
     reach = (middle.separation(to_positions(centers)).deg + fields[:, 2]).max() + 0.1
     width = math.degrees(4 * math.sin(math.radians(min(reach, 180)) / 2))
-    size = max(min(run.events.pixel_size for run in runs), width / _PRIOR_SIDE)
+    size = max(min(run.events.pixel_size for run in runs) / 2, width / _PRIOR_SIDE)
     sky = sky_of(WcsGeom.create(math.ceil(width / size), size, "ZEA", skydir=middle))
     searched = np.zeros(sky.grid.shape, dtype=bool)
     for center, radius in zip(centers, fields[:, 2], strict=True):
         searched.flat[sky.disc(center, radius)] = True
-    whole, images = read_prior(prior, sky, searched), []
+    whole, made, means = read_prior(prior, sky, searched), [], []
     for run in runs:
         grid, used = run.events.grid, run.events.used
-        pixels = sky.pixels_at(sky_of(run.geom).directions(np.flatnonzero(used)))
-        own = np.zeros((3, *grid.shape))
-        own[1:, used] = whole.density.flat[pixels], whole.credible_level.flat[pixels]
+        pixels = sky.pixels_at(sky_of(run.geom).directions(np.arange(used.size)))
+        own = np.zeros((3, *grid.shape), dtype=np.float32)
+        own[1].flat = whole.density.flat[pixels]
+        own[2].flat = whole.credible_level.flat[pixels]
         own[0] = smoothed(grid, own[1], used, SIGMA / 2)
-        images.append(own)
+        made.append(run._replace(prior=own))
+        means.append(own[0, used].mean())
     # Without a prior each run has an equal part of the trials, whatever its size.
-    pairs = zip(images, runs, strict=True)
-    mean = np.mean([own[0, run.events.used].mean() for own, run in pairs]) or 1.0
-    for own in images:
-        own[0] = FLAT_SHARE + (1 - FLAT_SHARE) * own[0] / mean
-    return [own.astype(np.float32) for own in images], whole.coverage
+    mean = np.mean(means) or 1.0
+    for *_, images in made:
+        assert images is not None
+        images[0] = FLAT_SHARE + (1 - FLAT_SHARE) * images[0] / mean
+    return made, whole.coverage
 
 
 def _mean_psf(psf: Any, energies: NDArray[Any], offset: float) -> Psf:

@@ -143,7 +143,8 @@ def read_run(name: str, observation: Observation, offset_max: float | None) -> R
         raise ValueError(f"run {name} has an empty GTI")
     start = gti.time_start.min().tt
     times = np.atleast_1d((events.time - start).sec)
-    order = np.argsort(times, kind="stable")
+    # This sorts by time, and counts an event once that is listed twice.
+    order = np.unique(times + 1j * events.radec.ra.deg, return_index=True)[1]
     gti = gti.union()
     edges = np.transpose([(gti.time_start - start).sec, (gti.time_stop - start).sec])
     order = order[np.searchsorted(edges.ravel(), times[order], "right") % 2 == 1]

@@ -154,12 +154,12 @@ def test_the_run_that_ends_without_events_is_cut_short():
     assert (run.gti.time_sum - dataset.gti.time_sum).value == pytest.approx(503, abs=1)
 
 
-@pytest.mark.filterwarnings("ignore:the counts show a deficit")
 def test_point_like_responses_give_a_radial_background_and_no_exposure():
     datasets = make_datasets(read_observations([real("magic/rad_max/data")])[0])
     assert datasets.names == ["5029747", "5029748"]
     assert datasets[0].exposure is None
-    strongest = MultiscaleMapEstimator().run(datasets, psf="0.07 deg").find_sources()[0]
+    sources = MultiscaleMapEstimator().run(datasets, psf="0.07 deg").find_sources()
+    (strongest,) = sources[sources["significance"] > 3]
     assert strongest["significance"] > 25
     assert [strongest["ra"], strongest["dec"]] == pytest.approx(
         [83.63, 22.02], abs=0.02

@@ -1,6 +1,8 @@
 """The estimator of bursts."""
 
 import math
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import astropy.units as u
@@ -13,8 +15,8 @@ from ...inputs.events import (
     EventRun,
     check_event_psf,
     check_runs,
-    priors_of,
     read_events,
+    with_prior,
 )
 from ...inputs.runs import MOVING_FIELD, check_offset
 from ...stats.transients.bursts import FEWEST_EVENTS
@@ -22,7 +24,7 @@ from ...stats.transients.events import drifts
 from ...stats.transients.scan import Limits
 from ...utils.version import VERSION
 from ..base import check_execution
-from .result import Searched, TransientMaps
+from .result import TransientMaps
 
 __all__ = ["TransientEstimator"]
 
@@ -66,7 +68,7 @@ class TransientEstimator(Estimator):
         n_jobs: int | None = None,
         parallel_backend: str | None = None,
     ) -> None:
-        shortest, longest = _durations(min_duration, max_duration)
+        shortest, longest, *_ = _limits(min_duration, max_duration)
         self.min_duration = shortest * u.s
         self.max_duration = None if max_duration is None else longest * u.s
         self.offset_max = offset_max
@@ -111,109 +113,93 @@ class TransientEstimator(Estimator):
         IgnoredInputWarning
             If a run is left out, since it is too short or has too few events.
         """
-        durations = _durations(self.min_duration, self.max_duration)
+        limits = _limits(self.min_duration, self.max_duration)
         execution = check_execution(self.n_jobs, self.parallel_backend)
-        shared = check_event_psf(psf), check_offset(self.offset_max)
+        psf, offset_max = check_event_psf(psf), check_offset(self.offset_max)
         dates, named = _check_time_range(time_range), check_runs(observations, gti)
         if dates is not None:
-            named = {
-                n: r for n, r in named.items() if len(r.gti.select_time(dates).table)
-            }
+            named = {n: r for n, r in named.items() if r.gti.select_time(dates).table}
             if not named:
                 raise ValueError(f"no run lies in the time_range {dates.utc.isot}")
         hidden = False if execution.progress else None
+        shared = psf, offset_max, limits, dates
         read = execution.run(read_events, named.items(), shared)
-        searches, faults = [], []
-        for name, run in zip(
-            named, tqdm(read, "Read", len(named), disable=hidden), strict=True
-        ):
-            ends = () if dates is None or run is None else (dates - run.time()).sec
-            limits = Limits(*durations, *map(float, ends))
-            if fault := _fault(run, limits):
-                faults.append(f"run {name} {fault}")
-            elif run is not None:
-                searches.append(Searched(run, limits))
-        if faults:
-            message = "; ".join(faults[:3]) + "; and more" * (len(faults) > 3)
-            if not searches:
-                raise ValueError(f"there is nothing to search: {message}")
-            warn(
-                f"{len(faults)} of the runs are left out: {message}",
-                IgnoredInputWarning,
-            )
-        coverage = None
-        if prior is not None:
-            priors, coverage = priors_of(prior, [one.run for one in searches])
-            pairs = zip(searches, priors, strict=True)
-            searches = [one._replace(prior=images) for one, images in pairs]
-        scans = execution.run(_log_number, searches)
-        numbers = list(tqdm(scans, "Search", len(searches), disable=hidden))
+        runs = _searchable(named, tqdm(read, "Read", len(named), disable=hidden))
+        runs, coverage = (runs, None) if prior is None else with_prior(prior, runs)
+        scans = execution.run(_log_number, runs)
+        numbers = list(tqdm(scans, "Search", len(runs), disable=hidden))
         settings = {
-            "min_duration": durations[0],
-            "max_duration": durations[1] if durations[1] < math.inf else None,
-            "offset_max": shared[1],
+            "min_duration": limits.shortest,
+            "max_duration": None if self.max_duration is None else limits.longest,
+            "offset_max": offset_max,
             "time_range": None if dates is None else dates.utc.isot.tolist(),
         }
         meta = {"settings": settings, "prior_coverage": coverage, "version": VERSION}
-        return TransientMaps._of(searches, numbers, meta)
+        return TransientMaps._of(runs, numbers, meta)
 
 
-def _durations(shortest: Any, longest: Any) -> tuple[float, float]:
+def _limits(shortest: Any, longest: Any) -> Limits:
     """Return the shortest and the longest duration in seconds, or refuse them."""
-    seconds = []
-    for name, value in (("min_duration", shortest), ("max_duration", longest)):
-        try:
-            seconds.append(float(u.Quantity(value).to_value(u.s)))
-        except (TypeError, ValueError):
-            seconds.append(math.nan)
-        if not 0 < seconds[-1] < math.inf and (name, value) != ("max_duration", None):
-            raise ValueError(
-                f"{name} must be a positive time, such as '10 s', got {value!r}"
-            )
-    if seconds[1] < seconds[0]:
+    limits = Limits(_seconds("min_duration", shortest))
+    if longest is not None:
+        limits = Limits(limits.shortest, _seconds("max_duration", longest))
+    if limits.longest < limits.shortest:
         raise ValueError(f"max_duration {longest} is below min_duration {shortest}")
-    return seconds[0], math.inf if longest is None else seconds[1]
+    return limits
+
+
+def _seconds(name: str, value: Any) -> float:
+    with suppress(TypeError, ValueError):
+        if 0 < (seconds := float(u.Quantity(value).to_value(u.s))) < math.inf:
+            return seconds
+    raise ValueError(f"{name} must be a positive time, such as '10 s', got {value!r}")
 
 
 def _check_time_range(time_range: Any) -> Any:
     if time_range is None:
         return None
-    message = (
+    with suppress(TypeError, ValueError):
+        start, stop = map(Time, time_range)
+        if start.isscalar and start < stop:
+            return Time([start, stop])
+    raise ValueError(
         f"time_range must be a start and a later stop, as dates, got {time_range!r}"
     )
-    try:
-        dates = Time([Time(one) for one in time_range])
-    except (TypeError, ValueError) as error:
-        raise ValueError(message) from error
-    if dates.shape != (2,) or dates[1] <= dates[0]:
-        raise ValueError(message)
-    return dates
 
 
-def _fault(run: EventRun | None, limits: Limits) -> str | None:
-    """Say why a run cannot be searched, if so."""
-    if run is None or len(run.events.times) < FEWEST_EVENTS:
-        return f"has fewer than {FEWEST_EVENTS} events at safe energies"
-    if (length := run.events.on_time()) < 2 * limits.shortest:
-        return f"lasts {length:.4g} s, which is under twice min_duration"
-    if (
-        length := run.events.on_time(limits.start, limits.stop)
-    ) < limits.shortest * 0.999:
-        return f"has {length:.4g} s in time_range, which is under min_duration"
-    return None
+def _searchable(
+    names: Iterable[str], runs: Iterable[EventRun | None]
+) -> list[EventRun]:
+    """Return the runs that can be searched, and say why the others cannot."""
+    good, faults = [], []
+    for name, run in zip(names, runs, strict=True):
+        if run is None or len(run.events.times) < FEWEST_EVENTS:
+            faults.append(f"run {name} has fewer than {FEWEST_EVENTS} safe events")
+        elif (length := run.events.on_time()) < 2 * run.limits.shortest:
+            faults.append(f"run {name} lasts {length:.4g} s, under twice min_duration")
+        elif run.events.on_time(*run.limits[2:]) < 0.999 * run.limits.shortest:
+            faults.append(f"run {name} has less than min_duration in time_range")
+        else:
+            good.append(run)
+    message = "; ".join(faults[:3]) + "; and more" * (len(faults) > 3)
+    if not good:
+        raise ValueError(f"there is nothing to search: {message}")
+    if faults:
+        warn(f"{len(faults)} of the runs are left out: {message}", IgnoredInputWarning)
+    return good
 
 
-def _log_number(searched: Searched) -> float:
+def _log_number(run: EventRun) -> float:
     """Return that of a run's strongest burst, unless its events do not fit the test."""
-    search = searched.search()
+    search = run.search()
     if search.sky.quiet.sum() < FEWEST_EVENTS:
         raise ValueError(
-            f"run {searched.run.name} has almost no events away from its sources, and "
+            f"run {run.name} has almost no events away from its sources, and "
             "these must give the rate of the field; keep the events of the whole field"
         )
     if drifts(search.events, search.sky):
         raise ValueError(
-            f"the events of run {searched.run.name} move across the sky. If they come "
+            f"the events of run {run.name} move across the sky. If they come "
             f"from several pointings, pass those as runs. Otherwise it {MOVING_FIELD}"
         )
     return float(search.scan().log_number.min())

@@ -1,10 +1,8 @@
 """The result of a search for bursts."""
 
-import itertools
-import json
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,7 +10,6 @@ from astropy.coordinates import SkyCoord
 from gammapy.maps import Map
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 from scipy import special
 from tqdm.auto import tqdm
 
@@ -28,7 +25,7 @@ from ...stats.multiscale.trials import significance
 from ...stats.psf import Psf
 from ...stats.transients import bursts
 from ...stats.transients.events import Events
-from ...stats.transients.scan import BurstSearch, Limits
+from ...stats.transients.scan import Limits
 from ...utils.checks import check_integer, check_number, root_seed
 from ..base import check_execution
 from ..result import EstimatorMaps
@@ -36,21 +33,8 @@ from ..whole_map import WholeMapPValue
 
 __all__ = ["TransientMaps"]
 
-_EVENT_COLUMNS = ("x", "y", "times", "energies")
+_RECORDED = ("name", "obs_id", "center", "start", "energy_range", "limits")
 _BATCH = 20  # permutations of one run in a task
-
-
-class Searched(NamedTuple):
-    """A run, what is tried in it, and its images of `priors_of`."""
-
-    run: EventRun
-    limits: Limits
-    prior: NDArray[Any] | None = None
-
-    def search(self) -> BurstSearch:
-        """Prepare the search."""
-        weights = None if self.prior is None else self.prior[0]
-        return BurstSearch(self.run.events, self.limits, weights)
 
 
 class TransientMaps(EstimatorMaps):
@@ -85,71 +69,52 @@ class TransientMaps(EstimatorMaps):
 
     @classmethod
     def _of(
-        cls, searches: Sequence[Searched], numbers: list[float], meta: dict[str, Any]
+        cls, runs: Sequence[EventRun], numbers: list[float], meta: dict[str, Any]
     ) -> Self:
-        """Collect the searches, given the `Scan.log_number` of each one's best."""
-        best = searches[int(np.argmin(numbers))]
-        events, scan = best.run.events, best.search().scan()
+        """Collect the runs, given the `Scan.log_number` of each one's best burst."""
+        best = runs[int(np.argmin(numbers))]
+        scan, geom = best.search().scan(), best.geom
         images = {
-            "significance": (np.where(events.used, scan.z, np.nan), ""),
-            "duration": (np.where(events.used, scan.stop - scan.start, np.nan), "s"),
-            "counts": (events.image(), ""),
+            "significance": (scan.z, ""),
+            "duration": (scan.stop - scan.start, "s"),
+            "counts": (best.events.image(), ""),
         }
         if best.prior is not None:
-            density, levels = np.where(events.used, best.prior[1:], np.nan)
-            images |= {"prior": (density, "deg-2"), "credible_level": (levels, "")}
-        geom = best.run.geom
-        maps = {k: Map.from_geom(geom, data=a, unit=b) for k, (a, b) in images.items()}
-        records = [
-            {
-                key: getattr(run, key)
-                for key in ("name", "center", "start", "energy_range")
-            }
-            | {
-                "obs_id": int(run.obs_id),
-                "n_events": len(run.events.times),
-                "intervals": run.events.intervals.tolist(),
-                "offset_max": run.events.radius,
-                "psf": run.events.psf.to_dict(),
-                "limits": np.clip(limits, -1e30, 1e30).tolist(),
-                "log_number": number,
-            }
-            for (run, limits, _), number in zip(searches, numbers, strict=True)
-        ]
-        result = cls(meta | {"runs": json.loads(json.dumps(records))}, **maps)
-        for name in _EVENT_COLUMNS:
-            columns = [getattr(one.run.events, name) for one in searches]
-            result.attachments[name] = np.concatenate(columns)
-        result.attachments["areas"] = np.array([one.run.areas for one in searches])
-        if priors := [one.prior.ravel() for one in searches if one.prior is not None]:
-            result.attachments["prior"] = np.concatenate(priors)
+            images["prior"] = best.prior[1], "deg-2"
+            images["credible_level"] = best.prior[2], ""
+        result = cls(meta | {"runs": []})
+        for name, (data, unit) in images.items():
+            data = np.where(best.events.used, data, np.nan)
+            result[name] = Map.from_geom(geom, data=data, unit=unit)
+        for i, (run, number) in enumerate(zip(runs, numbers, strict=True)):
+            record = {key: np.array(getattr(run, key)).tolist() for key in _RECORDED}
+            events = run.events
+            record |= {"offset_max": events.radius, "psf": events.psf.to_dict()}
+            record |= {"intervals": events.intervals.tolist(), "log_number": number}
+            result.meta["runs"].append(record)
+            columns = [events.x, events.y, events.times, events.energies]
+            result.attachments[f"{i}/events"] = np.rec.fromarrays(columns)
+            result.attachments[f"{i}/areas"] = run.areas
+            if run.prior is not None:
+                result.attachments[f"{i}/prior"] = run.prior
         return result
 
     def _restored(self) -> None:
         self.meta["settings"].pop("background_model", None)
 
-    def _searches(self) -> Iterator[tuple[float, Searched]]:
+    def _runs(self) -> Iterator[tuple[float, EventRun]]:
         """Yield what `_of` was given for each run."""
-        first, priors = 0, self.attachments.get("prior")
-        for record, areas in zip(
-            self.meta["runs"], self.attachments["areas"], strict=True
-        ):
-            own = slice(first, first := first + record["n_events"])
-            events = Events(
-                **{name: self.attachments[name][own] for name in _EVENT_COLUMNS},
-                intervals=np.array(record["intervals"]),
-                radius=record["offset_max"],
-                psf=Psf.from_dict(record["psf"]),
-            )
-            keys = "name", "obs_id", "center", "start", "energy_range"
-            run = EventRun(
-                **{key: record[key] for key in keys}, areas=areas, events=events
-            )
-            prior = None
-            if priors is not None:
-                prior, priors = np.split(priors, [3 * math.prod(events.grid.shape)])
-                prior = prior.reshape(3, *events.grid.shape)
-            yield record["log_number"], Searched(run, Limits(*record["limits"]), prior)
+        for i, record in enumerate(self.meta["runs"]):
+            rows, psf = self.attachments[f"{i}/events"], Psf.from_dict(record["psf"])
+            x, y, times, energies = (rows[name] for name in rows.dtype.names or ())
+            intervals, radius = np.array(record["intervals"]), record["offset_max"]
+            own = {key: record[key] for key in _RECORDED} | {
+                "limits": Limits(*record["limits"]),
+                "events": Events(x, y, times, energies, intervals, radius, psf),
+                "areas": self.attachments[f"{i}/areas"],
+                "prior": self.attachments.get(f"{i}/prior"),
+            }
+            yield record["log_number"], EventRun(**own)
 
     def _log_p(self, log_number: Any) -> Any:
         """Return ln p after all trials. Each run gets an equal part of them."""
@@ -195,17 +160,11 @@ class TransientMaps(EstimatorMaps):
         p_value = check_number("p_value", p_value, 0, 1, bounds="()")
         limit = math.log(-math.log1p(-p_value) / len(self.meta["runs"]))
         rows = []
-        for log_number, searched in self._searches():
-            if log_number < limit:
-                search = searched.search()
-                found = bursts.find_bursts(search, limit)
-                for one in found:
-                    measured = bursts.measure(search, one, found)
-                    row = transient_row(searched.run, measured, searched.prior)
-                    rows.append(
-                        row
-                        | {"significance": significance(self._log_p(one.log_number))}
-                    )
+        for run in (run for number, run in self._runs() if number < limit):
+            search = run.search()
+            for one in (found := bursts.find_bursts(search, limit)):
+                rows.append(transient_row(run, bursts.measure(search, one, found)))
+                rows[-1]["significance"] = significance(self._log_p(one.log_number))
         rows.sort(key=lambda row: -row["significance"])
         return transient_table(rows, p_value, self.prior_coverage is not None)
 
@@ -237,18 +196,12 @@ class TransientMaps(EstimatorMaps):
             How many of them reach the observed significance.
         """
         count = check_integer("n_simulations", n_simulations, 1, MAX_SIMULATIONS)
-        execution, seed = (
-            check_execution(n_jobs, parallel_backend),
-            root_seed(random_state),
-        )
+        execution = check_execution(n_jobs, parallel_backend)
+        seed, hidden = root_seed(random_state), False if execution.progress else None
         batches = [range(count)[i : i + _BATCH] for i in range(0, count, _BATCH)]
-        runs = enumerate(searched for _, searched in self._searches())
-        tasks = list(itertools.product(runs, batches))
+        tasks = [(i, r, b) for i, (_, r) in enumerate(self._runs()) for b in batches]
         made = execution.run(_permuted_numbers, tasks, (seed,))
-        hidden = False if execution.progress else None
-        numbers = np.concatenate(
-            list(tqdm(made, "Permute", len(tasks), disable=hidden))
-        )
+        numbers = np.hstack(list(tqdm(made, "Permute", len(tasks), disable=hidden)))
         numbers = np.append(numbers.reshape(-1, count).min(axis=0), self._log_number)
         *peaks, peak = -special.ndtri_exp(np.minimum(self._log_p(numbers), -1e-12))
         return WholeMapPValue(float(peak), np.array(peaks), False, seed, "significance")
@@ -269,7 +222,7 @@ class TransientMaps(EstimatorMaps):
             The figure.
         """
         table = self.find_transients(p_value)
-        log_number, searched = min(self._searches(), key=lambda pair: pair[0])
+        log_number, run = min(self._runs(), key=lambda pair: pair[0])
         figure = plt.figure(figsize=figsize or (11.5, 4.6), layout=layout())
         ax = draw_sky(figure, (1, 2, 1), self.geom, self._summary()[1])
         number_positions(ax, SkyCoord(table["ra"], table["dec"]))
@@ -277,8 +230,7 @@ class TransientMaps(EstimatorMaps):
             outline_prior(
                 [ax], self["credible_level"].data, sky_of(self.geom), coverage
             )
-        run, search = searched.run, searched.search()
-        curve = figure.add_subplot(1, 2, 2)
+        search, curve = run.search(), figure.add_subplot(1, 2, 2)
         limit = max(log_number + 1e-6, math.log(p_value / len(self.meta["runs"])))
         if found := bursts.find_bursts(search, limit):
             burst, times = bursts.measure(search, found[0], found), run.events.times
@@ -302,14 +254,11 @@ class TransientMaps(EstimatorMaps):
         return rows, Panel(z, "Strongest window, before trials", "magma", norm)
 
 
-def _permuted_numbers(
-    task: tuple[tuple[int, Searched], range], seed: int
-) -> list[float]:
+def _permuted_numbers(task: tuple[int, EventRun, range], seed: int) -> list[float]:
     """Return the `Scan.log_number` of the best burst in some permutations of a run."""
-    (number, searched), permutations = task
-    search = searched.search()
-    streams = (
-        np.random.SeedSequence(seed, spawn_key=(number, i)) for i in permutations
+    number, run, permutations = task
+    search = run.search()
+    skies = (
+        search.permuted(np.random.default_rng([seed, number, i])) for i in permutations
     )
-    skies = (search.permuted(np.random.default_rng(stream)) for stream in streams)
     return [search.scan(times=times).log_number.min() for times in skies]

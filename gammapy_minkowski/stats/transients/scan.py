@@ -40,9 +40,9 @@ class Limits(NamedTuple):
     """The durations that are tried, and between which times; all in seconds."""
 
     shortest: float
-    longest: float = math.inf
-    start: float = -math.inf
-    stop: float = math.inf
+    longest: float = 1e30  # not infinite, which JSON cannot hold
+    start: float = -1e30
+    stop: float = 1e30
 
 
 class Scan(NamedTuple):

@@ -83,6 +83,20 @@ def test_a_flare_is_measured_above_its_steady_source():
     assert row["excess"] == pytest.approx(200, abs=2 * row["excess_error"])
 
 
+def test_a_source_that_rises_through_the_run_gets_one_row():
+    steps = [(PLACE, 1000, start, 1000) for start in range(0, 1000, 100)]
+    (row,) = run(simulate_run(sources=steps)).find_transients()
+    assert (row["stop"] - EPOCH).sec == pytest.approx(3000, abs=30)
+    assert 0 < row["background"] < row["counts"] / 2
+
+
+def test_events_that_are_listed_twice_count_once(runs):
+    twice = runs[2].copy(
+        in_memory=True, events=EventList(vstack([runs[2].events.table] * 2))
+    )
+    assert run(twice).p_value == run(runs[2]).p_value
+
+
 def test_steady_runs_give_an_empty_table_and_still_a_plot(runs):
     gap = simulate_run(5, sources=[STEADY], keep=lambda t: (t < 100) | (t > 700))
     steady = run([runs[0], runs[2], gap])
@@ -211,9 +225,9 @@ def test_data_whose_field_moves_are_refused(runs):
 def test_runs_that_cannot_be_searched_are_named(runs):
     with pytest.raises(ValueError, match=r"runs 2 and 8 overlap in time"):
         run([runs[1], simulate_run(8, start=4900.0)])
-    with pytest.warns(IgnoredInputWarning, match="run 9 has fewer than 30 events"):
+    with pytest.warns(IgnoredInputWarning, match="run 9 has fewer than 30 safe events"):
         assert len(run([runs[0], simulate_run(9, rate=0.01)]).meta["runs"]) == 1
-    with pytest.raises(ValueError, match="run 1 lasts 1000 s, which is under twice"):
+    with pytest.raises(ValueError, match="run 1 lasts 1000 s, under twice"):
         TransientEstimator("10 min").run(runs[0])
     with pytest.raises(ValueError, match="no run lies in the time_range"):
         run(runs, time_range=Time(["2001-01-01", "2001-01-02"]))
