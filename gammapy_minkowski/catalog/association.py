@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, Table
 
-from ..geometry.sky import separation, to_directions
+from ..geometry.sky import separation
 from ..inputs.catalogs import source_list
 from . import rows
 
@@ -19,7 +19,7 @@ _USUAL_PSF = 0.05  # degrees, for a table that does not say
 def association_columns(table: Table, catalog: Any) -> list[Column]:
     """Return ``association`` and ``separation``; see `SourceTable.associate`."""
     others = source_list(catalog)
-    own, theirs = (to_directions(rows.positions(one)) for one in (table, others))
+    own, theirs = (rows.directions(one) for one in (table, others))
     rows.refuse_rows("associate()", np.isnan(own[:, 0]), "a blank ra or dec")
     size = rows.values(table, "size", 0)
     if "size" not in table.colnames:  # a detection of the windows, taken as a disc

@@ -10,7 +10,8 @@ import numpy as np
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 
-from ..geometry.sky import TangentPlane, to_directions, to_positions
+from ..geometry.sky import TangentPlane, to_positions
+from ..modeling.source import Source
 from ..plotting.choice import image_label
 from ..plotting.detection import DetectionView, Marker
 from ..stats.multiscale.margin import background_margins
@@ -20,7 +21,7 @@ from . import rows
 from .columns import image_columns, position_columns
 from .detection_table import DetectionTable
 from .morphology.brightness import Brightness
-from .morphology.cutout import Searched, patches
+from .morphology.cutout import SearchResult, patches
 from .morphology.holes import hole_significance
 from .morphology.measure import (
     FUNCTIONALS,
@@ -55,7 +56,9 @@ _COLUMNS = {
 }
 
 
-def find_detections(maps: Searched, p_value: float, sources: Table) -> DetectionTable:
+def find_detections(
+    maps: SearchResult, p_value: float, sources: Table
+) -> DetectionTable:
     """Return the table of `MultiscaleMaps.find_detections`.
 
     ``sources`` is the table of sources for the same ``p_value``.
@@ -92,7 +95,7 @@ def find_detections(maps: Searched, p_value: float, sources: Table) -> Detection
     return DetectionTable(columns, meta=meta)
 
 
-def outlines(maps: Searched, found: Sequence[Excursion]) -> list[list[Array]]:
+def outlines(maps: SearchResult, found: Sequence[Excursion]) -> list[list[Array]]:
     """Return the outline of each detection, as closed curves of directions."""
     return [
         [plane.deproject(*ring.T) for ring in outline(Brightness(patch))]
@@ -101,7 +104,7 @@ def outlines(maps: Searched, found: Sequence[Excursion]) -> list[list[Array]]:
 
 
 def detection_view(
-    maps: Searched, p_value: float, number: int, sources: Table
+    maps: SearchResult, p_value: float, number: int, sources: Table
 ) -> DetectionView:
     """Return what `plot_detection` draws of the detection in row ``number``."""
     found = maps.search.detections(p_value)
@@ -114,16 +117,16 @@ def detection_view(
     ((plane, patch),) = patches(maps, found, number)
     brightness = Brightness(patch)
     x, y = brightness.x, brightness.y
-    east, north = plane.project(_directions(sources))
+    east, north = plane.project(rows.directions(sources))
     shown = (x[0] < east) & (east < x[-1]) & (y[0] < north) & (north < y[-1])
-    one, shapes = found[number], rows.shapes(sources)
+    one, shapes = found[number], rows.sources(sources)
     fitted = (part.flat[patch.pixels] for part in _fitted(maps, one, sources))
     image, model, residual = np.where(
         brightness.observed,
         [brightness.image, *brightness.compared_with(*fitted)],
         np.nan,
     )
-    own = np.isin(maps.planes.sky.pixels_at(_directions(sources)), one.pixels)
+    own = np.isin(maps.planes.sky.pixels_at(rows.directions(sources)), one.pixels)
     own |= sources["detection"] == number
     label = image_label(maps.planes.sky.geom, one.channel.image, maps.planes.datasets)
     title = f"Detection {number}: {one.significance:.1f} sigma after trials"
@@ -147,7 +150,7 @@ def detection_view(
     )
 
 
-def _fitted(maps: Searched, one: Excursion, sources: Table) -> tuple[Array, Array]:
+def _fitted(maps: SearchResult, one: Excursion, sources: Table) -> tuple[Array, Array]:
     """Return the sources' counts in a detection's image, and all that is expected."""
     number = one.channel.image
     counts = next(islice(counts_on(sources, maps.planes), number, None))
@@ -157,7 +160,7 @@ def _fitted(maps: Searched, one: Excursion, sources: Table) -> tuple[Array, Arra
     return counts.sum(axis=0), (image.background + image.known + counts).sum(axis=0)
 
 
-def _ellipses(shape: rows.RowShape) -> list[tuple[float, float, float]]:
+def _ellipses(shape: Source) -> list[tuple[float, float, float]]:
     """Return the semi-axes and the angle of each rim of a shape."""
     radii = shape.radius, shape.radius * shape.inner_ratio
     return [(r, r * shape.axis_ratio, shape.position_angle) for r in radii if r]
@@ -168,12 +171,8 @@ def _ra_dec(plane: TangentPlane, ring: Array) -> Array:
     return np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))]).T
 
 
-def _directions(sources: Table) -> Array:
-    return to_directions(rows.positions(sources))
-
-
 def _count_sources(
-    maps: Searched, found: Sequence[Excursion], sources: Table
+    maps: SearchResult, found: Sequence[Excursion], sources: Table
 ) -> NDArray[np.intp]:
     """Count the rows that name each detection.
 
@@ -183,7 +182,7 @@ def _count_sources(
     named = np.asarray(sources["detection"], dtype=np.intp)
     counts = np.bincount(named, minlength=len(found))
     if len(sources) and len(maps.search.images) > 1:
-        pixels = maps.planes.sky.pixels_at(_directions(sources))
+        pixels = maps.planes.sky.pixels_at(rows.directions(sources))
         for number in np.flatnonzero(counts == 0).tolist():
             counts[number] = np.isin(pixels, found[number].pixels).sum()
     return counts

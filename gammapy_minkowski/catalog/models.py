@@ -13,10 +13,12 @@ from astropy.table import Table
 from gammapy.maps import LabelMapAxis
 from gammapy.modeling import models as gm
 
+from ..geometry.sky import Array
 from ..inputs.sky_planes import SkyPlanes
 from ..modeling.fit import INDEX_RANGE
+from ..modeling.source import Source
 from . import rows
-from .rows import FLUX_UNIT, RowShape
+from .rows import FLUX_UNIT
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +99,7 @@ def given_spectrum(table: Table) -> Any:
     return None if text is None else _spectrum_from_text(text)
 
 
-def integral(spectrum: Any, low: Any, high: Any) -> rows.Array:
+def integral(spectrum: Any, low: Any, high: Any) -> Array:
     """Return a spectrum's flux in `FLUX_UNIT` between energies in TeV."""
     with np.errstate(divide="ignore", invalid="ignore"):  # Gammapy's, at the index 1
         flux = spectrum.integral(low * u.TeV, high * u.TeV)
@@ -145,7 +147,7 @@ def to_models(table: Table) -> gm.Models:
     }
     width = max((psf.width for psf in rows.psfs(table)), default=0.02)
     models, crowded, spectra = [], _in_a_crowd(table), _spectra(table)
-    for row, shape in enumerate(rows.shapes(table)):
+    for row, shape in enumerate(rows.sources(table)):
         own = {name: float(column[row]) for name, column in errors.items()}
         spatial = _spatial_model(shape, own)
         room = max(5 * own["position"], math.hypot(shape.radius, width))
@@ -196,7 +198,7 @@ def _spectra(table: Table) -> list[Any]:
     return spectra
 
 
-def _power_law(index: float, ends: rows.Array) -> Any:
+def _power_law(index: float, ends: Array) -> Any:
     """Return a power law whose reference is the flux's mean logarithmic energy.
 
     There the flux does not depend on the index to first order, so the amplitude has
@@ -213,9 +215,10 @@ def _power_law(index: float, ends: rows.Array) -> Any:
     return model
 
 
-def _spatial_model(shape: RowShape, errors: dict[str, float]) -> Any:
+def _spatial_model(shape: Source, errors: dict[str, float]) -> Any:
     """Return Gammapy's model of a shape, with errors, and bounds around its values."""
-    name, radius, ratio, angle, inner = shape
+    name, radius, inner = shape.shape, shape.radius, shape.inner_ratio
+    ratio, angle = shape.axis_ratio, shape.position_angle
     radius_error = errors["radius"] or errors["size"]
 
     def free(parameter: Any, value: float, error: float, *bounds: float) -> None:

@@ -9,13 +9,12 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from ..geometry.sky import to_directions
+from ..geometry.sky import Array
 from ..inputs.sky_planes import SkyPlanes
 from ..modeling.forward import LOST, ForwardModel
 from ..modeling.source import Source
 from ..modeling.spectra import DEFAULT_INDEX, power_law_integral
 from . import models, rows
-from .rows import Array
 
 Integral = Callable[[Any, Any], Any]  # a spectrum's flux between energies in TeV
 
@@ -26,12 +25,7 @@ _SAME_EDGE = 1e-3
 def counts_on(table: Table, planes: SkyPlanes) -> Iterator[Array]:
     """Yield the rows' counts in each image; see `SourceTable.counts_on`."""
     rows.check_fitted(table, _PURPOSE)
-    directions, ranges = to_directions(rows.positions(table)), rows.flux_ranges(table)
-    scales = np.log(rows.values(table, "psf_scale", 1))
-    sources = [
-        Source(directions[row], 1.0, *shape, psf_scale=scales[row])
-        for row, shape in enumerate(rows.shapes(table))
-    ]
+    sources, ranges = rows.sources(table), rows.flux_ranges(table)
     integrals, bins = _integrals(table, planes), _Bins(table, planes)
     flux, fluxes = rows.values(table, "flux"), bins.values("flux")
     coverage = bins.values("coverage", 1)

@@ -5,7 +5,7 @@ edit both. Everything that uses a row reads it through this module.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -13,24 +13,12 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from numpy.typing import NDArray
 
+from ..geometry.sky import Array, to_directions
+from ..modeling.source import SHAPES, Source
 from ..stats.psf import Psf
-
-Array = NDArray[np.float64]
 
 FLUX_UNIT = u.Unit("cm-2 s-1")
 RADIUS_68 = 1.51  # a `position_error` over the error along one axis
-
-_SHAPES = ("point", "gaussian", "ellipse", "disk", "shell")
-
-
-class RowShape(NamedTuple):
-    """A row's shape, with the meaning of the columns of these names, in degrees."""
-
-    shape: str
-    radius: float
-    axis_ratio: float
-    position_angle: float
-    inner_ratio: float
 
 
 def angle_format(pixel_size: float) -> str:
@@ -67,6 +55,11 @@ def positions(table: Table) -> SkyCoord:
     return SkyCoord(values(table, "ra"), values(table, "dec"), unit=u.deg)
 
 
+def directions(table: Table) -> Array:
+    """Return the rows' ICRS unit vectors."""
+    return to_directions(positions(table))
+
+
 def check_fitted(table: Table, purpose: str) -> None:
     """Refuse a table whose rows do not all have a position and a size."""
     needed = ("ra", "dec", "size")
@@ -91,25 +84,29 @@ def refuse_rows(purpose: str, bad: NDArray[np.bool_], fault: str) -> None:
         )
 
 
-def shapes(table: Table) -> list[RowShape]:
-    """Return each row's shape. Without that column, a ``size`` is a Gaussian's."""
+def sources(table: Table) -> list[Source]:
+    """Return each row's place and shape; without a shape, a size is a Gaussian's."""
     names = np.array([name or "gaussian" for name in texts(table, "shape")], dtype=str)
-    refuse_rows("shape", ~np.isin(names, _SHAPES), f"none of {', '.join(_SHAPES)}")
+    refuse_rows("shape", ~np.isin(names, SHAPES), f"none of {', '.join(SHAPES)}")
     radius = values(table, "radius")
     radius = np.where(np.isnan(radius), values(table, "size", 0), radius)
     ratio = np.where(names == "ellipse", values(table, "axis_ratio", 1), 1)
     angle = np.where(names == "ellipse", values(table, "position_angle", 0), 0)
     inner = np.where(names == "shell", values(table, "inner_ratio", 0), 0)
+    scale = values(table, "psf_scale", 1)
     valid = (radius >= 0) & (ratio > 0) & (ratio <= 1) & (inner >= 0) & (inner < 1)
     refuse_rows(
         "shape",
-        ~(valid & np.isfinite(radius + angle)),
-        "a radius, axis_ratio, position_angle or inner_ratio out of its range",
+        ~(valid & (scale > 0) & np.isfinite(radius + angle)),
+        "a radius, a ratio, an angle or a psf_scale out of its range",
     )
     radius = np.where(names == "point", 0, radius)
-    names = np.where(radius > 0, names, "point")
-    columns = (column.tolist() for column in (names, radius, ratio, angle, inner))
-    return [RowShape(*row) for row in zip(*columns, strict=True)]
+    columns = np.where(radius > 0, names, "point"), radius, ratio, angle, inner
+    shapes = zip(*(column.tolist() for column in columns), strict=True)
+    return [
+        Source(direction, 1.0, *shape, psf_scale=math.log(own))
+        for direction, shape, own in zip(directions(table), shapes, scale, strict=True)
+    ]
 
 
 def flux_ranges(table: Table) -> Array:

@@ -11,7 +11,9 @@ from astropy.table import Column, Table
 from gammapy.modeling.models import Models
 from regions import CircleAnnulusSkyRegion, CircleSkyRegion, EllipseSkyRegion, Regions
 
+from ..geometry.sky import Array
 from ..inputs.sky_planes import SkyPlanes
+from ..modeling.source import Source
 from . import models, predicted, rows
 from .association import association_columns
 from .columns import position_columns
@@ -69,7 +71,7 @@ class SourceTable(SkyTable):
         if "extent" not in self.colnames:
             radii = np.fmax(*(rows.values(self, n) for n in ("size", "position_error")))
         radii[~(np.isfinite(radii) & (radii > 0))] = _MARKER_RADIUS
-        parts = zip(rows.positions(self), rows.shapes(self), radii, strict=True)
+        parts = zip(rows.positions(self), rows.sources(self), radii, strict=True)
         regions = [_region(*part) for part in parts]
         if label := next((name for name in _LABELS if name in self.colnames), None):
             for region, value in zip(regions, self[label], strict=True):
@@ -138,7 +140,7 @@ class SourceTable(SkyTable):
             table[column.name] = column
         return table
 
-    def counts_on(self, planes: SkyPlanes) -> Iterator[rows.Array]:
+    def counts_on(self, planes: SkyPlanes) -> Iterator[Array]:
         """Yield what an estimator removes when it is given this as ``known_sources``.
 
         Each row is drawn with its shape, spectrum and flux, through the PSF and the
@@ -177,9 +179,10 @@ class SourceTable(SkyTable):
         return table
 
 
-def _region(center: SkyCoord, shape: rows.RowShape, marker: float) -> Any:
+def _region(center: SkyCoord, shape: Source, marker: float) -> Any:
     """Return the region of a shape; a round Gaussian or a point gets ``marker``."""
-    name, radius, ratio, angle, inner = shape
+    name, radius, inner = shape.shape, shape.radius, shape.inner_ratio
+    ratio, angle = shape.axis_ratio, shape.position_angle
     radius = max(marker if name in ("point", "gaussian") else radius, _THINNEST)
     if name == "ellipse":
         width, height = max(2 * radius * ratio, _THINNEST), 2 * radius

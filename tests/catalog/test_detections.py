@@ -222,3 +222,17 @@ def test_pixels_of_arcseconds_are_printed_with_enough_digits():
         *(float(table[n].pformat()[-1]) for n in ("ra", "dec")), unit="deg"
     )
     assert centre.separation(positions(table)[0]).arcsec < 0.05
+
+
+def test_a_barely_exposed_corner_does_not_set_the_position():
+    geom, (y, x) = grid(npix=80, binsz=0.02), np.indices((80, 80))
+    background = 8 * np.exp(-np.maximum(x - 30, 0) / 9)
+    corner = 3 * background * np.exp(-((x - 80) ** 2) / 800) * (abs(y - 40) < 10)
+    centre = geom.wcs.pixel_to_world(22, 40)
+    counts = poisson(
+        geom, background + corner + 10 * ellipse(geom, centre, 0.1, 0.1), 1
+    )
+    estimator = MultiscaleMapEstimator(background_model="fixed")
+    maps = estimator.run(counts, background=filled(geom, background), psf="0.04 deg")
+    # The corner lies a degree away.
+    assert positions(maps.find_detections())[0].separation(centre).deg < 0.35

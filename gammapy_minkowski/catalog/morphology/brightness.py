@@ -21,9 +21,10 @@ _PAIRS = (16, 50)  # of resampled images
 _BUDGET = 1_000_000  # nodes in all resampled images, within those limits
 # The shares of the kernel that must lie on the detection, and on unmasked pixels.
 _MIN_OWN, _MIN_COVERAGE = 0.1, 1 / 3
+_MIN_ACCEPTANCE = 1 / 3  # of that where the detection is most significant
 
 
-class _Cells:
+class _Smoother:
     """A regular grid that collects the pixels, and smooths them onto another one."""
 
     def __init__(
@@ -106,7 +107,7 @@ class Brightness:
         area = patch.solid_angle
         layers = patch.excess, patch.acceptance, area, area * patch.own
         stack = np.array([*layers, area * patch.foreign])
-        cells = _Cells(patch, self.x, self.y, step, sigma)
+        cells = _Smoother(patch, self.x, self.y, step, sigma)
         excess, acceptance, coverage, own, foreign = cells.smooth_pixels(stack)
         self._acceptance = np.maximum(acceptance, 1e-6 * acceptance.max())
 
@@ -125,6 +126,12 @@ class Brightness:
         core = near * (self._ceiling >= 1)
         self._core = np.flatnonzero(core >= core.max() / 2)
 
+        # A few events in a barely exposed part must not outshine the significant one.
+        strongest = self._core[
+            (excess / np.sqrt(self._acceptance)).flat[self._core].argmax()
+        ]
+        least = _MIN_ACCEPTANCE * self._acceptance.flat[strongest]
+        self._acceptance = np.maximum(self._acceptance, least)
         self._raw = excess / self._acceptance
         self.has_excess = bool(self._raw.flat[self._core].max() > 0)
         if not self.has_excess:
@@ -178,10 +185,10 @@ class Brightness:
         patch, sigma, variance = self._patch, self.sigma, total.copy()
         if patch.off_variance is not None and not patch.correlated_off:
             variance += patch.off_variance
-        cells = _Cells(patch, self.x, self.y, self.step, sigma)
+        cells = _Smoother(patch, self.x, self.y, self.step, sigma)
         own, rest = cells.smooth_pixels(np.array([sources, patch.counts - total]))
         # The square of a Gaussian kernel is a narrower one, over 4 pi sigma².
-        cells = _Cells(patch, self.x, self.y, self.step, sigma / math.sqrt(2))
+        cells = _Smoother(patch, self.x, self.y, self.step, sigma / math.sqrt(2))
         (variance,) = cells.smooth_pixels(variance[None]) / (4 * math.pi * sigma**2)
         return own / self._acceptance / self._height, rest / np.sqrt(
             variance.clip(1e-300)
@@ -205,7 +212,7 @@ class Brightness:
         size = int(np.clip(_BUDGET // (2 * self._raw.size), *_PAIRS))
         patch, generator = self._patch, np.random.default_rng(SEED)
         # A sum of Poisson counts is one too, so a draw for each cell will do.
-        cells = _Cells(
+        cells = _Smoother(
             patch, self.x, self.y, max(self.step, self.sigma / 2), self.sigma
         )
         counts, off = cells.sums(patch.counts), None

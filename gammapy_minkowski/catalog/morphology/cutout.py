@@ -17,7 +17,7 @@ _CLEAR = 10.0  # sigma of a peak, at which its half lies 5 sigma from it and fro
 _STEP = 2**0.5  # between the scales that are tried
 
 
-class Searched(Protocol):
+class SearchResult(Protocol):
     """A result of the multiscale search."""
 
     @property
@@ -54,7 +54,7 @@ class EqualAreaPlane(TangentPlane):
 
 
 def patches(
-    maps: Searched, found: Sequence[Excursion], only: int | None = None
+    maps: SearchResult, found: Sequence[Excursion], only: int | None = None
 ) -> Iterator[tuple[EqualAreaPlane, Patch]]:
     """Yield the pixels around each detection, or around the one of number ``only``."""
     taken: dict[int, NDArray[np.bool_]] = {}
@@ -68,7 +68,7 @@ def patches(
 
 
 def _clear_patch(
-    maps: Searched, one: Excursion, taken: NDArray[np.bool_]
+    maps: SearchResult, one: Excursion, taken: NDArray[np.bool_]
 ) -> tuple[EqualAreaPlane, Patch]:
     """Return the patch with the finest scale at which an outline is more than noise.
 
@@ -95,7 +95,7 @@ def _clear_patch(
 
 
 def _patch(
-    maps: Searched, one: Excursion, taken: NDArray[np.bool_], scale: float
+    maps: SearchResult, one: Excursion, taken: NDArray[np.bool_], scale: float
 ) -> tuple[EqualAreaPlane, Patch]:
     sky, plan = maps.planes.sky, maps.search.plan
     image = maps.search.images[one.channel.image]

@@ -31,7 +31,7 @@ _SECTORS = 8
 _SIMULATIONS, _TAIL = 300, 0.05
 
 
-class _Rings(NamedTuple):
+class _Squares(NamedTuple):
     """Sums over squares of pixels; ``place`` is east + i north of the centroid."""
 
     place: NDArray[np.complex128]
@@ -92,7 +92,7 @@ def _ramp(depth: Array) -> Array:
     return np.clip(0.5 + depth / _SOFT, 0, 1)
 
 
-def _cells(patch: Patch) -> _Rings | None:
+def _cells(patch: Patch) -> _Squares | None:
     """Return the data around the detection, without the pixels of other detections."""
     place = patch.east + 1j * patch.north
     own, weights = place[patch.own], patch.excess[patch.own]
@@ -116,7 +116,7 @@ def _cells(patch: Patch) -> _Rings | None:
         off = np.zeros(len(keep))
     layers = patch.excess, patch.expected, patch.acceptance, off
     east, north = np.bincount(cell, place.real), np.bincount(cell, place.imag)
-    return _Rings._make(
+    return _Squares._make(
         [
             (east + 1j * north) / np.bincount(cell),
             *(np.bincount(cell, layer[keep]) for layer in layers),
@@ -124,7 +124,7 @@ def _cells(patch: Patch) -> _Rings | None:
     )
 
 
-def _filled(cells: _Rings) -> Array:
+def _filled(cells: _Squares) -> Array:
     """Return the excess of the closest round source that never brightens outwards.
 
     Its middle is flat, since of all filled sources that one most often seems hollow.
@@ -142,7 +142,7 @@ def _filled(cells: _Rings) -> Array:
 
 
 def _closed(
-    cells: _Rings, offsets: NDArray[np.complex128], rings: NDArray[np.bool_]
+    cells: _Squares, offsets: NDArray[np.complex128], rings: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
     """Tell which rings shine most of the way round, unlike one through two sources.
 

@@ -46,7 +46,7 @@ class Positions(NamedTuple):
             value = read_catalog(expand_path(value))
         if isinstance(value, Table | SourceCatalog):
             listed = source_list(value, "positions")
-            directions = to_directions(rows.positions(listed))
+            directions = rows.directions(listed)
             names = [n * (n != str(i)) for i, n in enumerate(listed["name"].tolist())]
         else:
             directions = _directions(value)
