@@ -39,7 +39,7 @@ class DetectionTable(SkyTable):
     >>> from gammapy.maps import Map
     >>> from gammapy_minkowski import MultiscaleMapEstimator
     >>> from gammapy_minkowski import make_source, simulate_counts
-    >>> background = Map.create(npix=60, binsz=0.02) + 1
+    >>> background = Map.create(npix=100, binsz=0.02) + 1
     >>> shell = make_source(background.geom, "shell", counts=3000, width="0.6 deg")
     >>> counts = simulate_counts(background, shell, random_state=0)
     >>> maps = MultiscaleMapEstimator().run(counts, background=background)

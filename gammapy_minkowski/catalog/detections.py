@@ -120,7 +120,7 @@ def detection_view(
     east, north = plane.project(rows.directions(sources))
     shown = (x[0] < east) & (east < x[-1]) & (y[0] < north) & (north < y[-1])
     one, shapes = found[number], rows.sources(sources)
-    fitted = (part.flat[patch.pixels] for part in _fitted(maps, one, sources))
+    fitted = (part.ravel()[patch.pixels] for part in _fitted(maps, one, sources))
     image, model, residual = np.where(
         brightness.observed,
         [brightness.image, *brightness.compared_with(*fitted)],

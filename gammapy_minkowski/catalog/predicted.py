@@ -108,7 +108,8 @@ class _Bins:
         if planes.energies is None or len(numbers) == 1:
             return numbers[np.zeros(len(planes), dtype=np.intp)]
         middles = np.sqrt(planes.energies.prod(axis=1))
-        return numbers[np.searchsorted(self._theirs["energy"]["edges"][1:-1], middles)]
+        inner = self._theirs["energy"]["edges"][1:-1]
+        return np.asarray(numbers[np.searchsorted(inner, middles)])
 
     def of_image(self, image: int) -> NDArray[np.intp]:
         """Return the table's images whose counts add up to those of an image."""

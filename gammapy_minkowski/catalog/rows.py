@@ -5,6 +5,7 @@ edit both. Everything that uses a row reads it through this module.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -104,7 +105,7 @@ def sources(table: Table) -> list[Source]:
     columns = np.where(radius > 0, names, "point"), radius, ratio, angle, inner
     shapes = zip(*(column.tolist() for column in columns), strict=True)
     return [
-        Source(direction, 1.0, *shape, psf_scale=math.log(own))
+        replace(Source(direction, 1.0, *shape), psf_scale=math.log(own))
         for direction, shape, own in zip(directions(table), shapes, scale, strict=True)
     ]
 

@@ -29,7 +29,8 @@ def ellipse(geom, center=CENTER, long=0.2, short=0.08, angle=40):
 
 
 def search(counts, background=1, scales=(f"{SCALE} deg",), **options):
-    return MultiscaleMapEstimator(scales, **options).run(counts, background=background)
+    estimator = MultiscaleMapEstimator(scales, background_model="fixed", **options)
+    return estimator.run(counts, background=background)
 
 
 def positions(table):
@@ -53,10 +54,12 @@ def assert_ellipse(row, center, size=1):
 
 @pytest.fixture(scope="module")
 def maps():
+    """Two sources, found with the default, fitted background."""
     point = ellipse(
         GEOM, CENTER.spherical_offsets_by(1 * u.deg, -0.7 * u.deg), 0.05, 0.05
     )
-    return search(poisson(GEOM, 1 + 20 * ellipse(GEOM) + 15 * point))
+    counts = poisson(GEOM, 1 + 20 * ellipse(GEOM) + 15 * point)
+    return MultiscaleMapEstimator([f"{SCALE} deg"]).run(counts, background=1)
 
 
 def test_rows_have_their_sources_counts_and_outlines(maps):
@@ -152,7 +155,7 @@ def test_each_image_of_a_cube_has_its_row():
 def test_off_counts_reach_the_shapes():
     dataset = on_off(alpha=0.5, background=20)
     dataset.counts.data += np.rint(30 * ellipse(dataset.counts.geom))
-    maps = MultiscaleMapEstimator([1]).run(dataset)
+    maps = MultiscaleMapEstimator([1], background_model="fixed").run(dataset)
     ((_, patch),) = patches(maps, maps.search.detections(0.01))
     assert_allclose(patch.off_variance, 0.5 * patch.expected, rtol=1e-6)
     assert not patch.correlated_off

@@ -140,7 +140,7 @@ class Brightness:
     @property
     def image(self) -> Array:
         """The brightness as it is, with any neighbours."""
-        return self._raw / self._height
+        return np.asarray(self._raw / self._height)
 
     @functools.cached_property
     def _height(self) -> float:
@@ -225,7 +225,7 @@ class Brightness:
         drawn = np.flatnonzero(counts if off is None else counts + off)
         off = None if off is None else off[drawn]
         noise[:, drawn] += poisson_noise(counts[drawn], off, size, generator)
-        return cells.smooth_sums(noise) / self._acceptance
+        return np.asarray(cells.smooth_sums(noise) / self._acceptance)
 
     def _isolate(self, images: Array) -> Array:
         maxima = self._maxima(images) * self._height / self._maxima(self._raw[None])

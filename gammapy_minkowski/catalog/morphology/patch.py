@@ -57,7 +57,7 @@ class Patch:
 
     def own_excess(self) -> tuple[float, float]:
         """Return the excess in the detection's pixels, and its error."""
-        return self.weighted_excess(1.0 * self.own)
+        return self.weighted_excess(self.own.astype(float))
 
     def weighted_excess(self, weights: Array) -> tuple[float, float]:
         """Return the sum of the pixels' excesses times ``weights``, and its error."""

@@ -104,7 +104,9 @@ def _directions(value: Any) -> Array:
         )
     own = [
         np.where(
-            np.ravel(part.mask)[:, None], np.nan, to_directions(part).reshape(-1, 3)
+            np.ravel(getattr(part, "mask", False))[:, None],
+            np.nan,
+            to_directions(part).reshape(-1, 3),
         )
         for part in parts
     ]
