@@ -48,8 +48,12 @@ class Instrument:
         self.pointing = run.pointing.fixed_icrs
         self.center = self.pointing.directional_offset_by(30 * u.deg, offset * u.deg)
         axis = MapAxis.from_energy_bounds(threshold, 30, 6, unit="TeV")
-        true = MapAxis.from_energy_bounds(threshold / 3, 80, 24, unit="TeV", name="energy_true")
-        geom = WcsGeom.create(npix=NPIX, binsz=PIXEL, skydir=self.center, proj="TAN", axes=[axis])
+        true = MapAxis.from_energy_bounds(
+            threshold / 3, 80, 24, unit="TeV", name="energy_true"
+        )
+        geom = WcsGeom.create(
+            npix=NPIX, binsz=PIXEL, skydir=self.center, proj="TAN", axes=[axis]
+        )
         maker = MapDatasetMaker(selection=["exposure", "background", "psf", "edisp"])
         self.data = maker.run(MapDataset.create(geom, energy_axis_true=true), run)
         self.data.counts = self.data.background * 0
@@ -65,11 +69,15 @@ class Instrument:
         run, true, axis = self.run, self.energies, self.geom.axes[0]
         offset = self.center.separation(self.pointing)
         fluxes = np.diff(true.edges.value ** (1 - index))
-        most = 1.5 * run.aeff.evaluate(energy_true=true.center, offset=0 * u.deg).to("cm2")
+        most = 1.5 * run.aeff.evaluate(energy_true=true.center, offset=0 * u.deg).to(
+            "cm2"
+        )
         rates = fluxes * most.value
         bins = rng.choice(true.nbin, n, p=rates / rates.sum())
         places = rng.normal(0, size, n) + 1j * rng.normal(0, size, n)
-        pointing = complex(*self.geom.wcs.world_to_pixel(self.pointing)) - (NPIX - 1) * (0.5 + 0.5j)
+        pointing = complex(*self.geom.wcs.world_to_pixel(self.pointing)) - (
+            NPIX - 1
+        ) * (0.5 + 0.5j)
         offsets = np.abs(places - pointing * PIXEL) * u.deg
         area = run.aeff.evaluate(energy_true=true.center[bins], offset=offsets)
         kept = rng.random(n) * most[bins] < area
@@ -78,10 +86,14 @@ class Instrument:
         kernel = run.edisp.to_edisp_kernel(offset, true, axis).pdf_matrix
         for k in np.unique(bins):
             own, middles = np.flatnonzero(bins == k), (radii[1:] + radii[:-1]) / 2
-            density = run.psf.evaluate(energy_true=true.center[k], offset=offset, rad=middles * u.deg)
+            density = run.psf.evaluate(
+                energy_true=true.center[k], offset=offset, rad=middles * u.deg
+            )
             shares = np.append(0, np.cumsum(np.nan_to_num(density.value) * middles))
             turns = np.exp(2j * np.pi * rng.random(len(own)))
-            places[own] += turns * np.interp(rng.random(len(own)) * shares[-1], shares, radii)
+            places[own] += turns * np.interp(
+                rng.random(len(own)) * shares[-1], shares, radii
+            )
             planes[own] = np.searchsorted(np.cumsum(kernel[k]), rng.random(len(own)))
         kept &= planes < axis.nbin
         seconds = self.stretch * run.observation_live_time_duration.to_value("s")
@@ -97,7 +109,10 @@ class Instrument:
 def study(instrument, size, options, rng):
     """Return for each significance whether each error covers, field by field."""
     estimator = MultiscaleMapEstimator(background_model=options.background_model)
-    data, hits = instrument.data, collections.defaultdict(lambda: collections.defaultdict(list))
+    data, hits = (
+        instrument.data,
+        collections.defaultdict(lambda: collections.defaultdict(list)),
+    )
     for index in INDICES:
         photons = 2_000_000
         planes, places, per_photon = instrument.events(rng, photons, index, size)
@@ -105,7 +120,9 @@ def study(instrument, size, options, rng):
         for significance in (10, 30):
             mean = counts_of_image(significance, shares, data.background.data + 1e-9)
             for _ in range(options.fields // len(INDICES)):
-                chosen = rng.integers(len(planes), size=rng.poisson(mean * len(planes) / photons))
+                chosen = rng.integers(
+                    len(planes), size=rng.poisson(mean * len(planes) / photons)
+                )
                 shift = complex(*rng.uniform(-PIXEL / 2, PIXEL / 2, 2))
                 source = instrument.binned(planes[chosen], places[chosen] + shift)
                 data.counts.data = source + rng.poisson(data.background.data)
@@ -134,10 +151,15 @@ def main(options):
                     bias = "" if key == "position" else f" ({np.mean(values):+.1f})"
                     cells.append(f"{key} {np.mean(covered):.0%}{bias}")
                 kind = "Gaussian" if size else "point"
-                print(f"{name}, {offset} deg off, {kind}, {significance} sigma: {', '.join(cells)}", flush=True)
+                print(
+                    f"{name}, {offset} deg off, {kind}, {significance} sigma: {', '.join(cells)}",
+                    flush=True,
+                )
     print("In brackets: the mean deviation, in errors. All together:")
     for (key, extended), covered in pooled.items():
-        print(f"  {key} of {'Gaussians' if extended else 'points'}: {np.mean(covered):.1%}")
+        print(
+            f"  {key} of {'Gaussians' if extended else 'points'}: {np.mean(covered):.1%}"
+        )
 
 
 if __name__ == "__main__":

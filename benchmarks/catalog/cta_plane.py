@@ -29,9 +29,13 @@ def score(rows, truth, pairs):
     """Return the hits and the totals behind each of `SHARES`."""
     row_of = dict(zip(*pairs[::-1], strict=True))
     bright = np.flatnonzero(truth["sigma"] > 20)
-    fluxes = [k in row_of and abs(rows["flux"][row_of[k]] / truth["flux"][k] - 1) < 0.15 for k in bright]
+    fluxes = [
+        k in row_of and abs(rows["flux"][row_of[k]] / truth["flux"][k] - 1) < 0.15
+        for k in bright
+    ]
     shapes = [
-        k in row_of and rows["shape"][row_of[k]].replace("ellipse", "gaussian") == truth["shape"][k]
+        k in row_of
+        and rows["shape"][row_of[k]].replace("ellipse", "gaussian") == truth["shape"][k]
         for k in bright[truth["size"][bright] > 0.04]
     ]
     found = [k in row_of for k in np.flatnonzero(truth["sigma"] > 10)]

@@ -8,7 +8,6 @@ from scipy import optimize
 
 PIXEL = 0.02
 PSF_SIGMA = 0.04
-EXPOSURE = 1e12  # cm2 s
 
 
 def flat_geom(npix):

@@ -1,20 +1,16 @@
 """How often the source table is right, on simulated fields.
 
-Usage: python -m benchmarks.catalog.simulated [pairs single errors scaling] [--fields N]
+Usage: python -m benchmarks.catalog.simulated [pairs single] [--fields N]
 """
 
 import argparse
 import itertools
-import time
 
 import astropy.units as u
 import numpy as np
-from gammapy.datasets import MapDataset
-from gammapy.maps import Map, MapAxis
 
 from benchmarks.catalog import fields
 from benchmarks.catalog.fields import (
-    EXPOSURE,
     PIXEL,
     PSF_SIGMA,
     counts_for,
@@ -73,65 +69,8 @@ def single(n_fields, rng):
         )
 
 
-def errors(n_fields, rng):
-    print("Share of fields in which the error covers the truth (68.3% is ideal)")
-    geom = fields.flat_geom(100)
-    cube = geom.to_cube([MapAxis.from_energy_edges([1, 10] * u.TeV)])
-    exposure = Map.from_geom(cube.as_energy_true, data=EXPOSURE, unit="cm2 s")
-    for background, size, significance in itertools.product(
-        BACKGROUNDS, (0, 0.1), (10, 30)
-    ):
-        counts, hits = counts_for(significance, size, background), []
-        for _ in range(n_fields):
-            lon, lat = rng.uniform(-0.1, 0.1, 2)
-            data = draw(geom, background, [(lon, lat, size, counts)], rng).data
-            dataset = MapDataset(
-                counts=Map.from_geom(cube, data=data[None]),
-                background=Map.from_geom(cube, data=background),
-                exposure=exposure,
-            )
-            row = MultiscaleMapEstimator().run(dataset, psf=PSF).find_sources()[0]
-            apart = galactic(row["glon"], row["glat"]).separation(galactic(lon, lat))
-            hits.append(
-                [
-                    apart.deg < row["position_error"],
-                    abs(row["flux"] - counts / EXPOSURE) < row["flux_error"],
-                    abs(row["size"] - size) < row["size_error"],
-                ]
-            )
-        position, flux, extent = np.mean(hits, axis=0)
-        print(
-            f"  {background} counts/pixel, size {size}, {significance} sigma: position "
-            f"{position:.1%}, flux {flux:.1%}"
-            + (f", size {extent:.1%}" if size else "")
-        )
-
-
-def scaling(_, rng):
-    print("Sources of 8 to 30 sigma, a third of them extended, 2.5 in a square degree")
-    before = None
-    for number in (10, 10, 100, 1000):  # the first run loads the compiled code
-        side = np.sqrt(number / 2.5)
-        sizes = np.where(np.arange(number) % 3 == 0, 0.08, 0)
-        counts = [counts_for(rng.uniform(8, 30), size, 1) for size in sizes]
-        lon, lat = rng.uniform(-0.48, 0.48, (2, number)) * side
-        sources = zip(lon, lat, sizes, counts, strict=True)
-        data = draw(fields.flat_geom(round(side / PIXEL)), 1, sources, rng)
-        start = time.process_time()
-        table = search(data, 1)
-        seconds = time.process_time() - start
-        if before is not None:
-            found = galactic(table["glon"], table["glat"])
-            right = len(fields.pair_off(galactic(lon, lat), found, 0.05)[0])
-            ratio = f", {seconds / before:.1f} times as long" if number > 10 else ""
-            print(
-                f"  {number}: {len(table)} rows, {right} right, {seconds:.2f} s{ratio}"
-            )
-        before = seconds
-
-
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (pairs, single, errors, scaling)}
+    studies = {study.__name__: study for study in (pairs, single)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--fields", type=int, default=300)

@@ -173,7 +173,7 @@ def _settle(mixture: Mixture) -> bool:
 def _represent(
     mixture: Mixture, residual: Residual, detections: Sequence[Pixels]
 ) -> None:
-    """Give a source to each detection that has none.
+    """Try a source for each detection that has none.
 
     A faint filament is significant as a set, but not as any of the shapes.
     """

@@ -84,11 +84,11 @@ def add(mixture: Mixture, seed: Source, detected: bool = False) -> bool:
     """Try a new source, and return whether it stays.
 
     One that is ``detected`` stands for a set that the search has found significant, so
-    its penalty is paid.
+    half of its penalty is paid.
     """
     contest = Contest(mixture, mixture.group(seed), seed)
     # Its shape is only a guess, and is paid for once it has been revised.
-    bonus = mixture.penalty([seed]) - (1 if detected else mixture.threshold)
+    bonus = mixture.penalty([seed]) - mixture.threshold / (2 if detected else 1)
     rival = contest.fit([*contest.best.sources, seed], bonus)
     if not detected and contest.lead(rival) + bonus > 0:
         bonus -= mixture.doubt(rival, len(contest.group))
