@@ -84,7 +84,7 @@ def read_prior(prior: Any, sky: Sky, searched: NDArray[np.bool_]) -> Prior:
     on_pixels, shares = _resampled(tiling, density, sky, searched.ravel())
     coverage = min(float(masses @ shares), 1.0)
     if coverage < _LEAST_COVERAGE or not on_pixels[searched.ravel()].any():
-        peak = to_positions(tiling.centers(density.argmax(keepdims=True))[0])
+        peak = to_positions(tiling.centers(density.argmax(0, keepdims=True))[0])
         raise ValueError(
             f"{name} lies off the searched sky, which holds {coverage:.2g} of its "
             f"probability; it peaks at RA {peak.ra.deg:.2f}, Dec {peak.dec.deg:.2f}. "
@@ -95,7 +95,9 @@ def read_prior(prior: Any, sky: Sky, searched: NDArray[np.bool_]) -> Prior:
     rising, below = density[order], np.append(0, masses[order].cumsum())
     low, high = (below[rising.searchsorted(on_pixels, s)] for s in ("left", "right"))
     levels = (1 - (low + high) / 2).clip(0, 1)
-    return Prior(*np.reshape([on_pixels, levels], (2, *searched.shape)), coverage)
+    return Prior(
+        on_pixels.reshape(searched.shape), levels.reshape(searched.shape), coverage
+    )
 
 
 def trial_weights(density: Array, searched: NDArray[np.bool_]) -> Array | None:
@@ -198,7 +200,7 @@ def _resampled(
     mean, so that a peak which is narrower than the pixel is not missed.
     """
     result, shares = np.zeros(len(searched)), np.zeros(len(density))
-    anchor, nearest = sky.directions(searched.argmax(keepdims=True))[0], 1.0
+    anchor, nearest = sky.directions(searched.argmax(0, keepdims=True))[0], 1.0
     for pixels in healpix.chunks(len(result)):
         pixels = pixels[np.isfinite(sky.directions(pixels)[:, 0])]
         directions = sky.directions(pixels)

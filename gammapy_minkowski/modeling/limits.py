@@ -48,7 +48,8 @@ class FluxLikelihoods:
         rest, counts = window.rest.T.ravel(), window.counts.T.ravel()
         information = np.square(ratios) @ rest + 1e-300
         modes, error = window.modes.counts.transpose(2, 0, 1), window.model.planes.error
-        g, h = ratios @ modes.reshape(len(rest), -1), 0.0
+        g = ratios @ modes.reshape(len(rest), -1)
+        h = np.zeros_like(g)
         if error is not None:
             fitted = error.fitted.ravel()[window.cells.middles, None, None]
             modes = modes * (fitted & (window.modes.precision < 1))
@@ -136,7 +137,8 @@ def averaged_limit(
     top, seen = peaks.argmax(), limits[np.isfinite(limits)]
     if not len(seen):
         return math.inf
-    fluxes = np.exp(np.arange(*np.log([seen.min() / 30, 3 * seen.max()]), _FLUX_STEP))
+    low, high = math.log(seen.min() / 30), math.log(3 * seen.max())
+    fluxes = np.exp(np.arange(low, high, _FLUX_STEP))
     # The peak of a bright source is narrower than those steps.
     near = best[top] + (min(limits[top], seen.max()) - best[top]) * np.linspace(
         -4, 4, 81

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..geometry import frames
 from ..geometry.sky import Sky, to_directions
 
-_STYLES = {0.5: "solid", 0.9: "dashed"}
+_STYLES: dict[float, Any] = {0.5: "solid", 0.9: "dashed"}
 _COLOR = "limegreen"
 
 

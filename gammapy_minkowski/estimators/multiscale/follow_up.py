@@ -84,7 +84,7 @@ class FollowUpMaps(EstimatorMaps):
             The flux in cm-2 s-1, integrated over the whole energy range of the counts.
         """
         confidence = check_number("confidence", confidence, 0.5, 1, bounds="()")
-        weights = 1.0 * self._used().any(axis=0).ravel()
+        weights = self._used().any(axis=0).ravel().astype(np.float64)
         pixels = np.flatnonzero(weights)
         weights[pixels] = self.planes.sky.solid_angles(pixels)
         if self.prior_coverage is not None:
@@ -115,7 +115,8 @@ class FollowUpMaps(EstimatorMaps):
         """Return the weights that the search gave its trials."""
         if self.prior_coverage is None:
             return None
-        return trial_weights(self._images("prior")[0], self._used().any(axis=0))
+        searched = np.asarray(self._used().any(axis=0))
+        return trial_weights(self._images("prior")[0], searched)
 
     def _with_credible_levels(self, table: _Table) -> _Table:
         """Add each row's level in the prior to a table, if there is one."""

@@ -21,6 +21,7 @@ from .source_images import Brightness, SourceImages
 Indices = NDArray[np.intp]
 
 _TILE_SIDE = 24  # pixels, at most
+_FLAT_SKY = 12.0  # degrees across which a tangent plane bends distances by under 1%
 _CELL = 0.7  # the longest side of merged pixels, in sigmas of the source's detail
 _ALIKE = 0.025  # images whose widths differ by less than this share are drawn once
 _TABLE_STEPS = 150  # from the centre of a source's table to its edge, at most
@@ -51,8 +52,9 @@ class FluxScan:
         """Halve the pixels across their longest extent, until the parts are small."""
         sky = self._planes.sky
         directions = sky.directions(pixels)
-        extents = np.degrees(np.ptp(directions, axis=0)) / sky.pixel_size
-        if extents.max() <= _TILE_SIDE and len(pixels) <= _TILE_SIDE**2:
+        extents = np.degrees(np.ptp(directions, axis=0))
+        side = min(_TILE_SIDE * sky.pixel_size, _FLAT_SKY)
+        if extents.max() <= side and len(pixels) <= _TILE_SIDE**2:
             yield pixels
             return
         order = directions[:, extents.argmax()].argsort(kind="stable")
@@ -97,7 +99,8 @@ class FluxScan:
     def _by_psfs(self, model: ForwardModel) -> dict[tuple[Psf, ...], list[int]]:
         """Group the tiles that hold data and see the source alike, by their PSFs."""
         groups: dict[tuple[Psf, ...], list[int]] = {}
-        widths, size = [], self._source.size
+        widths: list[Array] = []
+        size = self._source.size
         for index, tile in enumerate(self.tiles):
             if model.planes.used.ravel()[tile].any():
                 psfs = model.response.psfs_at(self._centers[index])
