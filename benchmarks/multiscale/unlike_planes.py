@@ -2,14 +2,17 @@
 
 `ideal` and `instruments` put a noiseless source on the expected counts. They print the
 highest z over the 7 sigma of the ideal likelihood ratio, and the counts that reach
-p = 0.01. Run `instruments` with another version of the package to compare the two.
+p = 0.01. Run these and `speed` with another version of the package to compare the two.
 `added` draws skies, and prints the flux that is found half of the time with a poorer
 dataset added, over that without it.
 """
 
 import argparse
+import functools
 import inspect
 import itertools
+import time
+import timeit
 import types
 import warnings
 from unittest import mock
@@ -92,6 +95,21 @@ def instruments(_):
             )
 
 
+def speed(_):
+    datasets = {
+        "twelve bins": fermi_like(250),
+        "hess-rxj1713": MapDataset.read("$MINKOWSKI_DATASETS/hess-rxj1713.fits.gz"),
+    }
+    for name, dataset in datasets.items():
+        seconds = timeit.repeat(
+            functools.partial(run, dataset),
+            timer=time.process_time,
+            number=1,
+            repeat=15,
+        )
+        print(f"{name:12} {1e3 * min(seconds):.0f} ms")
+
+
 def event_class(name, level, sigma):
     """Return a dataset of 64 x 64 pixels of 0.02 deg, and a point source's image."""
     axis = MapAxis.from_energy_edges([1, 3, 10] * u.TeV)
@@ -167,7 +185,7 @@ def added(args):
 
 
 def main():
-    studies = {study.__name__: study for study in (ideal, instruments, added)}
+    studies = {study.__name__: study for study in (ideal, instruments, speed, added)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--skies", type=int, default=1000)

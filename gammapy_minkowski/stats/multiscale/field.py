@@ -18,6 +18,7 @@ Field32 = NDArray[np.float32]
 RING_MARGIN = 3.0
 # Few Off counts that came out low would understate the scatter too, so these are added.
 EXTRA_OFF_COUNTS = 2.0
+_SPOT = 8.0  # times a plane's mean; fainter spots change no set, and need no smoothing
 
 
 class Sums(NamedTuple):
@@ -39,6 +40,7 @@ class Noise(NamedTuple):
     third: Array
     floor: Array | None = None  # the variance of one further event
     shared: Array | None = None  # the background's variance, common to neighbours
+    spotted: bool = False  # whether a plane has a bright spot
 
     @classmethod
     def sides(cls, planes: Planes, uncertainty: float, shared: bool) -> list["Noise"]:
@@ -47,7 +49,11 @@ class Noise(NamedTuple):
         Excesses are tested against the background times 1 + ``uncertainty``, and
         deficits against 1 - ``uncertainty``. Off counts may be ``shared``.
         """
-        sides = [cls.of(planes, 1 + uncertainty, shared)]
+        smooth = planes.background if planes.acceptance is None else planes.acceptance
+        peaks = smooth.max(axis=(1, 2)) + planes.known.max(axis=(1, 2))
+        sizes = np.array([np.count_nonzero(mask) for mask in planes.mask])
+        spotted = bool((peaks * sizes > _SPOT * smooth.sum(axis=(1, 2))).any())
+        sides = [cls.of(planes, 1 + uncertainty, shared)._replace(spotted=spotted)]
         if uncertainty or (planes.alpha is not None and not shared):
             sides.append(cls.of(planes, 1 - uncertainty, shared, upper=False))
         return sides
@@ -88,7 +94,7 @@ class Local(NamedTuple):
     ----------
     z : numpy.ndarray
         The signed significance.
-    areas : numpy.ndarray
+    areas : numpy.ndarray or float
         Each pixel's part of a resel, over that for a kernel of the nominal scale.
     picked : numpy.ndarray
         For some pixels, in rows: the effective counts, and 1 / sigma^2 of the one
@@ -96,7 +102,7 @@ class Local(NamedTuple):
     """
 
     z: Field32
-    areas: Array
+    areas: Any
     picked: Array
 
 
@@ -157,13 +163,12 @@ class SignificanceField:
         self._sides = [_Side(noise, kernels) for noise in sides]
         self._kernels, self._grid, self._sigma = kernels, grid, sigma
         self._heavy, self._error = kernels.heavy(planes.mask), planes.error
-        # The variance of independent Off counts is too noisy to show what is bright.
-        self._uneven = sides[0].floor is None or bool(planes.known.any())
+        self._spotted = sides[0].spotted
 
     def at(self, tile: Tile, picks: Any = slice(0)) -> Local:
         """Return the field in a tile; ``picks`` indexes that tile's flat pixels."""
         terms, variances, cubed = self._sides[0].smooth(
-            self._grid, tile, cubed=self._uneven
+            self._grid, tile, cubed=self._spotted
         )
         factor = self.variance_factor(tile)
         sums = self._sums(terms, tile, factor)
@@ -174,18 +179,18 @@ class SignificanceField:
             z = np.where(sums.excess >= 0, z, deficit)
         parts = np.array(variances) if len(variances) > 1 else variances[0][None]
         widths = self._kernels.set_width(parts)
-        areas = np.full(z.shape, (self._sigma / widths) ** 2)
+        areas = (self._sigma / widths) ** 2
         if cubed is not None:
             # Around a bright spot, its events set z alike in a disc of many resels.
             # They lie in the wings of the kernels, and weigh that much less than usual.
-            areas *= np.minimum(1.5 * cubed / (sum(variances) + 1e-300), 1)
+            areas = areas * np.minimum(1.5 * cubed / (sum(variances) + 1e-300), 1)
         few = parts.reshape(len(parts), -1)[:, picks]
         m = effective_counts(*(a.ravel()[picks] for a in (sums.variance, sums.third)))
         rows = (
             self._kernels.set_width(few) ** -2.0,
             self._kernels.peak_width(few) ** -2.0,
         )
-        return Local(z, areas, np.array(np.broadcast_arrays(m, *rows)))
+        return Local(z, np.float16(areas), np.array(np.broadcast_arrays(m, *rows)))
 
     def sums(self, tile: Tile) -> Sums:
         """Return the smoothed excess in a tile, and what it is tested against."""

@@ -13,7 +13,6 @@ from importlib import resources
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
 from ..planes import Array
@@ -63,11 +62,12 @@ class Rates:
             for name in ("log_set_rates", "log_peak_rates")
         )
         log_fill = np.log(np.clip(fill, 1e-12, 1))
-        rims = resels * _node_weights(_LOG_FILLS, log_fill, np.expm1(-log_fill))
+        shares = _node_weights(_LOG_FILLS, log_fill)
+        rims = resels * shares * np.expm1(-_LOG_FILLS)
         fills, scores = np.exp(_LOG_FILLS)[:, None], table["scores"]
         # An edge cuts into a set, the more so the larger it is, but not into a peak.
         powers = np.minimum(CUT[0] + CUT[1] * scores, CUT[2])
-        sets *= _node_weights(_LOG_FILLS, log_fill) @ fills**powers
+        sets *= shares @ fills**powers
         # In a thin region, a set scores at most f (z^2 - LEVEL^2) / 3.
         squares = np.minimum(LEVEL**2 + 3 * scores / fills, 600)
         sets += RIM * rims @ ((1 - fills) ** 2 * np.exp(-squares / 2)) / _ROOT_TWO_PI
@@ -122,12 +122,9 @@ def _log_euler(z: Any, resels: float, rim: float) -> Array:
     return np.asarray(np.log(density) - z**2 / 2)
 
 
-def _node_weights(
-    nodes: Array, values: Array, weights: NDArray[Any] | None = None
-) -> Any:
+def _node_weights(nodes: Array, values: Array) -> Any:
     """Return the mean weight of each node in a linear interpolation to ``values``."""
-    place = np.interp(values, nodes, np.arange(len(nodes)))
+    place = np.interp(np.sort(values), nodes, np.arange(len(nodes)))  # sorted is faster
     low = np.minimum(place.astype(np.intp), len(nodes) - 2)
-    upper, scale = place - low, 1.0 if weights is None else weights
-    total = np.bincount(low, (1 - upper) * scale, len(nodes))
-    return (total + np.bincount(low + 1, upper * scale, len(nodes))) / len(values)
+    total = np.bincount(low, 1 + low - place, len(nodes))
+    return (total + np.bincount(low + 1, place - low, len(nodes))) / len(values)

@@ -1,6 +1,7 @@
 """The search of a stack of images, at all scales and in all energy weightings."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -148,20 +149,28 @@ class Search:
         slots.flat[picked] = np.arange(len(picked))
         rows = [slots.ravel()[sample] for sample in samples]
         used = image.used.astype(np.float64)
+
+        @functools.cache
+        def fill(sigma: float) -> Array:
+            """Return the share of a kernel that lies on data, at the picked pixels."""
+            sums, tiles = np.zeros(used.shape), plan.grid.tiles(image.used, sigma)
+            results = execution.run(_sum_in, tiles, (plan.grid, used, sigma))
+            for tile, own in zip(tiles, results, strict=True):
+                sums[tile] = own
+            return np.asarray(sums.ravel()[picked] / (2 * math.pi * sigma**2))
+
         for scale, weighted in itertools.product(range(len(plan.sigmas)), tried):
             channel = Channel(number, scale, weighted)
             kernels = self.kernels(channel, image)
             field = self.field(channel, image, sides)
             tiles = plan.grid.tiles(image.used, max(kernels.groups))
-            shared = field, slots, used, plan.grid, float(kernels.set_width())
-            z, values = (
-                np.zeros(plan.grid.shape, np.float32),
-                np.zeros((4, len(picked))),
-            )
+            z = np.zeros(plan.grid.shape, np.float32)
+            values = np.zeros((3, len(picked)))
             self._areas[channel] = areas = np.zeros(plan.grid.shape, np.float16)
-            results = execution.run(_smooth_tile, tiles, shared)
+            results = execution.run(_field_in, tiles, (field, slots))
             for tile, (own, local) in zip(tiles, results, strict=True):
                 z[tile], areas[tile], values[:, own] = local
+            values = np.vstack([values, fill(float(kernels.set_width()))])
             rates = [_rates(kernels, len(pixels), *values[:, own]) for own in rows]
             self._deficit_rates[channel], self.rates[channel] = rates[0], rates[-1]
             yield channel, np.multiply(z, image.used, out=z)
@@ -241,7 +250,7 @@ class Search:
         )
 
     def sets_of(self, channel: Channel, z: Field32, areas: Areas | None = None) -> Sets:
-        """Return the sets of a field; another image's brings its own `field_of` areas."""
+        """Return the sets of a field; another image's has the areas of `field_of`."""
         areas = self._areas[channel] if areas is None else areas
         return Sets.of(z, self.plan.sigmas[channel.scale], self.plan.grid, areas)
 
@@ -380,30 +389,23 @@ def _sample(pixels: NDArray[Any], weights: NDArray[Any] | None = None) -> NDArra
     return pixels[(golden * len(pixels)).astype(np.intp)]
 
 
-def _smooth_tile(
-    tile: Tile,
-    field: SignificanceField,
-    slots: NDArray[np.int16],
-    used: Array,
-    grid: Grid,
-    sigma: float,
+def _field_in(
+    tile: Tile, field: SignificanceField, slots: NDArray[np.int16]
 ) -> tuple[NDArray[np.int16], Local]:
-    """Return a tile's ``slots`` in the sample, and its field.
-
-    To what that has for these pixels comes the share of the kernel that lies on data.
-    """
+    """Return a tile's ``slots`` in the sample, and its field."""
     own = slots[tile].ravel()
     picks = np.flatnonzero(own >= 0)
-    fill = grid.smooth([used], [1], sigma, tile)[0].ravel()[picks]
-    local = field.at(tile, picks)
-    picked = np.vstack([local.picked, fill / (2 * math.pi * sigma**2)])
-    return own[picks], local._replace(picked=picked)
+    return own[picks], field.at(tile, picks)
+
+
+def _sum_in(tile: Tile, grid: Grid, image: Array, sigma: float) -> Array:
+    return grid.smooth([image], [1], sigma, tile)[0]
 
 
 def _rates(
     kernels: Kernels, n_pixels: int, m: Array, sets: Array, peaks: Array, fill: Array
 ) -> Rates:
-    """Return a field's rates, from a sample of it as `_smooth_tile` returns that."""
+    """Return a field's rates, from a sample of it as in `Local.picked`, and ``fill``."""
     rates = Rates.of(float(sets.mean()) ** -0.5, n_pixels, m, fill)
     if len(kernels.groups) == 1:
         return rates

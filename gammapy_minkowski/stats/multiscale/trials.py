@@ -5,7 +5,6 @@ Every channel then gives false alarms equally often, but neighbouring channels t
 give the same ones. So each counts only with the share that its neighbour has missed.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -41,18 +40,6 @@ class Trials:
 
     excesses: Array
     deficits: Array
-
-    @classmethod
-    def of_image(
-        cls, sigmas: Sequence[float], rates: Sequence[Rates], correlation: float
-    ) -> "Trials":
-        """Count rising scales, each with two weightings of this ``correlation``."""
-        pairs = itertools.pairwise(sigmas)
-        finer = [min(2 * one * two / (one**2 + two**2), 1.0) for one, two in pairs]
-        first = cls.of_scales(rates, finer)
-        return cls.total(
-            [first, cls.of_scales(rates, finer, [correlation] * len(rates))]
-        )
 
     @classmethod
     def of_scales(

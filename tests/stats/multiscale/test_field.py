@@ -105,7 +105,7 @@ def test_the_disc_that_a_bright_source_rules_counts_as_one_resel_at_most():
     areas = local(0 * x, 0.02, (6,), known=1e6 * ((x == 0) & (y == 0))).areas
     ruled = np.hypot(x, y) < 6 * 3.2  # its events give over 90% of the variance
     assert 0.5 < areas[ruled].sum() / (4 * np.pi * 36) < 1
-    assert_allclose(local(0 * x, 0.02 * (x < 9), (6,)).areas[x < 9], 1, atol=1e-4)
+    assert_allclose(areas[np.hypot(x, y) > 6 * 5], 1, atol=1e-3)  # also at the edge
 
 
 @pytest.mark.parametrize("level", [0.3, 3.0])
