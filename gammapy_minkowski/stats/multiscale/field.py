@@ -112,8 +112,12 @@ class _Side:
     def __init__(self, noise: Noise, kernels: Kernels) -> None:
         self._groups = []
         for width, heights in kernels.groups.items():
-            pairs = zip((1, 1, 2, 3), noise[:4], strict=True)
-            images = [weighted_sum(heights**k, data) for k, data in pairs]
+            powers = heights ** np.array([[1], [1], [2], [3]])
+            if noise.mean is noise.third and len(heights) > 1:  # one pass is faster
+                cumulants = weighted_sum(powers[1:], noise.mean)
+                images = [weighted_sum(heights, noise.excess), *cumulants]
+            else:
+                images = list(map(weighted_sum, powers, noise[:4]))
             if noise.shared is not None:
                 images.append(np.sqrt(weighted_sum(heights**2, noise.shared)))
             self._groups.append((width, images))

@@ -162,17 +162,17 @@ def _combine_rows(
 ) -> NDArray[np.float64]:
     """Apply a step to a range of columns."""
     result = np.zeros((index.shape[0], stop - start))
+    rows, first = index.view(np.uint64), np.uint64(start)  # unsigned is vectorised
     for i in range(index.shape[0]):
-        row = result[i]
         for k in range(0, index.shape[1], 4):
             p, q = weights[i, k], weights[i, k + 1]
             r, s = weights[i, k + 2], weights[i, k + 3]
             if p + q + r + s == 0:
                 continue
-            a = image[index[i, k], start:stop]
-            b = image[index[i, k + 1], start:stop]
-            c = image[index[i, k + 2], start:stop]
-            d = image[index[i, k + 3], start:stop]
+            a, b, c, d = rows[i, k], rows[i, k + 1], rows[i, k + 2], rows[i, k + 3]
             for j in range(stop - start):
-                row[j] += (p * a[j] + q * b[j]) + (r * c[j] + s * d[j])
+                x = first + np.uint64(j)
+                result[i, j] += (p * image[a, x] + q * image[b, x]) + (
+                    r * image[c, x] + s * image[d, x]
+                )
     return result

@@ -21,7 +21,7 @@ from ..planes import Array
 SET_SPREAD = 3.5
 _USUAL_SCORE = 6.0
 _JUMPS = np.linspace(0, 60, 1201)
-_BLOCK = 2048
+_BLOCK = 1024
 
 
 class Levels(NamedTuple):
@@ -53,13 +53,13 @@ class Kernels:
         widths = np.unique(self.widths[self.heights > 0]).tolist()
         return {width: self.heights * (self.widths == width) for width in widths}
 
-    @property
+    @functools.cached_property
     def events(self) -> Array:
         """The variance of each plane's counts under a kernel of height 1, times 2."""
         _, background, alpha = self.levels
         return np.asarray(2 * math.pi * self.widths**2 * background / (1 + alpha))
 
-    @property
+    @functools.cached_property
     def jumps(self) -> Array:
         """The heights, less the skewness that independent Off counts take away."""
         alpha = self.levels.alpha
@@ -152,24 +152,29 @@ def _tail(jumps: Array) -> Array:
 
 
 def weighted_sum(weights: Array, planes: NDArray[Any]) -> Array:
-    """Sum over the first axis, in an order that is the same for every pixel."""
-    if len(weights) == 1 and weights[0] == 1:
-        return np.ascontiguousarray(planes[0], dtype=np.float64)
+    """Sum over the first axis, in an order that is the same for every pixel.
+
+    Several rows of ``weights`` give a stack of such sums, in one pass.
+    """
+    shape = (*weights.shape[:-1], *planes.shape[1:])
+    if weights.size == 1 and weights.item() == 1:
+        return np.ascontiguousarray(planes, dtype=np.float64).reshape(shape)
     kind = bool if planes.dtype == bool else np.float64
-    rows = np.ascontiguousarray(planes, dtype=kind).reshape(len(weights), -1)
-    weights = np.ascontiguousarray(weights, dtype=np.float64)
-    return _weighted_sum(weights, rows).reshape(planes.shape[1:])
+    rows = np.ascontiguousarray(planes, dtype=kind).reshape(len(planes), -1)
+    weights = np.ascontiguousarray(weights, dtype=np.float64).reshape(-1, len(planes))
+    return _weighted_sums(weights, rows).reshape(shape)
 
 
 @kernel
-def _weighted_sum(weights: Array, rows: NDArray[Any]) -> Array:
-    result = np.empty(rows.shape[1])
-    for start in range(0, len(result), _BLOCK):
-        total = result[start : start + _BLOCK]
-        total[:] = 0
-        for plane, weight in enumerate(weights):
-            row = rows[plane, start : start + _BLOCK]
-            if weight != 0:
-                for i in range(len(total)):
-                    total[i] += weight * row[i]
+def _weighted_sums(weights: Array, rows: NDArray[Any]) -> Array:
+    result = np.empty((len(weights), rows.shape[1]))
+    for start in range(0, rows.shape[1], _BLOCK):
+        for number in range(len(weights)):
+            total = result[number, start : start + _BLOCK]
+            total[:] = 0
+            for plane, weight in enumerate(weights[number]):
+                row = rows[plane, start : start + _BLOCK]
+                if weight != 0:
+                    for i in range(len(total)):
+                        total[i] += weight * row[i]
     return result

@@ -34,6 +34,7 @@ _LAST = int(np.float64(_MAX_RATIO).view(np.int64)) >> _SHIFT
 # The second table has 8 nodes for each doubling of y / m, and 4 for each of h.
 _COARSE, _SHARE_SHIFT = 52 - 3, 52 - 2
 _MAX_MIXED, _MIN_SHARE = 2.0**160, 2.0**-20
+_NEGLIGIBLE = 3e-3  # of (1 - h) (y / m - 1); z then changes by under 0.1%
 _ONE = int(np.float64(1).view(np.int64))
 _LEAST_SHARE = int(np.float64(_MIN_SHARE).view(np.int64)) >> _SHARE_SHIFT
 _BLOCK = 1024
@@ -135,7 +136,7 @@ def _gaussian_field(
             part = (bits[i] & (2**_SHIFT - 1)) / 2**_SHIFT
             r = (ratio - 1) * (table[j, 0] + part * (table[j + 1, 0] - table[j, 0]))
             shift = table[j, 1] + part * (table[j + 1, 1] - table[j, 1])
-            if shares[i] < 0.999 and ratio < _MAX_MIXED:
+            if (1 - shares[i]) * min(ratio - 1, 1) > _NEGLIGIBLE and ratio < _MAX_MIXED:
                 j = (bits[i] - _ONE) >> _COARSE
                 k = (share_bits[i] >> _SHARE_SHIFT) - _LEAST_SHARE
                 x = (bits[i] & (2**_COARSE - 1)) / 2**_COARSE

@@ -149,11 +149,14 @@ class Search:
         slots.flat[picked] = np.arange(len(picked))
         rows = [slots.ravel()[sample] for sample in samples]
         used = image.used.astype(np.float64)
+        tiles_for = functools.lru_cache(2)(
+            functools.partial(plan.grid.tiles, image.used)
+        )
 
         @functools.cache
         def fill(sigma: float) -> Array:
             """Return the share of a kernel that lies on data, at the picked pixels."""
-            sums, tiles = np.zeros(used.shape), plan.grid.tiles(image.used, sigma)
+            sums, tiles = np.empty(used.shape), tiles_for(sigma)
             results = execution.run(_sum_in, tiles, (plan.grid, used, sigma))
             for tile, own in zip(tiles, results, strict=True):
                 sums[tile] = own
@@ -163,7 +166,7 @@ class Search:
             channel = Channel(number, scale, weighted)
             kernels = self.kernels(channel, image)
             field = self.field(channel, image, sides)
-            tiles = plan.grid.tiles(image.used, max(kernels.groups))
+            tiles = tiles_for(max(kernels.groups))
             z = np.zeros(plan.grid.shape, np.float32)
             values = np.zeros((3, len(picked)))
             self._areas[channel] = areas = np.zeros(plan.grid.shape, np.float16)

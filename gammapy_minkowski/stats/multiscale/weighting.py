@@ -133,16 +133,16 @@ def _few_widths(gains: Array, worth: float) -> Array:
 
     Each width costs a smoothing of its own.
     """
-    chosen = [int(gains.sum(axis=0).argmax())]
-    while True:
+    chosen, most = [int(gains.sum(axis=0).argmax())], gains.max(axis=1).sum()
+    while (old := gains[:, chosen].max(axis=1).sum()) + worth < most:
         more = [*chosen, chosen[0]]
         for place in [*range(len(more))][::-1] * 2:
             others = gains[:, more[:place] + more[place + 1 :]].max(axis=1)
             more[place] = int(np.maximum(gains, others[:, None]).sum(axis=0).argmax())
-        old, new = (gains[:, own].max(axis=1).sum() for own in (chosen, more))
-        if not new > old + worth:
-            return np.asarray(np.take(chosen, gains[:, chosen].argmax(axis=1)))
+        if gains[:, more].max(axis=1).sum() <= old + worth:
+            break
         chosen = more
+    return np.asarray(np.take(chosen, gains[:, chosen].argmax(axis=1)))
 
 
 def _at_threshold(
