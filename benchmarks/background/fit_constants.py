@@ -2,8 +2,8 @@
 
 Each sky is searched at several amplitudes, so that any rule can be tried on it. Of the
 rules whose false alarms are at most 1.2 times nominal in the hardest cases, the best
-costs the least signal on an exact background. false_alarms.py and cost.py check it, on other
-skies, and empty_runs.py on real ones.
+costs the least signal on an exact background. false_alarms.py and cost.py check it on
+other skies, and empty_runs.py on real ones.
 """
 
 import argparse
