@@ -11,10 +11,11 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
+from ..exceptions import BackgroundModelWarning, warn
 from ..inputs.sky_planes import SkyPlanes
 from ..modeling.background.correction import Correction, Layout, correction_of
 from ..modeling.background.field import FittedField
-from ..modeling.background.passes import Searched, fit_and_search
+from ..modeling.background.passes import SearchedPlanes, fit_and_search
 from ..modeling.background.patches import RUNGS
 from ..stats.multiscale.search import Plan
 from ..stats.planes import Planes
@@ -90,7 +91,7 @@ class Fitted(NamedTuple):
     and ``arrays`` to its attachments.
     """
 
-    searched: Searched
+    searched: SearchedPlanes
     maps: dict[str, NDArray[Any]]
     meta: dict[str, Any]
     arrays: dict[str, NDArray[Any]]
@@ -139,6 +140,14 @@ def fit_background(
     ``lengths`` are the `correlation_lengths`. The default plan adds the energies up.
     """
     sky = planes.sky
+    if not any(
+        (i.used if i.outside is None else i.used & i.outside).any()
+        for i in planes.images
+    ):
+        raise ValueError(
+            "exclusion_mask leaves no pixel to fit the background on; in a Map, True "
+            "marks the pixels to use, while regions mark those to leave out"
+        )
     if plan is None:
         sigmas = min(lengths) / PSF_WIDTHS * 2.0 ** np.arange(12)
         top = max(min(widest_sigma(lengths), sky.width / 4), sigmas[0])
@@ -195,10 +204,11 @@ def _record(error: Correction, image: Planes, number: int) -> dict[str, Any]:
     smooth = totals @ own.values[error.bands] / max(totals.sum(), 1e-300)
     order = np.argsort(smooth)
     shares = np.cumsum(pixels[order])
-    low, middle, high = smooth[order][np.searchsorted(shares, [1e-3, 0.5, 0.999])]
+    ranks = np.searchsorted(shares, [1e-3, _MUCH / 2, 0.5, 1 - _MUCH / 2, 0.999])
+    low, lower, middle, higher, high = smooth[order][ranks]
+    where = f" of image {number}" if number else ""
     far = pixels[np.abs(smooth - middle) > math.log(_FACTOR)].sum()
     if far > _MUCH:
-        where = f" of image {number}" if number else ""
         raise ValueError(
             f"the background{where} has the wrong shape: beyond its norm, it is off by "
             f"more than a factor {_FACTOR:g} in {far:.0%} of the map, where a source "
@@ -206,6 +216,14 @@ def _record(error: Correction, image: Planes, number: int) -> dict[str, Any]:
             "or exposure=, or mask the sky that was not observed. If a source fills "
             "the map, search a wider one, give an exclusion_mask around it, or use "
             "background_model='fixed'"
+        )
+    if (factor := math.exp(higher - lower)) > _FACTOR:
+        warn(
+            f"the correction of the background{where} varies by a factor {factor:.1f} "
+            "over the map. If the model is not that poor, the fit has taken up a "
+            "source that fills the map: see maps['background_correction'], and give "
+            "an exclusion_mask",
+            BackgroundModelWarning,
         )
     amplitude = float(np.median(own.amplitudes[0, pixels > 0]))
     return record | {"amplitude": amplitude, "range": np.exp([low, high]).tolist()}

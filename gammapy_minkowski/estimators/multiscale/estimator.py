@@ -13,7 +13,7 @@ from ...exceptions import BackgroundModelWarning, warn
 from ...geometry.sky import to_positions
 from ...inputs.prior import read_prior, trial_weights
 from ...inputs.sky_planes import SkyPlanes
-from ...modeling.background.passes import Searched, search_planes
+from ...modeling.background.passes import SearchedPlanes, search_planes
 from ...utils.checks import check_choice, check_number
 from ..background import correlation_lengths, fit_background, widest_sigma
 from ..base import MapEstimator
@@ -305,7 +305,7 @@ class MultiscaleMapEstimator(MapEstimator):
         return maps
 
 
-def _maps_of(searched: Searched) -> dict[str, NDArray[Any]]:
+def _maps_of(searched: SearchedPlanes) -> dict[str, NDArray[Any]]:
     planes, search, strongest, _ = searched
     used = np.array([image.used for image in planes.images])
     after_trials = np.zeros(used.shape)

@@ -16,7 +16,7 @@ from . import norms
 from .amplitude import LEAST_LATER_AMPLITUDE, TYPICAL
 from .field import Design, FittedField, NodeSums, fit_field
 from .mesh import Array, Mesh
-from .patches import RUNGS, Patch, around, basis_at, split
+from .patches import RUNGS, NodePatch, around, basis_at, split
 
 Mask = NDArray[np.bool_]
 
@@ -51,7 +51,7 @@ class Layout:
         return self.mesh.points / self.scale
 
     @functools.cached_property
-    def patches(self) -> list[Patch]:
+    def patches(self) -> list[NodePatch]:
         """The patches, which are fitted one by one."""
         return split(self.points)
 

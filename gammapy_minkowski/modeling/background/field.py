@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 
 from .amplitude import calm_sky, choose_amplitudes
 from .mesh import Array
-from .patches import RUNGS, Matrix, Patch, basis_at, kernels_at
+from .patches import RUNGS, Matrix, NodePatch, basis_at, kernels_at
 
 _CONVERGED = 1e-2  # the gain in 2 ln L that a further step promises
 _MAX_STEPS = 50
@@ -81,7 +81,7 @@ class FittedField(NamedTuple):
 
 
 def fit_field(
-    patches: list[Patch], sums: NodeSums, limits: tuple[Any, Any]
+    patches: list[NodePatch], sums: NodeSums, limits: tuple[Any, Any]
 ) -> FittedField:
     """Fit each patch, with amplitudes between two ``limits``, and blend the results."""
     low, high = (np.broadcast_to(own, sums.counts.shape) for own in limits)
@@ -165,7 +165,9 @@ class Design(NamedTuple):
         return factors, errors
 
 
-def _fit_patch(patch: Patch, sums: NodeSums, low: Array, high: Array) -> FittedField:
+def _fit_patch(
+    patch: NodePatch, sums: NodeSums, low: Array, high: Array
+) -> FittedField:
     """Return the fit at the nodes in which a patch has a share."""
     nodes, core, basis = patch.nodes, slice(len(patch.shares)), basis_at(patch.points)
     rows = sums.overlaps[nodes]

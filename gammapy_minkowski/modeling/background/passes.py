@@ -7,6 +7,7 @@ Likewise, the user's exclusion mask enters only a last fit, which judges nothing
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -32,7 +33,10 @@ _RINGING = 6.0  # correlation lengths to which the fit of a source bends the bac
 # A detection is put off while a neighbour has this many times its significance.
 _DOMINANT, _DOMINANT_OVER_COMPACT = 2.0, 8.0
 _CERTAIN = 5.0  # the sigmas of a deficit that is excluded, or of a detection that grows
+_CLEAR = 6.5  # the z of a peak that is significant on any map
 _GROWTH = 0.1  # the share of a detection's excess outside its exclusion that is ignored
+_HEAVY = 0.5  # an excess, over the background in a squared correlation length
+_GLARE = 0.5  # the relative excess out to which such a source is excluded
 _LEAST_FITTED = 0.1  # of the pixels
 
 
@@ -56,7 +60,7 @@ class Strongest:
         self.deepest[number] = min(lowest, self.deepest.get(number, lowest))
 
 
-class Searched(NamedTuple):
+class SearchedPlanes(NamedTuple):
     """Planes as they were searched, the search, and ln p of the whole map."""
 
     planes: SkyPlanes
@@ -65,20 +69,22 @@ class Searched(NamedTuple):
     log_p: float
 
 
-def search_planes(planes: SkyPlanes, plan: Plan, execution: Execution) -> Searched:
+def search_planes(
+    planes: SkyPlanes, plan: Plan, execution: Execution
+) -> SearchedPlanes:
     """Search planes against their background as it is."""
     strongest = Strongest((len(planes.images), *plan.grid.shape))
     search = Search(planes.images, plan, each_field=strongest.add, execution=execution)
-    return Searched(planes, search, strongest, search.log_p)
+    return SearchedPlanes(planes, search, strongest, search.log_p)
 
 
 def fit_and_search(
     planes: SkyPlanes, layouts: Sequence[Layout], plan: Plan, execution: Execution
-) -> Searched:
+) -> SearchedPlanes:
     """Repeat fit and search until nothing new is found. Each image has its layout."""
     states = [_Exclusion(layout) for layout in layouts]
 
-    def again(before: SkyPlanes) -> Searched:
+    def again(before: SkyPlanes) -> SearchedPlanes:
         images = zip(states, planes.images, before.images, strict=True)
         fitted = planes.with_images(own.fit(raw, last) for own, raw, last in images)
         return search_planes(fitted, plan, execution)
@@ -131,6 +137,7 @@ class _Exclusion:
         self.accepted: list[Excursion] = []
         self.sources = np.zeros(layout.grid.shape, dtype=bool)
         self.held: Mask | None = None
+        self._glare = np.zeros(0, dtype=np.intp)
         self._least: float | Array = 0.0  # amplitude
 
     def fit(self, raw: Planes, last: Planes) -> Planes:
@@ -158,7 +165,7 @@ class _Exclusion:
         One that touches accepted detections is no more significant than they were, and
         the first to do so is just as significant. It may be at most one scale wider,
         as wider kernels only blur what is no longer fitted. Any other set must lie
-        mostly outside the exclusion.
+        mostly outside the exclusion, or have a peak that is significant by itself.
         """
         if not self.accepted:
             return sets
@@ -174,7 +181,7 @@ class _Exclusion:
                     values = {"log_number": first.log_number, "log_p": first.log_p}
                     one = dataclasses.replace(one, **values)
                 kept.append(one)
-            elif self.sources.ravel()[one.pixels].mean() < 0.5:
+            elif one.peak > _CLEAR or self.sources.ravel()[one.pixels].mean() < 0.5:
                 kept.append(one)
         return kept + list(waiting.values())
 
@@ -196,13 +203,37 @@ class _Exclusion:
             noise = 3 * math.sqrt(expected[more].sum())
             if excess[more].sum() > max(_GROWTH * excess[one.pixels].sum(), noise):
                 grown.append(one)
-        new = _undominated(new, grown, self.layout)
+        ratios = _dominance(new, grown, self.layout)
+        area = self.layout.scale**2
+        limits = [
+            _DOMINANT if len(o.pixels) > area / 4 else _DOMINANT_OVER_COMPACT
+            for o in new
+        ]
+        # The median, since the fit may hold much of a bright source.
+        level = min(area, total.used.sum() / 10) * np.median(
+            total.background[0, total.used]
+        )
+        heavy = [
+            one for one in new + grown if excess[one.pixels].sum() > _HEAVY * level
+        ]
+        if heavy:
+            # The fit is bent so far that only what also exceeds the plain norms counts.
+            plain = correction_of(planes).without_field(planes).total
+            rise = (plain.background - total.background).ravel()
+            for number, one in enumerate(new):
+                if 2 * rise[one.pixels].sum() > excess[one.pixels].sum():
+                    limits[number] = 1.0
+        new = list(itertools.compress(new, ratios <= limits))
         if new or grown:
             self.accepted = sorted(self.accepted + new, key=lambda one: one.log_number)
             pixels = np.hstack([one.pixels for one in self.accepted + old])
-            self.sources, self.changed = self._with_rim(pixels), True
+            if heavy := [one for one in heavy if any(one is o for o in new + grown)]:
+                cores = np.hstack([one.pixels for one in heavy])
+                self._glare = np.union1d(self._glare, _glare(plain, cores, self.layout))
+            self.sources = self._with_rim(np.hstack([pixels, self._glare]))
+            self.changed = True
 
-    def exclude_deficits(self, searched: Searched, number: int) -> bool:
+    def exclude_deficits(self, searched: SearchedPlanes, number: int) -> bool:
         """Exclude the deep deficits that outdo all excesses, and tell if there are any.
 
         A wide one must be due to known sources, as it may else be the side of a source.
@@ -247,28 +278,47 @@ class _Exclusion:
         return _dilated(self.layout.grid, pixels, round(_RIM * self.layout.scale))
 
 
-def _undominated(
-    new: list[Excursion], grown: list[Excursion], layout: Layout
-) -> list[Excursion]:
-    """Return the ``new`` detections that are no ringing of a stronger one's fit."""
-    if not new:
-        return []
+def _dominance(new: list[Excursion], grown: list[Excursion], layout: Layout) -> Array:
+    """Return how many times as significant the strongest neighbour of each new one is.
+
+    The fit of a source rings, and so raises weaker excesses around it.
+    """
     every = new + grown
-    middles = np.array([one.pixels[len(one.pixels) // 2] for one in every])
+    middles = np.array(
+        [one.pixels[len(one.pixels) // 2] for one in every], dtype=np.intp
+    )
     points = layout.points[layout.mesh.weights(middles)[0][:, 0]]
     strengths = np.array([one.significance for one in every])
     around = KDTree(points).query_ball_point(points[: len(new)], _RINGING)
-    return [
-        one
-        for one, own, near in zip(new, strengths, around, strict=False)
-        if strengths[near].max()
-        <= own
-        * (
-            _DOMINANT
-            if len(one.pixels) > layout.scale**2 / 4
-            else _DOMINANT_OVER_COMPACT
+    return np.array([strengths[near].max() for near in around]) / strengths[: len(new)]
+
+
+def _glare(plain: Planes, cores: NDArray[np.intp], layout: Layout) -> NDArray[np.intp]:
+    """Return the pixels around very bright sources that are far above the plain norm.
+
+    A fit that includes such a source follows its wings, so its set is only the core.
+    The norm falls with each round in which more of them is left out.
+    """
+    grid, used = layout.grid, plain.used
+    counts, background = plain.counts[0] - plain.known[0], plain.background[0]
+    glare = np.zeros(grid.shape, dtype=bool)
+    glare.flat[cores] = True
+    for _ in range(_MAX_PASSES):
+        rest = used & ~glare
+        if rest.sum() < _LEAST_FITTED * used.sum():
+            break
+        norm = max(counts[rest].sum(), 0.5) / max(background[rest].sum(), 1e-300)
+        # Under this kernel, the glare's level is three sigmas.
+        events = 4 * math.pi * norm * background.sum() / used.sum()
+        sigma = float(np.clip(3 / _GLARE / math.sqrt(events), 1, layout.scale / 6))
+        above = (
+            smooth(grid, (counts - (1 + _GLARE) * norm * background) * rest, sigma) > 0
         )
-    ]
+        labels = grid.label(glare | (above & used))
+        before, glare = glare.sum(), np.isin(labels, np.unique(labels.flat[cores]))
+        if glare.sum() < 1.05 * before:
+            break
+    return np.flatnonzero(glare)
 
 
 def _dilated(grid: Grid, pixels: NDArray[np.intp], steps: int) -> Mask:

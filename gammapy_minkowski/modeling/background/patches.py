@@ -26,7 +26,7 @@ _FLOOR = -10.0  # of an exponent; powers of far smaller weights are slow subnorm
 Matrix = NDArray[np.float32]
 
 
-class Patch(NamedTuple):
+class NodePatch(NamedTuple):
     """Some ``nodes`` of a mesh at ``points``.
 
     The patch has ``shares`` in the result at the first of them, which are its core.
@@ -50,7 +50,7 @@ def basis_at(points: Array) -> Array:
     return _basis(_shape(points))
 
 
-def split(points: Array) -> list[Patch]:
+def split(points: Array) -> list[NodePatch]:
     """Cover nodes with boxes, whose shares fade over one length where they meet."""
     # At the rim of a plane, a core takes the place of the halo.
     borders, rim = [], 0.0 if np.ptp(points[:, 2]) else HALO
@@ -78,7 +78,7 @@ def split(points: Array) -> list[Patch]:
             (shares == 0) & (np.linalg.norm(depth.clip(max=0), axis=1) <= HALO)
         ]
         nodes = np.hstack([nodes[shares > 0], halo])
-        patches += [Patch(nodes, points[nodes], shares[shares > 0])] * bool(
+        patches += [NodePatch(nodes, points[nodes], shares[shares > 0])] * bool(
             shares.any()
         )
     # Patches of one shape follow each other, and so share their matrices.

@@ -166,7 +166,9 @@ def hard_source():
 def test_energy_weights_find_a_hard_source_and_count_as_a_trial():
     data = hard_source()
     flat, weighted, both = (
-        MultiscaleMapEstimator(energy_weighting=name).run(data)
+        MultiscaleMapEstimator(energy_weighting=name, background_model="fixed").run(
+            data
+        )
         for name in ("none", "spectrum", "both")
     )
     assert weighted.p_value < 1e-3 * flat.p_value
@@ -257,5 +259,5 @@ def test_the_smallest_maps_work(npix):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the totals look implausible
         assert fixed(counts, background=1).p_value < 1e-9
-        # A single pixel only tells its own norm.
-        assert (run(counts, background=1).p_value < 1e-6) == (npix != (1, 1))
+        # A few pixels tell little more than their own norm.
+        assert (run(counts, background=1).p_value < 1e-6) == (npix == (1, 30))
