@@ -31,7 +31,6 @@ TYPICAL = 0.05  # the amplitude that a planned observation assumes
 LEAST_LATER_AMPLITUDE = 0.04
 AMPLITUDES = np.geomspace(1e-4, 1.0, 121)
 _MAX_EXCESSES, _SIGNIFICANT, _LOPSIDED = 10, 5.0, 1.5
-_LEAST_CALM = 0.3  # with a smaller share of the counts, the calm sky tells too little
 
 
 def calm_sky(
@@ -46,9 +45,8 @@ def calm_sky(
     The strongest excess over a plain norm always goes: the set around the highest z of
     any of the ``kernels``, among the nodes that ``links`` joins. An error of the model
     makes deficits as often as excesses. So further excesses go too, while they are
-    significant and far stronger than any deficit.
+    significant and far stronger than any deficit. Nothing at all may be left.
     """
-    least = _LEAST_CALM * expected[calm].sum()
     for number in range(_MAX_EXCESSES):
         total = max(expected[calm].sum(), 1e-30)
         norm = max(counts[calm].sum(), 0.5) / total
@@ -61,25 +59,14 @@ def calm_sky(
             )
             # One further event keeps a lone one in an empty corner from standing out.
             fields.append(kernel @ excess / np.sqrt(norm * variance + 1) * (means > 0))
-        fields.sort(key=np.max, reverse=True)
-        high, low = fields[0].max(), fields[0].min()
-        if number and high < max(_SIGNIFICANT, -_LOPSIDED * low):
+        z = max(fields, key=np.max)
+        if z.max() <= (max(_SIGNIFICANT, -_LOPSIDED * z.min()) if number else LEVEL):
             break
-        # A wide kernel may join several sources, and all the sky between them.
-        choices = (calm & ~_strongest_set(z, links) for z in fields if z.max() > LEVEL)
-        left = next((own for own in choices if expected[own].sum() >= least), None)
-        if left is None:
-            break
-        calm = left
+        found, size = z == z.max(), 0
+        while size < (size := np.count_nonzero(found)):
+            found |= (links @ found > 0) & (z > LEVEL)
+        calm = calm & (links @ found == 0)
     return calm
-
-
-def _strongest_set(z: Array, links: sparse.csr_array) -> NDArray[np.bool_]:
-    """Return the connected nodes around the highest z, and those that touch them."""
-    found, size = z == z.max(), 0
-    while size < (size := np.count_nonzero(found)):
-        found |= (links @ found > 0) & (z > LEVEL)
-    return np.asarray(links @ found > 0)
 
 
 def choose_amplitudes(basis: Array, counts: Array, expected: Array) -> Array:

@@ -236,7 +236,8 @@ class _Exclusion:
     def exclude_deficits(self, searched: SearchedPlanes, number: int) -> bool:
         """Exclude the deep deficits that outdo all excesses, and tell if there are any.
 
-        A wide one must be due to known sources, as it may else be the side of a source.
+        Each must be due to known sources, or be a small hole that dominates every
+        excess. Any other may be the side of a source, which the fit has raised.
         """
         depth, channel = searched.strongest.deepest.get(number, (0.0, None))
         if channel is None or depth > -_CERTAIN:
@@ -253,9 +254,10 @@ class _Exclusion:
                 own.ravel()[pixels].sum()
                 for own in (total.counts, total.background, total.known)
             )
-            small = len(pixels) < self.layout.scale**2 and z.flat[pixels].max() > peak
+            small = len(pixels) < min(self.layout.scale**2, total.used.sum() / 4)
+            hole = small and z.flat[pixels].max() > _DOMINANT * peak
             fresh = self.held is None or self.held.ravel()[pixels].mean() < 0.5
-            if fresh and (small or 2 * known > background + known - counts > 0):
+            if fresh and (hole or 2 * known > background + known - counts > 0):
                 found.append(pixels)
         if found:
             self.hold(self._with_rim(np.hstack(found)))

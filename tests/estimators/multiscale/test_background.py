@@ -14,7 +14,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from regions import CircleSkyRegion
 from simulated_runs import real
 
-from gammapy_minkowski import MultiscaleMapEstimator, MultiscaleMaps, make_datasets
+from gammapy_minkowski import (
+    MultiscaleMapEstimator,
+    MultiscaleMaps,
+    make_datasets,
+    make_source,
+    simulate_counts,
+)
 from gammapy_minkowski.exceptions import BackgroundModelWarning, ImplausibleInputWarning
 
 GEOM = grid(npix=80)
@@ -100,6 +106,30 @@ def test_two_wide_sources_do_not_hide_each_other():
     assert maps.background_fit.norm == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.parametrize("total", [1e4, 1e7])
+def test_a_source_that_outshines_all_background_is_one_detection(total):
+    wings = blob(0.8 * total, 2) + blob(0.2 * total, 4)
+    maps = search(0.1 + wings, background=0.1, psf="0.1 deg")
+    assert len(maps.search.detections(0.01)) == 1
+    assert maps.background_fit.norm == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("shape", ["shell", "disk"])
+def test_a_source_that_covers_much_of_a_small_map_is_found(shape):
+    model = filled(grid(npix=40), 1)
+    source = make_source(model.geom, shape, 2000, width=30)
+    maps = run(simulate_counts(model, source, random_state=0), background=model)
+    (found,) = maps.search.detections(0.01)
+    assert found.significance > 10
+
+
+def test_a_hole_is_excluded_and_makes_no_source_around_it():
+    with pytest.warns(BackgroundModelWarning, match="deficit"):
+        maps = search(20 - blob(2500, 5))
+    assert maps.p_value > 0.01
+    assert_allclose(maps["background"].data, 20, rtol=0.05)
+
+
 def test_a_known_source_that_is_too_bright_is_excluded_and_reported():
     with pytest.warns(BackgroundModelWarning, match="known source"):
         maps = search(20 + blob(3000, 6), known_sources=filled(GEOM, blob(7000, 6)))
@@ -111,6 +141,10 @@ def test_a_known_source_that_is_too_bright_is_excluded_and_reported():
 def test_a_model_of_the_wrong_shape_is_refused_but_any_norm_is_fitted():
     with pytest.raises(ValueError, match=r"wrong shape.*background_model='fixed'"):
         search(20 * np.exp((X - 40) / 25))
+    with pytest.warns(BackgroundModelWarning, match="fills the map"):
+        search(20 * np.exp((X - 40) / 70))
+    with pytest.raises(ValueError, match="exclusion_mask"):
+        search(WRONG, exclusion_mask=Map.from_geom(GEOM, data=X < 0))
     with pytest.warns(ImplausibleInputWarning):
         maps = search(20 + 0 * X, background=2e-5)
     assert maps.background_fit.norm == pytest.approx(1e6, rel=0.01)

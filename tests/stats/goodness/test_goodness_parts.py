@@ -102,8 +102,8 @@ def test_the_noise_of_a_ring_is_shared_by_neighbours():
     noise = RingNoise(bins, np.arange(900), FlatGrid((30, 30)))
     assert noise.sigma == pytest.approx((1000 / 4 / np.pi) ** 0.5)
     means = draws(noise, 2000).mean(axis=(1, 2, 3))
-    # Poisson noise alone gives 1 / 0.8 of 4 / 900, and 2000 skies a variance to 3%.
-    assert 1.15 * 4 / 900 < means.var() < 1.25 * 4 / 900 + 4 / 1000
+    # Poisson noise alone gives 4 / 900, and 2000 skies a variance to 3%.
+    assert 1.15 * 4 / 900 < means.var() < 4 / 900 + 4 / 1000
 
 
 @pytest.fixture(scope="module")
