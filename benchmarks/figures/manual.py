@@ -27,6 +27,7 @@ FIRST = {
     "goodness_of_fit": "goodness_of_fit",
     "flares": "flares",
     "healpix": "healpix",
+    "alerts": "alerts",
 }
 
 
