@@ -95,17 +95,19 @@ def fit(module, names, ratios, caution=1.0):
     shapes = [np.shape(getattr(module, name)) for name in names]
     cuts = np.cumsum([int(np.prod(shape)) for shape in shapes])
 
-    def constants(logs):
-        parts = zip(names, np.split(np.exp(logs), cuts), shapes, strict=False)
+    def constants(numbers):
+        parts = zip(names, np.split(numbers, cuts), shapes, strict=False)
         return {name: values.reshape(shape) for name, values, shape in parts}
 
-    def misses(logs):
-        with mock.patch.multiple(module, **constants(logs)):
+    def misses(numbers):
+        with mock.patch.multiple(module, **constants(numbers)):
             miss = (np.sqrt(ratios()) - 1) * np.sqrt(DEPTHS)  # alike in their noise
         return np.where(miss > 0, caution * miss, miss).ravel()
 
-    start = np.full(cuts[-1], -0.2)
-    best = constants(optimize.least_squares(misses, start, diff_step=0.02).x)
+    start, options = np.full(cuts[-1], 0.8), {"diff_step": 0.02, "ftol": 1e-3}
+    best = constants(
+        optimize.least_squares(misses, start, "2-point", (0, 9), **options).x
+    )
     for name, value in best.items():
         print(f"{module.__name__}.{name} = {value.round(2)}", flush=True)
     return best

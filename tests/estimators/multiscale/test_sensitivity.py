@@ -1,5 +1,7 @@
 """The sensitivity, against injected sources and against how it must scale."""
 
+import functools
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -24,7 +26,8 @@ from gammapy_minkowski.stats.sensitivity import flux as flux_module
 GEOM = grid(npix=41)
 EXPOSURE = filled(GEOM, 1, "cm2 s")  # so that fluxes are counts
 PSF = "0.075 deg"  # 1.5 pixels
-ESTIMATOR = MultiscaleMapEstimator([1.5, 3])
+fixed = functools.partial(MultiscaleMapEstimator, background_model="fixed")
+ESTIMATOR = fixed([1.5, 3])
 
 
 @pytest.fixture
@@ -65,9 +68,41 @@ def test_the_map_follows_what_it_must(quick):
     assert sensitivity(100, p_value=1e-6)[20, 20] > 1.25 * middle
     assert sensitivity(100, psf="0.15 deg")[20, 20] > 1.7 * middle
     assert plain[0, 0] == pytest.approx(1.6 * middle, rel=0.15)  # 40% of it is seen
-    uncertain = MultiscaleMapEstimator([1.5, 3], background_uncertainty=0.1)
+    uncertain = fixed([1.5, 3], background_uncertainty=0.1)
     # To be seen at all, its peak must fill a tenth of the background.
     assert sensitivity(100, uncertain)[20, 20] > middle + 10 * 2 * np.pi * 1.5**2
+
+
+@pytest.mark.filterwarnings("ignore:the counts show a deficit")
+def test_a_fitted_background_costs_what_the_search_loses(quick):
+    geom, model = grid(npix=64), models.GaussianSpatialModel(sigma="0.4 deg")
+    inputs = {
+        "background": 300,
+        "exposure": filled(geom, 1, "cm2 s"),
+        "psf": "0.05 deg",
+    }
+    fitted, rng = MultiscaleMapEstimator(), np.random.default_rng(0)
+    empty = Map.from_geom(geom, data=rng.poisson(300, (64, 64)))
+    exact, flux = (
+        one.sensitivity(empty, spatial_model=model, **inputs).data[32, 32]
+        for one in (fixed(), fitted)
+    )
+    assert flux > 1.3 * exact
+    source = np.zeros((64, 64))
+    source[32, 32] = flux
+    source = 300 + ndimage.gaussian_filter(source, np.hypot(8, 1))
+    skies = (Map.from_geom(geom, data=rng.poisson(source)) for _ in range(40))
+    found = [fitted.run(sky, **inputs).p_value <= 0.01 for sky in skies]
+    assert 0.25 < np.mean(found) < 0.75  # 40 skies give it to 0.08
+
+
+def test_a_prior_lowers_the_flux_where_it_is_high(quick):
+    prior = filled(GEOM, 1e-9)
+    prior.data[16:25, 16:25] = 1
+    ratio = sensitivity(100, prior=prior) / sensitivity(100)
+    # The threshold of z^2, about 18, changes by -2 ln w, where w is 20 or 0.05.
+    assert ratio[20, 20] == pytest.approx((12 / 18) ** 0.5, abs=0.06)
+    assert ratio[20, 8] == pytest.approx((24 / 18) ** 0.5, abs=0.06)
 
 
 def test_masks_and_known_sources_act_locally(quick):
@@ -88,10 +123,8 @@ def test_a_dataset_gives_fluxes_for_each_run_and_is_not_changed(quick):
     assert flux.geom.axes.names == ["energy", "dataset"]
     assert_allclose(flux.data[1], 4 * flux.data[0], rtol=1e-3)
     assert_array_equal(first.counts.data, counts)
-    flat = MultiscaleMapEstimator([1.5, 3], energy_weighting="none")
-    hard = MultiscaleMapEstimator(
-        [1.5, 3], spectral_model=models.PowerLawSpectralModel(index=-3)
-    )
+    flat = fixed([1.5, 3], energy_weighting="none")
+    hard = fixed([1.5, 3], spectral_model=models.PowerLawSpectralModel(index=-3))
     assert hard.sensitivity(first).data.min() < 0.8 * flat.sensitivity(first).data.min()
 
 
@@ -112,7 +145,7 @@ def test_a_wider_psf_off_the_axis_needs_more_flux(quick):
     )
     data.psf.psf_map.data = data.psf.psf_map.data.copy()
     data.psf.psf_map.data[..., 2:] = wide.psf_map.data[..., 2:]
-    flux = MultiscaleMapEstimator([1.5]).sensitivity(data).data[0, 10]
+    flux = fixed([1.5], energy_weighting="none").sensitivity(data).data[0, 10]
     kernel = 0.075**2
     expected = (kernel + 0.09**2) / (kernel + 0.06**2)  # of the share under the kernel
     assert flux[50] / flux[9] == pytest.approx(expected, rel=0.05)

@@ -74,27 +74,69 @@ def test_a_repeated_search_gives_the_p_value_of_a_new_one():
         assert repeated.log_p(counts, background) == pytest.approx(expected, rel=1e-5)
 
 
+def empty_p_values(n_skies, background, known=0.0, prior=None):
+    planes = Planes.of(background + known, background, known)
+    plan = Plan(FlatGrid(background.shape), SIGMAS, prior=prior)
+    repeated, rng = RepeatedSearch(Search([planes], plan)), np.random.default_rng(3)
+    skies = (rng.poisson(planes.counts) for _ in range(n_skies))
+    return np.exp([repeated.log_p(sky, planes.background) for sky in skies])
+
+
+def test_p_values_are_right_and_this_test_would_see_them_29_percent_too_small():
+    def plausible(p_values):
+        # Each count may be 0.75 to 1 of the stated one, give or take 2 of its sigmas.
+        stated = len(p_values) * np.array([0.3, 0.1])
+        alarms = (p_values[:, None] <= [0.3, 0.1]).sum(axis=0)
+        return abs(alarms - 0.875 * stated) < 0.125 * stated + 2 * stated**0.5
+
+    p_values = empty_p_values(3000, np.full((48, 48), 100.0))
+    assert plausible(p_values).all()
+    assert not plausible(0.71 * p_values).any()
+    assert not plausible(p_values / 0.6).any()
+
+
+BELL = np.exp(-((X - 20) ** 2 + (Y - 27) ** 2) / 8)[:48, :48] / (8 * np.pi)
+
+
 @pytest.mark.parametrize(
-    ("background", "least"),
+    ("background", "more", "least"),
     [
-        (np.full((48, 48), 0.05), 0.6),
-        (np.full((48, 48), 100.0), 0.6),
-        (np.where(X < 45, 0.1, 1.4)[:48, 20:68] * (Y > 9)[:48, :48], 0.5),
-        (np.full((48, 48), 1e-4), 0),
-        (5.0 * (np.hypot(X - 9, Y - 9) < 2)[:20, :20], 0),
+        (np.full((48, 48), 0.05), {}, 0.6),
+        (np.where(X < 45, 0.1, 1.4)[:48, 20:68] * (Y > 9)[:48, :48], {}, 0.5),
+        (np.full((48, 48), 1e-4), {}, 0),
+        (5.0 * (np.hypot(X - 9, Y - 9) < 2)[:20, :20], {}, 0),
+        (np.full((48, 48), 0.02), {"known": 1e5 * BELL}, 0.5),
+        (np.exp(X / 6 - 5)[:48, :48], {"prior": np.roll(BELL, 22, 1) + 1e-5}, 0.5),
     ],
-    ids=["few", "many", "step", "next to none", "island"],
+    ids=["few", "step", "next to none", "island", "bright source", "prior"],
 )
-def test_false_alarms_are_as_stated(background, least):
-    rng, n_skies = np.random.default_rng(3), 1000
-    repeated = RepeatedSearch(search_of(background, background))
-    log_p = [
-        repeated.log_p(rng.poisson(repeated.background), background)
-        for _ in range(n_skies)
+def test_false_alarms_are_as_stated(background, more, least):
+    # At most 100 alarms are promised, whose count scatters by 10.
+    alarms = np.sum(empty_p_values(1000, background, **more) <= 0.1)
+    assert 100 * least - 15 <= alarms <= 100 + 20
+
+
+def test_a_prior_divides_the_p_value_by_its_weight():
+    counts, prior = two_sources(), np.where(Y > 35, 9.0, 1.0)
+    plain, flat, weighted = (
+        search_of(counts, 2.0, prior=one) for one in (None, 3.0 + 0 * X, prior)
+    )
+    assert [one.log_p for one in flat.sets] == [one.log_p for one in plain.sets]
+    assert weighted.deficit_log_p == pytest.approx(plain.deficit_log_p, rel=1e-3)
+    weights = np.log(np.array([1, 9]) / prior.mean())
+    gains = np.subtract(
+        *(
+            [one.log_p for one in search.detections(1e-3)]
+            for search in (plain, weighted)
+        )
+    )
+    assert_allclose(gains, weights, atol=0.1)  # it also weights the edges otherwise
+    peaks = [
+        one.log_p_of_peak(6, 0, 0, np.array([0, 5000])) for one in (plain, weighted)
     ]
-    # The promise is 0.6 to 1.2 of 100 alarms, whose count scatters by 10.
-    alarms = np.sum(np.array(log_p) <= math.log(0.1))
-    assert 100 * least - 15 <= alarms <= 120 + 15
+    assert_allclose(np.subtract(*peaks), weights, atol=0.1)
+    repeated = RepeatedSearch(weighted)
+    assert repeated.log_p(counts[None], 2.0) == pytest.approx(weighted.log_p, rel=1e-5)
 
 
 def test_an_empty_small_region_is_no_rarer_than_poisson_says():
