@@ -25,6 +25,7 @@ from .kernels import (
     PLUS,
     PSF,
     SLOPE,
+    TILT,
     VARIANCE,
 )
 from .likelihood import Window, lost_by
@@ -37,25 +38,26 @@ INNER_RANGE = (0.2, 0.98)
 _MAX_STEPS = 40
 _MAX_DAMPING = 1e3
 _OFF_DATA = 2.0  # widths of a point's image, by which a centre may lie off the data
-_MAX_GROWTH = (
-    3.0  # of an image's width in one fit; further on it would leave its window
-)
+_MAX_GROWTH = 3.0  # of an image's width in one fit, beyond which it leaves its window
+# A tilt is fitted from this significance; more where the PSF makes it a mere shift.
+_TILTS = 12.0
 _THINNEST = 0.995  # (1 - q^2) / (1 + q^2), for an axis ratio q of 0.05
 _BY_NAME = {
     "flux": [NORM],
     "position": [EAST, NORTH],
     "index": [INDEX],
     "curvature": [CURVATURE],
-    "shape": [VARIANCE, SLOPE, PLUS, CROSS, INNER],
+    "shape": [VARIANCE, SLOPE, PLUS, CROSS, INNER, TILT, TILT + 1],
     "size_slope": [SLOPE],
+    "tilt": [TILT, TILT + 1],
     "psf_scale": [PSF],
 }
 _BY_SHAPE = {
     "point": [PSF],
     "gaussian": [VARIANCE, SLOPE],
     "ellipse": [VARIANCE, SLOPE, PLUS, CROSS],
-    "disk": [VARIANCE, SLOPE],
-    "shell": [VARIANCE, SLOPE, INNER],
+    "disk": [VARIANCE, SLOPE, TILT, TILT + 1],
+    "shell": [VARIANCE, SLOPE, INNER, TILT, TILT + 1],
 }
 
 
@@ -63,14 +65,15 @@ class Priors(NamedTuple):
     """The widths of the Gaussian priors.
 
     That of the index lies around `TYPICAL_INDEX`, and keeps faint sources sane. The
-    others lie around 0. They let a bright source depart from a power law of one size
-    behind the nominal PSF, so that it needs no false companion.
+    others lie around 0. They let a bright source depart from an even shape of one
+    size, a power law and the nominal PSF, so that it needs no false companion.
     """
 
     spectral_index: float = 1.0
     curvature: float = 0.2
     size_slope: float = 0.2
     psf_scale: float = 0.1
+    tilt: float = 0.3
 
 
 class _State(NamedTuple):
@@ -155,6 +158,9 @@ class Fit:
             )
             self._firsts.append(self._firsts[-1] + kernels.COLUMNS[shape])
             widths[i] = model.optics(direction).width
+            resolved = source.size**2 / (source.size**2 + widths[i] ** 2)
+            if source.significance * resolved**4 < _TILTS:
+                self._free[i, TILT:] &= any(source.tilt)
         self._points = widths**2
         self._squares = squares = self._points + self._start[:, VARIANCE]
         self._size = size = int(self._free.sum())
@@ -166,7 +172,8 @@ class Fit:
         self._bounds[1, :, EAST : NORTH + 1] = _MAX_GROWTH * np.sqrt(squares)[:, None]
         self._bounds[0, :, EAST : NORTH + 1] = -self._bounds[1, :, EAST : NORTH + 1]
         precisions = np.zeros(PARAMETERS)
-        precisions[[INDEX, CURVATURE, SLOPE, PSF]] = np.power(priors, -2.0)
+        precisions[[INDEX, CURVATURE, SLOPE, PSF, TILT]] = np.power(priors, -2.0)
+        precisions[TILT + 1] = precisions[TILT]
         self._priors = precisions, _MEANS
         # A position is known to the width of the image at worst, and so on. That keeps
         # the matrix regular for a source without counts, or within one pixel.
@@ -388,6 +395,7 @@ def _table(**rows: tuple[float, ...]) -> Array:
     result = np.zeros((len(next(iter(rows.values()))), PARAMETERS))
     for name, values in rows.items():
         result[:, getattr(kernels, name)] = values
+    result[:, TILT + 1] = result[:, TILT]
     return result
 
 
@@ -402,6 +410,7 @@ _BOUNDS = _table(
     CROSS=_ANY,
     INNER=INNER_RANGE,
     PSF=(-0.5, 0.5),
+    TILT=(-0.7, 0.7),
 )[:, None]
 # The least precision of a parameter: a number, and the factors of 1/width^2 and ^4.
 _FLOORS = _table(

@@ -26,9 +26,10 @@ from .kernels import (
     PLUS,
     PSF,
     SLOPE,
+    TILT,
     VARIANCE,
 )
-from .source import SHAPES, Array, Source, size_per_radius
+from .source import RIMMED, SHAPES, Array, Source, size_per_radius
 from .spectra import TYPICAL_INDEX, Spectra
 
 Indices = NDArray[np.intp]
@@ -301,6 +302,8 @@ def values_of(source: Source) -> Array:
         values[PSF] = source.psf_scale
     else:
         values[SLOPE], values[INNER] = source.size_slope, source.inner_ratio
+    if source.shape in RIMMED:
+        values[TILT:] = source.tilt
     if source.shape == "ellipse":
         excess = source.radius**2 * (1 - source.axis_ratio**2) / 2
         angle = 2 * math.radians(source.position_angle)
@@ -336,18 +339,19 @@ def with_values(source: Source, values: Array, flux_per_norm: float) -> Source:
         index=own[INDEX],
         curvature=own[CURVATURE],
         size_slope=own[SLOPE],
+        tilt=(own[TILT], own[TILT + 1]),
         psf_scale=own[PSF],
     )
 
 
 def table_for(shape: str) -> Array:
     """Return the table that `kernels.render` needs, which is made on first use."""
-    return kernels.round_profiles() if shape in ("disk", "shell") else _NO_TABLE
+    return kernels.round_profiles() if shape in RIMMED else _NO_TABLE
 
 
 def _focus(source: Source, optics: Optics, lost: float, growth: float) -> Focus:
     radius = 0 if source.shape == "point" else source.radius * growth
-    if source.shape in ("disk", "shell"):
+    if source.shape in RIMMED:
         reach, plateau = radius + optics.reach(0, lost), radius
     else:
         reach, plateau = optics.reach(radius**2, lost), 2 * radius

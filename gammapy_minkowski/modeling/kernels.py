@@ -1,8 +1,8 @@
 """The loops of the forward model: a source's counts in cells, and their derivatives.
 
-A source is a row of `PARAMETERS` numbers. Its image in each plane has up to six
+A source is a row of `PARAMETERS` numbers. Its image in each plane has up to seven
 columns: the counts for a unit of flux, their derivatives by east, by north and by the
-size, and those by one or two more parameters of the shape. A small matrix for each
+size, and those by the shape's further parameters. A small matrix for each
 plane, the chain, takes these columns to the derivatives by the parameters.
 """
 
@@ -20,12 +20,11 @@ Indices = NDArray[np.intp]
 
 # NORM is E dN/dE at the pivot. VARIANCE is the square of the size, and an ellipse has
 # the covariance [[VARIANCE + PLUS, CROSS], [CROSS, VARIANCE - PLUS]].
-PARAMETERS = 11
-NORM, EAST, NORTH, INDEX, CURVATURE, VARIANCE, SLOPE, PLUS, CROSS, INNER, PSF = range(
-    11
-)
+PARAMETERS = 13  # TILT is the first of two
+NORM, EAST, NORTH, INDEX, CURVATURE, PSF = range(6)
+VARIANCE, SLOPE, PLUS, CROSS, INNER, TILT = range(6, 12)
 POINT, GAUSSIAN, ELLIPSE, DISK, SHELL = range(5)
-COLUMNS = (4, 4, 6, 4, 5)  # for each of these shapes
+COLUMNS = (4, 4, 6, 6, 7)  # for each of these shapes
 
 _CUT = 36.0  # squared sigmas, beyond which a Gaussian counts as 0
 _DEGREE = 180 / math.pi
@@ -150,8 +149,8 @@ def _add_round(
     """Add a disc or a ball behind the Gaussian ``part``, which is taken as round.
 
     ``body`` holds its radius, its variance over the radius squared, its weight, and
-    what the fourth and fifth columns take of its slope in ln radius, and the fifth of
-    its value.
+    what the columns of the size and the inner ratio take of its slope in ln radius,
+    and the latter of its value.
     """
     radius, weight = body[0], part[0] * body[2]
     by_size, by_inner, of_value = (
@@ -206,7 +205,25 @@ def _add_round(
         sums[1, i] += weight * inward * u
         sums[2, i] += weight * inward * v
         sums[3, i] += by_size * growth
-        sums[4, i] += by_inner * growth + of_value * value
+        sums[6, i] += by_inner * growth + of_value * value
+
+
+@helper
+def _tilt(points: Array, count: int, values: Array, sums: Array) -> None:
+    """Let an image brighten linearly, by the tilt over twice the source's size."""
+    unit = 0.5 / math.sqrt(max(values[VARIANCE], 1e-24))
+    east, north = values[TILT] * unit, values[TILT + 1] * unit
+    for i in range(count):
+        value, factor = sums[0, i], 1 + east * points[0, i] + north * points[1, i]
+        for k in range(7):
+            sums[k, i] *= factor
+        sums[1, i] -= value * east
+        sums[2, i] -= value * north
+        sums[3, i] -= value * (factor - 1) * 2 * unit * unit
+        sums[4, i], sums[5, i] = (
+            value * points[0, i] * unit,
+            value * points[1, i] * unit,
+        )
 
 
 @helper
@@ -265,7 +282,7 @@ def render(
             points[0, count], points[1, count], points[2, count] = u, v, variances[i]
             chosen[count] = i
             count += 1
-    sums, part, bodies = np.empty((6, count)), np.zeros(11), np.zeros((2, 6))
+    sums, part, bodies = np.empty((7, count)), np.zeros(11), np.zeros((2, 6))
     wider, row = math.exp(values[PSF]), 0
     for plane in range(len(exposure)):
         sums[:] = 0
@@ -288,6 +305,8 @@ def render(
                 part[4] += scale * values[CROSS]
                 part[5] += variance - plus
                 _add_gaussian(points, count, part, sums, wanted)
+        if shape >= DISK:
+            _tilt(points, count, values, sums)
         for k in range(wanted):
             column = columns[plane, first + k]
             column[:] = 0
@@ -322,8 +341,10 @@ def link(
         scaled = flux * math.exp(2 * values[SLOPE] * log_energies[plane])
         own[3, slots[PSF if shape == POINT else VARIANCE]] = scaled
         own[3, slots[SLOPE]] = 2 * log_energies[plane] * values[VARIANCE] * scaled
+        if shape >= DISK:
+            own[4, slots[TILT]] = own[5, slots[TILT + 1]] = flux
         if shape == SHELL:
-            own[4, slots[INNER]] = flux
+            own[6, slots[INNER]] = flux
         for k in range(2 if shape == ELLIPSE else 0):
             own[4 + k, slots[PLUS + k]] = scaled
             own[4 + k, slots[SLOPE]] = (

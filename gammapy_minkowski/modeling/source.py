@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 SHAPES = ("point", "gaussian", "ellipse", "disk", "shell")
+RIMMED = ("disk", "shell")
 
 
 def size_per_radius(shape: str, axis_ratio: float = 1, inner_ratio: float = 0) -> float:
@@ -45,11 +46,14 @@ class Source:
         The beta of a log-parabola about the model's pivot. The flux is that without it.
     size_slope : float
         d ln radius / d ln energy; ``radius`` holds at the pivot.
+    tilt : pair of float
+        For a disc or a shell: by what share it brightens to the east and to the north,
+        over twice its size.
     psf_scale : float
         For a point: ln of the factor by which the PSF is widened.
     held : frozenset of str
         What a fit leaves as it is: any of "flux", "position", "shape", "index",
-        "curvature", "size_slope" and "psf_scale".
+        "curvature", "size_slope", "tilt" and "psf_scale".
     significance : float
         Roughly how bright it is, in sigma. It only sets how finely it is drawn.
     """
@@ -64,6 +68,7 @@ class Source:
     index: float = math.nan
     curvature: float = 0.0
     size_slope: float = 0.0
+    tilt: tuple[float, float] = (0.0, 0.0)
     psf_scale: float = 0.0
     held: frozenset[str] = frozenset()
     significance: float = 0.0

@@ -23,6 +23,8 @@ _MAX_ROUNDS = 14
 _MAX_REFITS = 2  # of the background
 _MAX_REVISIONS = 6  # of each source, in one round
 _RETRY = 0.7  # a seed that failed is tried again once its z has risen this much
+_ALONE = 0.75  # the share of a significant z that a peak without a neighbour must have
+_HIDING = 0.25  # the cosine with a seed's image from which a source is its neighbour
 _LEAST_SHARE = 0.25  # of the map counts as tried, since sets grow around chance peaks
 _MAX_SIZE = 20.0  # degrees; wider shapes feel the curvature of the sky
 _EXPLAINED = 0.5  # the share of a detection's excess that others' sources must give
@@ -142,14 +144,12 @@ def _add_peaks(
     first_new, changed = len(mixture.slots), False
     for scale, pixel, seed in residual.peaks():
         # A peak that this round's new sources account for waits for the next residual.
-        others, cosines = mixture.overlaps(seed)
-        taken = sum(
-            c * one.significance
-            for one, c in zip(others, cosines, strict=True)
-            if mixture.places[one] >= first_new
-        )
-        z = seed.significance
-        if z - taken > max(MIN_Z, z / 2) and z > tried.get((scale, pixel), 0) + _RETRY:
+        cosines, z = mixture.overlaps(seed), seed.significance
+        new = [one.significance if one else 0 for one in mixture.slots[first_new:]]
+        left = z - cosines[first_new:] @ new
+        # A source that has swallowed a neighbour hides most of it.
+        least = MIN_Z if (cosines > _HIDING).any() else _ALONE * mixture.threshold**0.5
+        if left > max(least, z / 2) and z > tried.get((scale, pixel), 0) + _RETRY:
             tried[scale, pixel] = z
             changed |= moves.add(mixture, moves.simplest(mixture, seed, seed.size))
     return changed

@@ -3,13 +3,24 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ...geometry.sky import separation
 from ...modeling.fit import Fit, Priors, upper_limit
 from ...modeling.forward import values_of, with_values
-from ...modeling.kernels import EAST, INDEX, INNER, NORM, NORTH, PSF, SLOPE, VARIANCE
+from ...modeling.kernels import (
+    EAST,
+    INDEX,
+    INNER,
+    NORM,
+    NORTH,
+    PSF,
+    SLOPE,
+    TILT,
+    VARIANCE,
+)
 from ...modeling.source import Array, Source
 from ...stats.psf import Psf
 from .mixture import PENALTY, Mixture, is_held
@@ -18,7 +29,7 @@ from .moves import reshaped, shaped, stand_ins
 _RADIUS_68 = math.sqrt(-2 * math.log(1 - 0.6827))
 _ONE_SIDED_95 = 1.645
 _TOLERANCE = 0.01  # in TS, which is a tenth of an error
-_EVIDENT = 3.0  # sigma, from which a row departs from the nominal PSF, or from one size
+_EVIDENT = 3.0  # sigma, from which a row departs from the nominal PSF or its shape
 _PRIORS = Priors(size_slope=0.5)
 _EDGE_COVERAGE = 0.9
 _LEAST_COVERAGE = 0.12
@@ -108,15 +119,7 @@ def measure(
     full = fit(group, None)
     own, *others = full.sources
     spreads = np.sqrt(full.covariance(0).diagonal())
-    plain = {"curvature"} | {
-        name
-        for name, parameter in (("psf_scale", PSF), ("size_slope", SLOPE))
-        if abs(getattr(own, name)) <= _EVIDENT * spreads[parameter]
-    }
-    best = fit(
-        [replace(own, held=own.held | plain, **dict.fromkeys(plain, 0.0)), *others],
-        full,
-    )
+    best = fit([_plain(own, spreads), *others], full)
     source, covariance = best.sources[0], best.covariance(0)
     errors = _errors(source, covariance)
     if spreads[SLOPE]:
@@ -183,6 +186,16 @@ def measure(
     )
 
 
+def _plain(source: Source, spreads: Array) -> Source:
+    """Return a source as a power law, and without any departure that is not evident."""
+    evident = np.abs(values_of(source)) > _EVIDENT * spreads
+    plain: dict[str, Any] = {"curvature": 0.0}
+    plain |= {} if evident[PSF] else {"psf_scale": 0.0}
+    plain |= {} if evident[SLOPE] else {"size_slope": 0.0}
+    plain |= {} if evident[TILT:].any() else {"tilt": (0.0, 0.0)}
+    return replace(source, held=source.held | set(plain), **plain)
+
+
 def _rivals(mixture: Mixture, best: Fit, sized: Fit) -> list[tuple[float, Fit]]:
     """Fit the first source in other shapes; return these by what their scores lack.
 
@@ -239,7 +252,7 @@ def _errors(source: Source, covariance: Array) -> dict[str, float]:
     if not spreads[VARIANCE]:
         return errors
     values, slopes = values_of(source), np.zeros((len(spreads), len(_SHAPE_FIELDS)))
-    for i in VARIANCE + np.flatnonzero(spreads[VARIANCE:]):
+    for i in VARIANCE + np.flatnonzero(spreads[VARIANCE:TILT]):
         step = 1e-3 * min(spreads[i], values[VARIANCE] if i != INNER else 1)
         moved = with_values(source, values + step * (np.arange(len(values)) == i), 1)
         change = np.array(

@@ -7,14 +7,13 @@ refitted with it, and stays if it raises the score.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ...geometry.sky import separation
 from ...modeling.fit import Fit
 from ...modeling.likelihood import Likelihood
-from ...modeling.source import SHAPES, Source
+from ...modeling.source import RIMMED, SHAPES, Array, Source
 
 # In TS, for a parameter. A point gains as much from a size in under 0.4% of cases.
 PENALTY = 7.0
@@ -70,32 +69,31 @@ class Mixture:
         self.slots: list[Source | None] = []
         self.unsettled: set[int] = set()
         self.places: dict[Source, int] = {}
-        self._directions, self._variances = np.zeros((16, 3)), np.full(16, np.nan)
+        self._directions, self._variances = np.zeros((16, 3)), np.zeros(16)
 
     @property
     def sources(self) -> list[Source]:
         """All of them, in the order in which they came."""
         return [one for one in self.slots if one is not None]
 
-    def overlaps(self, source: Source) -> tuple[list[Source], list[float]]:
-        """Return the others whose images are like that of ``source``, and how much."""
-        own = self.model.width(source) ** 2
-        total = self._variances + own
-        exponents = (self._directions @ source.direction - 1) * _DEG2_PER_SR / total
-        near = np.flatnonzero(exponents > math.log(_MIN_OVERLAP))
-        cosines = 2 * np.sqrt(self._variances[near] * own) / total[near]
-        cosines *= np.exp(exponents[near])
-        pairs: Any = [
-            (self.slots[near[i]], cosines[i])
-            for i in np.argsort(-cosines).tolist()
-            if cosines[i] > _MIN_OVERLAP and self.slots[near[i]] is not source
-        ]
-        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    def overlaps(self, source: Source) -> Array:
+        """Return the cosine between a source's image and that in each place, or 0."""
+        own, count = self.model.width(source) ** 2, len(self.slots)
+        variances = self._variances[:count]
+        total = variances + own
+        squares = (1 - self._directions[:count] @ source.direction) * _DEG2_PER_SR
+        cosines = (
+            2 * np.sqrt(variances * own) * np.exp(-np.minimum(squares / total, 50))
+        )
+        return np.asarray(cosines / total)
 
     def group(self, *members: Source) -> list[Source]:
         """Return the ``members`` that are in the model, then the first's neighbours."""
-        near = [one for one in self.overlaps(members[0])[0] if one not in members]
-        return [one for one in members if one in self.places] + near[:_MAX_NEIGHBOURS]
+        cosines = self.overlaps(members[0])
+        near = np.flatnonzero(cosines > _MIN_OVERLAP)
+        found = (self.slots[i] for i in near[np.argsort(-cosines[near])])
+        others = [one for one in found if one and one not in members]
+        return [one for one in members if one in self.places] + others[:_MAX_NEIGHBOURS]
 
     def penalty(self, sources: Sequence[Source]) -> float:
         """Return what the score takes for these sources."""
@@ -107,7 +105,7 @@ class Mixture:
                     return math.inf
         parameters = sum(_PARAMETERS[one.shape] for one in free)
         for one in free:
-            if one.shape in ("disk", "shell"):
+            if one.shape in RIMMED:
                 parameters += max((one.size / self.model.width(one)) ** 4, _LEAST_RIM)
         return self.threshold * len(free) + PENALTY * parameters
 
@@ -128,7 +126,7 @@ class Mixture:
         held = [self.places.pop(one) for one in old if is_held(one)]
         free = [self.places.pop(one) for one in old if not is_held(one)]
         for place in free:
-            self.slots[place], self._variances[place] = None, np.nan
+            self.slots[place], self._variances[place] = None, 0
         for one in new:
             spare = held if is_held(one) else free
             if not spare:
@@ -136,7 +134,7 @@ class Mixture:
                 self.slots.append(None)
             if (more := len(self.slots)) > len(self._variances):
                 self._directions = np.pad(self._directions, ((0, more), (0, 0)))
-                self._variances = np.append(self._variances, np.full(more, np.nan))
+                self._variances = np.pad(self._variances, (0, more))
             place = self.places[one] = spare.pop(0)
             self.slots[place], self._directions[place] = one, one.direction
             self._variances[place] = self.model.width(one) ** 2

@@ -14,7 +14,7 @@ from ...geometry.cells import axes_at
 from ...geometry.sky import TangentPlane, separation
 from ...modeling.forward import values_of, with_values
 from ...modeling.kernels import CROSS, PLUS, VARIANCE
-from ...modeling.source import Source, size_per_radius
+from ...modeling.source import RIMMED, Source, size_per_radius
 from .mixture import PENALTY, Contest, Mixture, is_held
 
 # A Gaussian that is fitted to a disc or a shell comes out wider than it, by about this.
@@ -40,6 +40,7 @@ def shaped(source: Source, shape: str, size: float) -> Source:
         position_angle=0.0,
         inner_ratio=inner,
         size_slope=0.0 if shape == "point" else source.size_slope,
+        tilt=source.tilt if shape in RIMMED else (0.0, 0.0),
         psf_scale=0.0,
     )
 
@@ -136,7 +137,7 @@ def _change_shape(contest: Contest) -> Source | None:
     resolved = source.size**2 / (source.size**2 + width**2)
     hopeless = {source.shape}
     hopeless |= {"point"} if source.significance * resolved > 12 else set()
-    hopeless |= {"disk", "shell"} if source.significance * resolved**2 < 2 else set()
+    hopeless |= {*RIMMED} if source.significance * resolved**2 < 2 else set()
     ellipse = source if source.shape == "ellipse" else None
     for shape in dict.fromkeys([*mixture.shapes, "ellipse"]):
         if shape in hopeless:
@@ -258,7 +259,7 @@ def _whole(mixture: Mixture, pieces: Sequence[Source]) -> Source:
     values[PLUS] = 0.9 * (values[PLUS] + shares @ (east**2 - north**2) / 2)
     values[CROSS] = 0.9 * (values[CROSS] + shares @ (east * north))
     whole = with_values(Source(plane.center, shape="ellipse"), values, 1)
-    whole = replace(whole, curvature=0.0, size_slope=0.0, psf_scale=0.0)
+    whole = replace(whole, curvature=0.0, size_slope=0.0, tilt=(0, 0), psf_scale=0.0)
     return replace(
         whole,
         flux=rates.sum() / (model.factors(whole) @ model.mean_signal),

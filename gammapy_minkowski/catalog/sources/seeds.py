@@ -11,9 +11,7 @@ from scipy import special
 from ...modeling.likelihood import Likelihood
 from ...modeling.source import Array, Source
 
-# Well below any detection, since a source that has swallowed a neighbour hides most of
-# it. The likelihood decides.
-MIN_Z = 3.3
+MIN_Z = 3.3  # well below any detection; the likelihood decides
 
 
 class Seed(NamedTuple):
@@ -55,18 +53,19 @@ class Residual:
                 *(np.power.outer(weights, [2, 3]).T @ likelihood.expected),
             ]
             images = [image.reshape(grid.shape) for image in images]
-            sums = np.zeros((3, *grid.shape))
+            sums, error = np.ones((4, *grid.shape)), likelihood.planes.error
             for tile in grid.tiles(region.reshape(grid.shape), sigma):
-                for whole, part in zip(
-                    sums, grid.smooth(images, [1, 2, 3], sigma, tile), strict=True
-                ):
+                parts = grid.smooth(images, [1, 2, 3], sigma, tile)
+                parts += [error.variance_factor(weights, sigma, tile)] if error else []
+                for whole, part in zip(sums, parts, strict=False):
                     whole[tile] = part
-            mean, variance, third = sums.reshape(3, -1)[:, pixels]
+            mean, variance, third, factor = sums.reshape(4, -1)[:, pixels]
             # The Poisson variable with these three cumulants
             unit = np.maximum(third, 1e-100) / np.maximum(variance, 1e-100)
             expected = np.maximum(variance, 1e-100) / unit**2
             counts = expected + np.maximum(mean, 0) / unit
-            self.z[scale] = np.sqrt(2 * np.abs(special.kl_div(counts, expected)))
+            square = 2 * np.abs(special.kl_div(counts, expected))
+            self.z[scale] = np.sqrt(square / np.maximum(factor, 1))
             signal = (weights * factors) @ model.signal[:, pixels]
             self.fluxes[scale] = (
                 2 * np.maximum(mean, 0) / np.where(signal > 0, signal, np.inf)
