@@ -206,7 +206,9 @@ def search_command(
         sources = sources if others is None else sources.associate(others)
         _report_catalogue(job, maps, sources, p_value, out)
         if upper_limit:
-            job.say(f"\nUpper limit at 95%: {limit.value:.3g} {limit.unit}")
+            edges = maps.planes.energy_range
+            span = ", from {:.3g} to {:.3g} TeV".format(*edges) if edges else ""
+            job.say(f"\nUpper limit at 95%: {limit.value:.3g} {limit.unit}{span}")
         if isinstance(upper_limit, Path):
             limits = maps.upper_limit_map(model)
             job.write_with(functools.partial(write_map, limits), upper_limit)

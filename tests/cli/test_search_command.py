@@ -198,6 +198,7 @@ def test_an_alert_gives_its_coverage_and_a_limit(folder):
         text = printed(f"$IN/quiet.fits --upper-limit {file} --prior alert.fits")
         assert "prior that was searched: 100.0%" in text
         assert f"limit at 95%: {maps.upper_limit().value:.3g}" in text
+        assert "from 1 to 8 TeV" in text
     assert_allclose(Map.read("limits.fits").quantity, maps.upper_limit_map().quantity)
     shutil.copy(folder / "quiet.fits", "first.fits")
     mistake = invoke("--overwrite --upper-limit first.fits $IN/dataset.fits.gz")
