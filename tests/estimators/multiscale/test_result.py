@@ -77,7 +77,9 @@ def test_a_file_of_format_2_opens_whole():
     assert_array_equal(stored["counts"].data, fresh["counts"].data)
     # It kept one PSF for all energies, and was searched with other weights.
     assert stored.search.log_p == pytest.approx(stored.meta["log_p"], rel=0.15)
-    assert_allclose(stored.find_sources()["flux"], fresh.find_sources()["flux"], 0.1)
+    (old,), (new,) = stored.find_sources(), fresh.find_sources()
+    assert old["excess"] == pytest.approx(new["excess"], rel=0.05)
+    assert old["flux"] == pytest.approx(new["flux"], abs=new["flux_error"])
 
 
 @pytest.mark.parametrize("uncertainty", [0, 0.05])
