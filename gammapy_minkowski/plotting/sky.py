@@ -55,8 +55,8 @@ def correction_panels(images: Mapping[str, NDArray[Any]]) -> list[Panel]:
     note = "; dashed: excluded" if excluded.any() else ""
     factor, error = images["background_correction"], 100 * images["background_error"]
     return [
-        Panel(factor, f"Its correction{note}", "cividis", None, None, True, excluded),
-        Panel(error, "Its error, in %", "Purples", Normalize(0), None, True, excluded),
+        Panel(factor, f"Correction{note}", "cividis", None, None, True, excluded),
+        Panel(error, "Its error in %", "Purples", Normalize(0), None, True, excluded),
     ]
 
 

@@ -1,0 +1,238 @@
+"""What the fit of one image's background leaves out, from pass to pass."""
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from ...stats.multiscale.grid import Grid
+from ...stats.multiscale.search import Channel, Excursion, Field32, Search
+from ...stats.multiscale.sets import Sets
+from ...stats.planes import Array, Planes
+from ...stats.smoothing import smooth
+from .amplitude import LEAST_LATER_AMPLITUDE
+from .correction import Layout, Mask, correct, correction_of
+
+_RIM = 1 / 12  # around a detection, in correlation lengths: two PSF widths
+_RINGING = 6.0  # correlation lengths to which the fit of a source bends the background
+# A detection is put off while a neighbour has this many times its significance.
+_DOMINANT, _DOMINANT_OVER_COMPACT = 2.0, 8.0
+_CERTAIN = 5.0  # the sigmas of a deficit that is excluded, or of a detection that grows
+_CLEAR = 6.5  # the z of a peak that is significant on any map
+_GROWTH = 0.1  # the share of a detection's excess outside its exclusion that is ignored
+_HEAVY = 0.5  # an excess, over the background in a squared correlation length
+_GLARE = 0.5  # the relative excess out to which such a source is excluded
+_GLARE_ROUNDS = 8
+_LEAST_FITTED = 0.1  # of the pixels
+
+
+class Exclusion:
+    """What the fit of one image leaves out.
+
+    ``accepted`` are the detections as they were first found, ``sources`` the pixels
+    that are excluded for them, and ``held`` those excluded for other reasons.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.changed = layout, True
+        self.accepted: list[Excursion] = []
+        self.sources = np.zeros(layout.grid.shape, dtype=bool)
+        self.held: Mask | None = None
+        self._glare = np.zeros(0, dtype=np.intp)
+        self._least: float | Array = 0.0  # amplitude
+
+    def fit(self, raw: Planes, last: Planes) -> Planes:
+        """Return the corrected planes, or the ``last`` ones if nothing changed."""
+        if not self.changed:
+            return last
+        self.changed, grid = False, self.layout.grid
+        fitted = ~(self.sources if self.held is None else self.sources | self.held)
+        open_sky = raw.used if raw.outside is None else raw.used & raw.outside
+        if not open_sky.any():
+            open_sky = raw.used
+        if np.count_nonzero(fitted & open_sky) < _LEAST_FITTED * open_sky.sum():
+            # Sources fill the map, so the norm must come from its outskirts.
+            depth = smooth(grid, ~fitted, math.sqrt(open_sky.sum()) / 3)
+            fitted |= open_sky & (depth <= np.quantile(depth[open_sky], _LEAST_FITTED))
+        planes = correct(raw, self.layout, fitted, self.held, (self._least, math.inf))
+        if not self.accepted:
+            chosen = correction_of(planes).field.amplitudes[0]
+            self._least = np.minimum(chosen, LEAST_LATER_AMPLITUDE)
+        return planes
+
+    def judged(self, sets: list[Excursion]) -> list[Excursion]:
+        """Return the sets that count, of some that are ordered by their strength.
+
+        One that touches accepted detections is no more significant than they were, and
+        the first to do so is just as significant. It may be at most one scale wider,
+        as wider kernels only blur what is no longer fitted. Any other set must lie
+        mostly outside the exclusion, or have a peak that is significant by itself.
+        """
+        if not self.accepted:
+            return sets
+        owners, kept = self._owners(), []
+        waiting = dict(enumerate(self.accepted))
+        for one in sets:
+            owner = int(owners[one.pixels].min())
+            if owner < len(self.accepted):
+                first = self.accepted[owner]
+                if one.channel.scale > first.channel.scale + 1:
+                    continue
+                if waiting.pop(owner, None) or one.log_number < first.log_number:
+                    values = {"log_number": first.log_number, "log_p": first.log_p}
+                    one = dataclasses.replace(one, **values)
+                kept.append(one)
+            elif one.peak > _CLEAR or self.sources.ravel()[one.pixels].mean() < 0.5:
+                kept.append(one)
+        return kept + list(waiting.values())
+
+    def exclude(self, detections: list[Excursion], planes: Planes) -> None:
+        """Accept the new detections that no neighbour dominates, and follow the old."""
+        owners, count, total = self._owners(), len(self.accepted), planes.total
+        new = [one for one in detections if owners[one.pixels].min() == count]
+        old = [one for one in detections if owners[one.pixels].min() < count]
+        # A weak detection may be a fluctuation, which would grow on the fit's error.
+        old = [one for one in old if one.significance >= _CERTAIN]
+        expected = (total.background + total.known).ravel()
+        excess, area = total.counts.ravel() - expected, self.layout.scale**2
+        grown = [one for one in old if self._has_grown(one, excess, expected)]
+
+        # The median, since the fit may hold much of a bright source.
+        level = np.median(total.background[0, total.used])
+        heavy = _HEAVY * level * min(area, total.used.sum() / 10)
+        plain = None
+        if any(excess[one.pixels].sum() > heavy for one in new + grown):
+            plain = correction_of(planes).without_field(planes).total
+
+        def may_count(one: Excursion, dominance: float) -> bool:
+            if plain is not None:  # the fit is so bent that the plain norms must agree
+                rise = (
+                    plain.background.flat[one.pixels]
+                    - total.background.flat[one.pixels]
+                )
+                if 2 * rise.sum() > excess[one.pixels].sum():
+                    return dominance <= 1
+            is_compact = len(one.pixels) <= area / 4
+            return dominance <= (_DOMINANT_OVER_COMPACT if is_compact else _DOMINANT)
+
+        pairs = zip(new, _dominance(new, grown, self.layout), strict=True)
+        new = [one for one, dominance in pairs if may_count(one, dominance)]
+        cores = [one.pixels for one in new + grown if excess[one.pixels].sum() > heavy]
+        if plain is not None and cores:
+            glare = _glare(plain, np.hstack(cores), self.layout)
+            self._glare = np.union1d(self._glare, glare)
+        if new or grown:
+            self.accepted = sorted(self.accepted + new, key=lambda one: one.log_number)
+            pixels = [self._glare, *(one.pixels for one in self.accepted + old)]
+            self.sources, self.changed = self._with_rim(np.hstack(pixels)), True
+
+    def _has_grown(self, one: Excursion, excess: Array, expected: Array) -> bool:
+        """Return whether a detection has a notable excess outside the exclusion."""
+        more = one.pixels[~self.sources.ravel()[one.pixels]]
+        noise = 3 * math.sqrt(expected[more].sum())
+        return bool(excess[more].sum() > max(_GROWTH * excess[one.pixels].sum(), noise))
+
+    def exclude_deficits(
+        self, search: Search, channel: Channel, depth: float, strongest: Field32
+    ) -> None:
+        """Exclude the deep deficits of the ``channel`` with the lowest ``depth``.
+
+        Each must be due to known sources, or be a small hole that dominates every
+        excess in the image of the ``strongest`` z. Any other may be the side of a
+        source, which the fit has raised.
+        """
+        if depth > -_CERTAIN:
+            return
+        total, plan = search.images[channel.image].total, search.plan
+        peak = strongest.max(where=~self.sources, initial=0)
+        if (peak > -depth and not self.accepted) or not total.counts.any():
+            return
+        z = -search.z(channel)
+        sets, found = Sets.of(z, plan.sigmas[channel.scale], plan.grid), []
+        deep = np.flatnonzero(sets.peaks >= max(_CERTAIN, -depth / _DOMINANT))
+        for pixels in sets.pixels_of(deep):
+            counts, background, known = (
+                own.ravel()[pixels].sum()
+                for own in (total.counts, total.background, total.known)
+            )
+            small = len(pixels) < min(self.layout.scale**2, total.used.sum() / 4)
+            hole = small and z.flat[pixels].max() > _DOMINANT * peak
+            fresh = self.held is None or self.held.ravel()[pixels].mean() < 0.5
+            if fresh and (hole or 2 * known > background + known - counts > 0):
+                found.append(pixels)
+        if found:
+            self.hold(self._with_rim(np.hstack(found)))
+
+    def hold(self, pixels: Mask) -> None:
+        """Exclude pixels for another reason than a detection."""
+        if pixels.any():
+            self.changed |= bool((pixels & ~self.sources).any())
+            self.held = pixels if self.held is None else self.held | pixels
+
+    def _owners(self) -> NDArray[np.int32]:
+        """Return each flat pixel's strongest accepted detection, or their number."""
+        owners = np.full(self.sources.size, len(self.accepted), dtype=np.int32)
+        for number in reversed(range(len(self.accepted))):
+            owners[self.accepted[number].pixels] = number
+        return owners
+
+    def _with_rim(self, pixels: NDArray[np.intp]) -> Mask:
+        return _dilated(self.layout.grid, pixels, round(_RIM * self.layout.scale))
+
+
+def _dominance(new: list[Excursion], grown: list[Excursion], layout: Layout) -> Array:
+    """Return how many times as significant the strongest neighbour of each new one is.
+
+    The fit of a source rings, and so raises weaker excesses around it.
+    """
+    every = new + grown
+    middles = np.array(
+        [one.pixels[len(one.pixels) // 2] for one in every], dtype=np.intp
+    )
+    points = layout.points[layout.mesh.weights(middles)[0][:, 0]]
+    strengths = np.array([one.significance for one in every])
+    around = KDTree(points).query_ball_point(points[: len(new)], _RINGING)
+    return np.array([strengths[near].max() for near in around]) / strengths[: len(new)]
+
+
+def _glare(plain: Planes, cores: NDArray[np.intp], layout: Layout) -> NDArray[np.intp]:
+    """Return the pixels around very bright sources that are far above the plain norm.
+
+    A fit that includes such a source follows its wings, so its set is only the core.
+    The norm falls with each round in which more of them is left out.
+    """
+    grid, used = layout.grid, plain.used
+    counts, background = plain.counts[0] - plain.known[0], plain.background[0]
+    glare = np.zeros(grid.shape, dtype=bool)
+    glare.flat[cores] = True
+    for _ in range(_GLARE_ROUNDS):
+        rest = used & ~glare
+        if rest.sum() < _LEAST_FITTED * used.sum():
+            break
+        norm = max(counts[rest].sum(), 0.5) / max(background[rest].sum(), 1e-300)
+        # Under this kernel, the glare's level is three sigmas.
+        events = 4 * math.pi * norm * background.sum() / used.sum()
+        sigma = float(np.clip(3 / _GLARE / math.sqrt(events), 1, layout.scale / 6))
+        above = (
+            smooth(grid, (counts - (1 + _GLARE) * norm * background) * rest, sigma) > 0
+        )
+        labels = grid.label(glare | (above & used))
+        before, glare = glare.sum(), np.isin(labels, np.unique(labels.flat[cores]))
+        if glare.sum() < 1.05 * before:
+            break
+    return np.flatnonzero(glare)
+
+
+def _dilated(grid: Grid, pixels: NDArray[np.intp], steps: int) -> Mask:
+    """Return an image of flat pixels and of those within so many steps of them."""
+    flat = np.zeros(math.prod(grid.shape) + 1, dtype=bool)
+    flat[pixels] = flat[-1] = True  # the last stands for a missing neighbour
+    for step in range(steps):
+        # Sides and corners in turns give an octagon.
+        around = grid.neighbours(pixels)[:: 2 - step % 2].ravel()
+        fresh = np.unique(around[~flat[around]])
+        flat[fresh] = True
+        pixels = fresh if step % 2 else np.hstack([pixels, fresh])
+    return flat[:-1].reshape(grid.shape)
