@@ -23,6 +23,7 @@ _MAX_ROUNDS = 14
 _MAX_REFITS = 2  # of the background
 _MAX_REVISIONS = 6  # of each source, in one round
 _RETRY = 0.7  # a seed that failed is tried again once its z has risen this much
+_OWN = 0.75  # the share of a peak that this round's new sources must leave
 _ALONE = 0.75  # the share of a significant z that a peak without a neighbour must have
 _HIDING = 0.25  # the cosine with a seed's image from which a source is its neighbour
 _LEAST_SHARE = 0.25  # of the map counts as tried, since sets grow around chance peaks
@@ -149,7 +150,7 @@ def _add_peaks(
         left = z - cosines[first_new:] @ new
         # A source that has swallowed a neighbour hides most of it.
         least = MIN_Z if (cosines > _HIDING).any() else _ALONE * mixture.threshold**0.5
-        if left > max(least, z / 2) and z > tried.get((scale, pixel), 0) + _RETRY:
+        if left > max(least, _OWN * z) and z > tried.get((scale, pixel), 0) + _RETRY:
             tried[scale, pixel] = z
             changed |= moves.add(mixture, moves.simplest(mixture, seed, seed.size))
     return changed

@@ -77,7 +77,8 @@ class Residual:
         Compact sources are thus in the model before a wide one can take their counts.
         """
         seeds, grid = [], self._model.sky.grid
-        heights = np.zeros(math.prod(grid.shape) + 1)  # the last is for no neighbour
+        # A slope may rise on beyond the region. The last height is for no neighbour.
+        heights = np.append(np.where(self._model.planes.used.ravel(), np.inf, 0), 0)
         for scale, z in enumerate(self.z):
             highest = z >= self.z[max(scale - 1, 0) : scale + 2].max(axis=0)
             own = np.flatnonzero(highest & (z > MIN_Z))
