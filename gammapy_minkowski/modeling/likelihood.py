@@ -18,7 +18,7 @@ from ..stats.multiscale.grid import Grid
 from ..stats.planes import Planes
 from . import kernels
 from .forward import ForwardModel, SourceImage
-from .source import Array, Source
+from .source import RIMMED, Array, Source
 
 _OFF_EVENTS = 100  # under the kernel that gives the variance of a measured background
 _MOST_LOST = 3e-3  # the share of a faint source that a fit may leave out
@@ -212,13 +212,14 @@ def lost_by(source: Source) -> float:
 def focus_of(model: ForwardModel, source: Source) -> Focus:
     """Return what the fit of a source needs of the pixels.
 
-    Merging pixels costs a faint source a few per cent of its information. A brighter
-    one shows finer features, and gets finer cells.
+    Merging pixels costs a few per cent of the information. A bright rim tells more the
+    finer it is seen, and gets finer cells.
     """
     focus = model.focus(source, lost_by(source))
-    fineness = min(0.5, 10 / max(source.significance, 1))
-    core = model.optics(source.direction).sharpness
-    coarsest = max(fineness * focus.sharpness, 0.5 * core)
+    side = min(0.3 * source.size, 0.7 * focus.sharpness)
+    if source.shape in RIMMED:
+        side = min(side, 6 * source.size / max(source.significance, 1))
+    coarsest = max(side, 0.5 * model.optics(source.direction).sharpness)
     return focus._replace(reach=_SPARE * focus.reach, coarsest=coarsest)
 
 

@@ -68,7 +68,7 @@ def stand_ins(mixture: Mixture, source: Source) -> list[Source]:
     if source.shape == "point" or is_held(source):
         return []
     compact = source.size < 2 * mixture.model.optics(source.direction).width
-    shapes = ("gaussian", "disk", "point")[: 2 + compact]
+    shapes = ("gaussian", "point")[: 1 + compact]
     return [reshaped(mixture, source, one) for one in shapes if one != source.shape]
 
 
