@@ -6,6 +6,7 @@ checks the result. With `--keep`, only the first run simulates.
 """
 
 import argparse
+import contextlib
 import functools
 from pathlib import Path
 from unittest import mock
@@ -24,7 +25,7 @@ from benchmarks.multiscale.empty_skies import (
     on_off,
     plain,
 )
-from gammapy_minkowski.stats.multiscale import field, kernels, rates, trials
+from gammapy_minkowski.stats.multiscale import field
 from gammapy_minkowski.stats.multiscale.flat import FlatGrid
 from gammapy_minkowski.stats.multiscale.search import Plan, Search
 from gammapy_minkowski.stats.multiscale.weighting import finest_width
@@ -90,9 +91,18 @@ def alarms(log_values):
     return -np.log1p(-passed.mean(axis=-2)) / DEPTHS
 
 
-def fit(module, names, ratios, caution=1.0):
-    """Print the values of a module's constants that bring ``ratios()`` closest to 1."""
-    shapes = [np.shape(getattr(module, name)) for name in names]
+@contextlib.contextmanager
+def patched(constants):
+    with contextlib.ExitStack() as stack:
+        for name, value in constants.items():
+            path = f"gammapy_minkowski.stats.multiscale.{name}"
+            stack.enter_context(mock.patch(path, value))
+        yield
+
+
+def fit(starts, ratios, caution=1.0):
+    """Print the values of some constants that bring ``ratios()`` closest to 1."""
+    names, shapes = list(starts), [np.shape(start) for start in starts.values()]
     cuts = np.cumsum([int(np.prod(shape)) for shape in shapes])
 
     def constants(numbers):
@@ -100,16 +110,21 @@ def fit(module, names, ratios, caution=1.0):
         return {name: values.reshape(shape) for name, values, shape in parts}
 
     def misses(numbers):
-        with mock.patch.multiple(module, **constants(numbers)):
+        with patched(constants(numbers)):
             miss = (np.sqrt(ratios()) - 1) * np.sqrt(DEPTHS)  # alike in their noise
         return np.where(miss > 0, caution * miss, miss).ravel()
 
-    start, options = np.full(cuts[-1], 0.8), {"diff_step": 0.02, "ftol": 1e-3}
+    start, options = np.hstack(list(starts.values())), {"diff_step": 0.02, "ftol": 1e-3}
     best = constants(
         optimize.least_squares(misses, start, "2-point", (0, 9), **options).x
     )
     for name, value in best.items():
-        print(f"{module.__name__}.{name} = {value.round(2)}", flush=True)
+        print(f"{name} = {value.round(2)}", flush=True)
+    with patched(best):
+        spread = np.quantile(ratios().reshape(-1, len(DEPTHS)), [0, 0.5, 1], axis=0)
+    print(
+        f"  least, median and most alarms at {DEPTHS}:", *spread.round(2).T, flush=True
+    )
     return best
 
 
@@ -120,7 +135,7 @@ def fit_edges(rows):
         numbers = [log_numbers(make(), rows(name)) for name, make in EDGES.items()]
         return alarms(np.array(numbers))
 
-    fit(rates, ["RIM", "CUT"], ratios, CAUTION)
+    fit({"rates.RIM": 1.0, "rates.CUT": (1.0, 1.0, 4.0)}, ratios, CAUTION)
 
 
 def fit_mixtures(rows):
@@ -134,7 +149,7 @@ def fit_mixtures(rows):
             numbers += list(log_numbers(search, rows(name))[0, mixed])
         return alarms(np.array(numbers))
 
-    fit(kernels, ["SET_SPREAD"], ratios, CAUTION)
+    fit({"kernels.SET_SPREAD": 2.0}, ratios)
 
 
 def fit_trials(rows):
@@ -145,13 +160,17 @@ def fit_trials(rows):
         log_p = [log_p_values(cases[name](), rows(name))[side] for name in names]
         return alarms(np.log(-np.log1p(-np.exp(np.minimum(log_p, -1e-9)))))
 
-    with mock.patch.object(trials, "SAFETY", 1.0):
-        names = ["SET_FACTOR", "PEAK_CORRELATION", "WEIGHTING_FACTOR"]
-        with mock.patch.multiple(trials, **fit(trials, names, ratios)):
+    with patched({"trials.SAFETY": 1.0}):
+        starts = {
+            "trials.SET_FACTOR": 1.0,
+            "trials.PEAK_CORRELATION": 0.5,
+            "trials.WEIGHTING_FACTOR": 1.0,
+        }
+        with patched(fit(starts, ratios)):
             many = ["doubling", "dense", "tripling", "square"]  # counts
-            fit(trials, ["TROUGH_FACTOR"], lambda: ratios(many, 1))
+            fit({"trials.TROUGH_FACTOR": 1.0}, lambda: ratios(many, 1))
             means = np.average(ratios(), axis=1, weights=np.sqrt(DEPTHS))
-    print(f"{trials.__name__}.SAFETY = {np.quantile(means, 0.9):.2f}")
+    print(f"trials.SAFETY = {np.quantile(means, 0.9):.2f}")
     print(
         {name: round(float(mean), 2) for name, mean in zip(cases, means, strict=True)}
     )
@@ -178,7 +197,7 @@ def fit_rings(n_skies, folder):
             with mock.patch.multiple(field, **found):
                 if all(worst(*pair) <= 1 for pair in cases.items()):
                     break
-        print(f"{field.__name__}.{constant} = {found[constant]}", flush=True)
+        print(f"field.{constant} = {found[constant]}", flush=True)
 
 
 def main():

@@ -7,6 +7,7 @@ import argparse
 import time
 import warnings
 import zlib
+from unittest import mock
 
 import astropy.units as u
 import numpy as np
@@ -15,9 +16,13 @@ from gammapy.irf import PSFMap
 from gammapy.maps import Map, MapAxis, WcsGeom
 from gammapy.modeling import models
 
+from benchmarks.multiscale.empty_skies import spot
+from benchmarks.multiscale.fermi_like import fermi_like
+from benchmarks.multiscale.power import half_point
 from benchmarks.real_fields import dataset_named
 from gammapy_minkowski import MultiscaleMapEstimator
 from gammapy_minkowski.stats.multiscale.repeat import RepeatedSearch
+from gammapy_minkowski.stats.sensitivity import formula
 
 P_VALUE = 0.01
 SHAPES = {
@@ -64,6 +69,7 @@ CASES = {
     "hess-off": (lambda: dataset_named("hess-off"), {}, MAIN, (0, 1.5)),
     "hess-rxj1713": (lambda: dataset_named("hess-rxj1713"), {}, MAIN, (0, 1.5)),
     "cta-gc": (lambda: dataset_named("cta-gc"), {}, MAIN, (0, 1.5)),
+    "fermi-like": (lambda: fermi_like(100), {}, MAIN, (0,)),
     **{
         f"flat-{level:g}": (lambda x=level: simulated(x), {}, list(SHAPES), (0,))
         for level in (1e-4, 0.01, 1000)
@@ -79,7 +85,9 @@ def source(dataset, shape, position, flux):
     """Return a model with this flux in the dataset's energy range."""
     spectrum = models.PowerLawSpectralModel(index=2)
     edges = dataset.counts.geom.axes["energy"].edges
-    spectrum.amplitude.value *= flux / spectrum.integral(edges[0], edges[-1]).value
+    spectrum.amplitude.value *= flux / spectrum.integral(edges[0], edges[-1]).to_value(
+        "cm-2 s-1"
+    )
     shape = shape.copy()
     shape.position = position
     return models.SkyModel(spectrum, shape)
@@ -98,7 +106,14 @@ def found_share(estimator, dataset, model, n_skies, rng):
             alone.counts_off.data = rng.poisson(level / dataset.alpha.data)
             found += estimator.run(alone).p_value <= P_VALUE
         return found / n_skies, signal.sum()
-    search = estimator.run(dataset).scene.search
+    if estimator.background_model == "fit":
+        alone.models, found = dataset.models, 0
+        mean = dataset.npred().data + signal.clip(0)
+        for _ in range(n_skies):
+            alone.counts.data = rng.poisson(mean)
+            found += estimator.run(alone).p_value <= P_VALUE
+        return found / n_skies, signal.sum()
+    search = estimator.run(dataset).search
     norm = 1 + estimator.background_uncertainty
     repeated = RepeatedSearch(search, norm)  # the same search, with its set-up kept
     expected = repeated.background / norm + repeated.known + signal.clip(0)
@@ -109,17 +124,59 @@ def found_share(estimator, dataset, model, n_skies, rng):
     return np.mean(np.array(log_p) <= np.log(P_VALUE)), signal.sum()
 
 
+def loss_power(n_skies):
+    """Print the power that fits wide sources on plain maps, which are no `CASES`."""
+    rng, logs = np.random.default_rng(0), []
+    geom = WcsGeom.create(npix=90, binsz=0.05)
+    fixed, fit = (MultiscaleMapEstimator(background_model=m) for m in ("fixed", "fit"))
+
+    def sky(mean):
+        return Map.from_geom(geom, data=rng.poisson(mean, geom.data_shape))
+
+    for level, size in ((1, 12), (4, 8), (30, 5)):
+        exposure = Map.from_geom(geom, data=1.0, unit="cm2 s")
+        inputs = {"background": level, "exposure": exposure, "psf": "0.05 deg"}
+        where = {"sizes": [0.05 * size * u.deg], "position": geom.center_skydir}
+        image = spot(90, np.hypot(size, 1))
+
+        def stated(estimator, level=level, options=inputs | where):
+            return estimator.sensitivity_curve(sky(level), **options)["flux"][0]
+
+        def is_found(flux, level=level, image=image, inputs=inputs):
+            return fit.run(sky(level + flux * image), **inputs).p_value <= P_VALUE
+
+        exact = stated(fixed)
+        with mock.patch.object(formula, "LOSS_POWER", 1.0):
+            plain = np.median([stated(fit) for _ in range(5)])
+        logs.append(
+            np.log(np.array([plain, half_point(is_found, plain, n_skies)]) / exact)
+        )
+        print(
+            f"  stated and needed, over an exact background: {np.exp(logs[-1]).round(2)}"
+        )
+    stated, needed = np.sum(logs, axis=0)
+    print(f"formula.LOSS_POWER = {needed / stated:.2f}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--skies", type=int, default=400)
     parser.add_argument("--shapes", nargs="+", choices=list(SHAPES))
+    parser.add_argument("--background", choices=["fit", "fixed"], default="fit")
+    parser.add_argument("--derive", action="store_true", help="fit formula.LOSS_POWER")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
+    if args.derive:
+        loss_power(args.skies)
+        return
     print(f"{args.skies} skies each: an error of {50 / args.skies**0.5:.1f}%")
     for name in args.cases:
         make, options, shapes, offsets = CASES[name]
-        dataset, estimator = make(), MultiscaleMapEstimator(**options)
+        estimator = MultiscaleMapEstimator(background_model=args.background, **options)
+        dataset = make()
+        if not isinstance(dataset, MapDatasetOnOff):
+            dataset.fake(random_state=0)
         geom = dataset.counts.geom.to_image()
         rng = np.random.default_rng([zlib.crc32(name.encode()), args.skies])
         for shape in args.shapes or shapes:
@@ -127,7 +184,10 @@ def main():
             fluxes = estimator.sensitivity(dataset, P_VALUE, SHAPES[shape]).data[0]
             seconds = time.process_time() - start
             for offset in offsets:
-                y, x = np.array(fluxes.shape) // 2 + [round(offset / 0.02), 0]
+                y, x = np.array(fluxes.shape) // 2 + [
+                    round(offset / geom.pixel_scales[0].deg),
+                    0,
+                ]
                 position = geom.wcs.pixel_to_world(x, y)
                 model = source(dataset, SHAPES[shape], position, fluxes[y, x])
                 share, counts = found_share(estimator, dataset, model, args.skies, rng)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import astropy.units as u
@@ -17,11 +18,13 @@ from scipy.spatial import KDTree
 from ...geometry import grids
 from ...geometry.sky import to_directions, to_positions
 from ...inputs.sky_planes import SkyPlanes
+from ...modeling.background.correction import correct, correction_of
+from ...modeling.forward import ForwardModel
 from ...modeling.source import Source
 from ...plotting.choice import choose_image, image_label
 from ...plotting.sensitivity import draw_sensitivity
 from ...stats.multiscale.search import Channel, Search
-from ...stats.planes import Planes
+from ...stats.planes import BackgroundError, Planes
 from ...stats.sensitivity.flux import half_found_flux
 from ...stats.smoothing import smoothed
 from .source_images import Brightness, SourceImages, round_source
@@ -106,7 +109,16 @@ class Sensitivity:
         brightness = Brightness.of(model, self._planes.sky)
         numbers = range(len(self._search.images))
         flux = np.array([self._flux(number, brightness, p_value) for number in numbers])
-        return self._planes.to_map(flux, FLUX_UNIT)
+        result = self._planes.to_map(flux, FLUX_UNIT)
+        result.meta = self._assumed(self._search.images)
+        return result
+
+    @staticmethod
+    def _assumed(images: Iterable[Planes]) -> dict[str, float]:
+        """Return the median amplitude of the errors that a fit allows for, if any."""
+        fits = [correction_of(one) for one in images if one.error is not None]
+        amplitudes = [np.median(one.field.amplitudes[0]) for one in fits]
+        return {"background_amplitude": float(np.median(amplitudes))} if fits else {}
 
     def curve(
         self, shape: str, sizes: Any, position: Any, image: Any, p_value: float
@@ -143,6 +155,7 @@ class Sensitivity:
             "ra": float(where.ra.deg),
             "dec": float(where.dec.deg),
             "image": image_label(geom, number, self._planes.datasets),
+            **self._assumed([self._search.images[number]]),
         }
         curve = SensitivityCurve(columns, meta=meta)
         for name, style in {"size": ".3g", "flux": ".2e", "excess": ".1f"}.items():
@@ -186,9 +199,41 @@ class Sensitivity:
         image = image if channel.weighted else image.total
         assert image.response.psfs is not None
         seen = SourceImages(source, image.response.psfs, sky)
+        refit = functools.partial(self._error_with, number, source.size)
         return half_found_flux(
-            search, number, image, seen, p_value, crowding=self._crowding, pixel=pixel
+            search,
+            number,
+            image,
+            seen,
+            p_value,
+            refit=refit,
+            crowding=self._crowding,
+            pixel=pixel,
         )
+
+    def _error_with(
+        self, number: int, size: float, pixel: int, flux: float
+    ) -> BackgroundError | None:
+        """Return the error of the fitted background, if a Gaussian source were there.
+
+        A wide source leaves less calm sky, so the fit assumes larger errors and takes
+        more of it. The amplitudes that it brings about are taken everywhere.
+        """
+        image = self._search.images[number]
+        if not (size and image.counts.any() and math.isfinite(flux)):
+            return image.error
+        own, direction = (
+            correction_of(image),
+            self._planes.sky.directions(np.array(pixel)),
+        )
+        source = Source(direction, flux, "gaussian", size)
+        added = ForwardModel.of(self._planes, number).counts([source])
+        raw = own.without_field(image)
+        sky = dataclasses.replace(raw, counts=raw.counts + added)
+        old = own.field.amplitudes
+        new = correction_of(correct(sky, own.layout, own.fitted)).field.amplitudes
+        least = np.maximum(old, new[:, [(new[0] / old[0]).argmax()]])
+        return correct(raw, own.layout, own.fitted, limits=(least, least)).error
 
     def _sharpness(self, image: Planes, sigmas: Array) -> Any:
         """Return the share of a point under each plane's kernel, over its mean.

@@ -18,7 +18,7 @@ from ..planes import Array
 
 # A set sums its field over about a Gaussian. This is that one's variance over the
 # kernel's, at the usual score. It comes from benchmarks/multiscale/fit_constants.py.
-SET_SPREAD = 3.5
+SET_SPREAD = 8.74
 _USUAL_SCORE = 6.0
 _JUMPS = np.linspace(0, 60, 1201)
 _BLOCK = 1024

@@ -26,7 +26,7 @@ MIN_SIGMA = 0.5  # pixels; a narrower kernel holds little more than its own pixe
 # also holds for thin strips and for small islands.
 RIM = 1.23
 # The power of f in the rate of sets: at a score of 0, its slope, and its limit.
-CUT = (0.1, 1.33, 6.09)
+CUT = (0.1, 1.31, 5.09)
 _LOG_FILLS = np.append(-np.geomspace(20, 0.02, 32), 0)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 

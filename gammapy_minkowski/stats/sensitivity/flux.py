@@ -6,6 +6,7 @@ that the source needs, and is measured by injection at a few values of that.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,19 @@ from numpy.typing import NDArray
 
 from ..multiscale.search import Channel, Plan, Search
 from ..off_counts import with_smooth_background
-from ..planes import Array, Planes
+from ..planes import Array, BackgroundError, Planes
 from .demands import Expected, SeenSource, Threshold, thresholds
 from .formula import Formula
 from .injection import median_flux
+
+# The error of the fitted background, if a source of some flux lay on some pixel
+Refit = Callable[[int, float], BackgroundError | None]
 
 _BAND = math.log(2.5)  # the range of source counts that one patch stands for
 _MAX_BANDS = 6
 _SKIES = 192  # for all patches together
 _LEAST_SKIES = 64
+_REFITS = 4  # a brighter source makes the background's fit take more of it
 _RESELS = 50  # of the finest scale, over which Off counts are averaged
 _PRIOR_STEP = 4.0  # the most between two values of ln prior that are interpolated
 
@@ -33,6 +38,7 @@ def half_found_flux(
     source: SeenSource,
     p_value: float,
     *,
+    refit: Refit,
     crowding: Any = 1.0,
     pixel: int | None = None,
 ) -> Array:
@@ -49,7 +55,15 @@ def half_found_flux(
     nodes, flux = np.linspace(wanted.min(), wanted.max(), min(count, 4) + 1), 0
     for node, one_hot in zip(nodes, np.eye(len(nodes)), strict=True):
         demands = thresholds(search, number, p_value, node)
-        own = _flux(search.plan, demands, image, source, crowding=crowding, pixel=pixel)
+        own = _flux(
+            search.plan,
+            demands,
+            image,
+            source,
+            refit=refit,
+            crowding=crowding,
+            pixel=pixel,
+        )
         flux += np.interp(log_prior, nodes, one_hot) * own
     return np.asarray(flux)
 
@@ -60,6 +74,7 @@ def _flux(
     image: Planes,
     source: SeenSource,
     *,
+    refit: Refit,
     crowding: Any,
     pixel: int | None,
 ) -> Array:
@@ -87,8 +102,18 @@ def _flux(
         found = median_flux(plan, demands, own, source, n_skies)
         guess = formula.uniform(own)
         nodes.append((math.log(guess * own.signal.sum()), math.log(found / guess)))
-    correction = np.interp(levels, *np.transpose(sorted(nodes)))
-    return np.where(valid, flux * np.exp(correction), np.nan)
+    correction = np.exp(np.interp(levels, *np.transpose(sorted(nodes))))
+    correction[~valid] = np.nan
+    flux *= correction
+    for _ in range(_REFITS if image.error is not None and valid.any() else 0):
+        best = int(np.nanargmin(flux)) if pixel is None else pixel
+        error = refit(best, before := float(flux.flat[best]))
+        if error is image.error:
+            break
+        flux = correction * formula(sky, image.used, crowding, error)[0]
+        if flux.flat[best] < 1.03 * before:
+            break
+    return flux
 
 
 def _bands(levels: Array, valid: NDArray[np.bool_]) -> list[NDArray[np.bool_]]:

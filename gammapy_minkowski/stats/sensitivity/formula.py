@@ -23,6 +23,10 @@ from .demands import Expected, SeenSource, Threshold, noiseless_flux
 
 _LEVEL = 5.0  # about the z of a source at the threshold, under a filter of its shape
 _RIVALS = 2.5  # channels that need this much more flux than the best are left out
+# A set grows on the noise around its source, which a fit of the background takes too.
+# So its flux rises with this power of the loss in z; benchmarks/multiscale/sensitivity.py
+# derives it.
+LOSS_POWER = 1.0
 
 
 class _Way(NamedTuple):
@@ -90,7 +94,8 @@ class Formula:
                     flux = _average(grid, shape / shape.sum(), flux, sparse, used)
                 exact = np.fmin(exact, factor * flux)
                 if error is not None:
-                    flux = flux / self._left_by(error, kernels, used)
+                    left = self._left_by(error, kernels, used)
+                    flux = flux / left ** (1 if peaks else LOSS_POWER)
                 best = np.fmin(best, factor * flux)
         shape = weighted_sum(self._signal / self._signal.sum(), self._shares)
         with np.errstate(invalid="ignore"):
