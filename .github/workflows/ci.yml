@@ -36,8 +36,8 @@ jobs:
         run: |
           git clone --depth 1 --filter=blob:none --sparse https://github.com/gammapy/gammapy-data
           git -C gammapy-data sparse-checkout set --no-cone \
-            /hess-dl3-dr1/ /fermi-3fhl-gc/ /fermi_3fhl/fermi_3fhl_exposure_cube_hpx.fits.gz \
-            /catalogs/fermi/gll_psch_v13.fit.gz /catalogs/hgps_catalog_v1.fits.gz \
+            /hess-dl3-dr1/ /magic/rad_max/ /fermi-3fhl-gc/ /catalogs/ \
+            /fermi_3fhl/fermi_3fhl_exposure_cube_hpx.fits.gz \
             '/tests/models/gc_example_*' /tests/unbundled/hess/survey/
           echo "GAMMAPY_DATA=$PWD/gammapy-data" >> "$GITHUB_ENV"
       - run: tox run -e ${{ matrix.environments }}

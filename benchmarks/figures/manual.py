@@ -28,6 +28,7 @@ FIRST = {
     "flares": "flares",
     "healpix": "healpix",
     "alerts": "alerts",
+    "background": "background",
 }
 
 

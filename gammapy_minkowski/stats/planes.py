@@ -41,8 +41,12 @@ class BackgroundError(Protocol):
     def fitted(self) -> NDArray[np.bool_]:
         """The pixels whose counts the fit has used."""
 
+    @property
+    def bands(self) -> NDArray[np.intp]:
+        """The number of each plane's energy band, which has one smooth correction."""
+
     def modes(self, pixels: NDArray[np.intp]) -> Array:
-        """Return the error of ln background at flat pixels, in independent columns."""
+        """Return the error of ln background by band, pixel and independent mode."""
 
     def refit(self, planes: "Planes", sources: Array) -> "Planes":
         """Return the planes with the background that suits these sources' counts."""

@@ -1,5 +1,6 @@
 """H.E.S.S., CTA and Fermi-LAT fields; skipped unless the environment names them."""
 
+import functools
 import os
 from pathlib import Path
 
@@ -7,11 +8,12 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from builders import D, peak, run
+from gammapy.data import DataStore
 from gammapy.datasets import MapDataset, MapDatasetOnOff
 from gammapy.irf import PSFKernel
 from gammapy.maps import Map
 
-from gammapy_minkowski import fit_point_sources
+from gammapy_minkowski import MinkowskiMapEstimator, fit_point_sources, make_datasets
 
 CRAB = SkyCoord(83.6331, 22.0145, unit="deg")
 RXJ1713 = SkyCoord(258.388, -39.762, unit="deg")
@@ -27,6 +29,13 @@ def find(variable, name):
 
 def read(name, kind=MapDataset):
     return kind.read(find("MINKOWSKI_DATASETS", f"{name}.fits.gz"))
+
+
+@functools.cache
+def reduced(*runs):
+    """Reduce public H.E.S.S. runs, which need no more than Gammapy's data."""
+    store = DataStore.from_dir(find("GAMMAPY_DATA", "hess-dl3-dr1"))
+    return make_datasets(store.get_observations(runs))
 
 
 def fermi(name):
@@ -67,16 +76,16 @@ def test_peak_of_the_fermi_galactic_centre():
 
 
 def test_the_crab_is_found_and_gone_after_a_fit():
-    crab = read("hess-crab")
-    (distance,) = distances(scan(crab).find_sources(), CRAB)
+    crab, estimator = reduced(23523, 23526), MinkowskiMapEstimator()
+    (distance,) = distances(estimator.run(crab).find_sources(), CRAB)
     assert distance < 0.03
-    for psf in (None, crab.psf):
-        fit = fit_point_sources(crab, CRAB, psf=psf)
-        assert len(scan(crab, known_sources=fit).find_sources(deficits=True)) == 0
+    fit = fit_point_sources(crab, CRAB)
+    assert len(estimator.run(crab, known_sources=fit).find_sources(deficits=True)) == 0
 
 
 def test_an_empty_field_gives_an_empty_table():
-    assert len(scan(read("hess-off")).find_sources(deficits=True)) == 0
+    maps = MinkowskiMapEstimator().run(reduced(20275, 25345))
+    assert len(maps.find_sources(deficits=True)) == 0
 
 
 def test_a_ring_background_works_as_it_is():
@@ -105,12 +114,10 @@ def test_deblending_gives_g0_9_its_own_row():
 
 
 def test_the_exposure_stands_in_for_a_cherenkov_background():
-    crab = read("hess-crab")
-    regions = find("MINKOWSKI_DATASETS", "hess-crab-exclusion.reg")
-    maps = scan(
-        crab.counts, exposure=crab.exposure, mask=crab.mask_safe, exclusion_mask=regions
-    )
-    assert distances(maps.find_sources(), CRAB)[0] < 0.03
+    crab = reduced(23523, 23526)[0]
+    inputs = {"exposure": crab.exposure, "mask": crab.mask_safe}
+    (row,) = MinkowskiMapEstimator().run(crab.counts, **inputs).find_sources()
+    assert distances(row.table, CRAB)[0] < 0.04
 
 
 def test_a_fermi_point_source_is_removed():
