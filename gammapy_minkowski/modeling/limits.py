@@ -98,13 +98,21 @@ class FluxLikelihoods:
     def upper_limits(self, confidence: float) -> Array:
         """Return the fluxes that the profile likelihood excludes, one-sided.
 
-        No flux is excluded that gives no event at all more often than 1 - confidence.
+        For a few events without background, that falls one count short of the exact
+        Poisson limit. So one is added, times the purity of the source's events. And no
+        flux is excluded that gives no event at all more often than 1 - confidence.
         A position that the data do not see has an infinite limit.
         """
         level = self.at(self.best) - special.ndtri(confidence) ** 2 / 2
         steps = self._last_flux(lambda steps: self.at(self.best + steps) > level)
-        least = -math.log1p(-confidence) / np.maximum(self.totals, 1e-300)
-        return np.where(self.totals > 0, np.maximum(self.best + steps, least), np.inf)
+        # The chance that an event at each node is the source's, at that limit.
+        chances = 1 - 1 / (1 + (self.best + steps)[:, None] * self.nodes)
+        own = self.events * chances
+        purity = (own * chances).sum(axis=1) / np.maximum(own.sum(axis=1), 1e-30)
+        counts = (self.best + steps) * self.totals + purity.clip(0, 1)
+        counts = np.maximum(counts, -math.log1p(-confidence))
+        unseen = np.full(len(counts), np.inf)
+        return np.divide(counts, self.totals, out=unseen, where=self.totals > 0)
 
     def _last_flux(self, holds: Callable[[Array], NDArray[np.bool_]]) -> Array:
         """Bisect for the fluxes up to which a condition holds, from 1e-4 counts on."""

@@ -43,13 +43,16 @@ def observe(mean, background, geom=GEOM, seed=0, **options):
 
 
 def naive_limit(counts, background, shares):
-    """Return the counts at which the Poisson likelihood has fallen from its peak."""
+    """Return the counts that the Poisson likelihood excludes, plus their purity."""
 
     def log_l(total):
         return stats.poisson.logpmf(counts, background + total * shares).sum()
 
     best = optimize.minimize_scalar(lambda n: -log_l(n), bounds=(0, 1e5))
-    return optimize.brentq(lambda n: log_l(n) + best.fun + RISE, best.x, 1e6)
+    limit = optimize.brentq(lambda n: log_l(n) + best.fun + RISE, best.x, 1e6)
+    chances = limit * shares / (background + limit * shares)
+    purity = np.sum(counts * chances**2) / max(np.sum(counts * chances), 1e-30)
+    return limit + purity / np.sum(shares)
 
 
 @pytest.mark.parametrize("kind", ["tan", "sheared", "healpix"])
@@ -106,6 +109,16 @@ def test_without_any_event_the_limits_are_three_counts():
     maps = observe(0, 1e-5, prior=prior)
     limits = maps.upper_limit_map().data[20, 20], maps.upper_limit().value
     assert_allclose(np.multiply(limits, EXPOSURE), -np.log(0.05), rtol=0.02)
+
+
+@pytest.mark.parametrize("events", [1, 2, 5])
+def test_a_few_events_without_background_give_the_exact_poisson_limit(events):
+    counts = filled(GEOM, 0)
+    counts.data[20, 20] = events
+    exposure = filled(GEOM, EXPOSURE, "cm2 s")
+    maps = search(counts, background=1e-4, exposure=exposure, psf=PSF * u.deg)
+    exact = stats.gamma.ppf(0.95, events + 1)
+    assert_allclose(maps.upper_limit_map().data[20, 20] * EXPOSURE, exact, rtol=0.025)
 
 
 def test_the_whole_limit_is_a_quantile_of_the_averaged_likelihood():
