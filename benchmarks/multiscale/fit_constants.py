@@ -138,20 +138,6 @@ def fit_edges(rows):
     fit({"rates.RIM": 1.0, "rates.CUT": (1.0, 1.0, 4.0)}, ratios, CAUTION)
 
 
-def fit_mixtures(rows):
-    """Fit the rate of sets in the fields that sum kernels of unlike widths."""
-
-    def ratios():
-        numbers = []
-        for name, make in MIXTURES.items():
-            search = make()
-            mixed = [len(search.kernels(one).groups) > 1 for one in search.rates]
-            numbers += list(log_numbers(search, rows(name))[0, mixed])
-        return alarms(np.array(numbers))
-
-    fit({"kernels.SET_SPREAD": 2.0}, ratios)
-
-
 def fit_trials(rows):
     """Fit how much channels overlap; the safety then covers nine cases of ten."""
     cases = LADDERS | MIXTURES | {name: EDGES[name] for name in ("square", "sieve")}
@@ -201,7 +187,7 @@ def fit_rings(n_skies, folder):
 
 
 def main():
-    steps = {"edges": fit_edges, "mixtures": fit_mixtures, "trials": fit_trials}
+    steps = {"edges": fit_edges, "trials": fit_trials}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("steps", nargs="*", default=[*steps, "rings"])
     parser.add_argument("--skies", type=int, default=10_000)
@@ -209,25 +195,10 @@ def main():
     args = parser.parse_args()
 
     @functools.cache
-    def stored(name):
-        """Return a case's extremes, with scores that do not depend on the constants."""
-        search = (EDGES | MIXTURES | LADDERS)[name]()
-
-        def simulate():
-            result = extremes(search, args.skies, generator(name, 0))
-            result[..., 0] *= squares(search)
-            return result
-
-        return kept(args.keep, f"{name} {args.skies}", simulate), search
-
-    def squares(search):
-        return [search.kernels(one).set_width() ** 2 for one in search.rates]
-
     def rows(name):
-        result, search = stored(name)
-        return result / np.column_stack(
-            [squares(search), np.ones((len(search.rates), 2))]
-        )
+        search, rng = (EDGES | MIXTURES | LADDERS)[name](), generator(name, 0)
+        label = f"{name} {args.skies}"
+        return kept(args.keep, label, lambda: extremes(search, args.skies, rng))
 
     for step in args.steps:
         if step == "rings":

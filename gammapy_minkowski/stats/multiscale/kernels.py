@@ -16,10 +16,6 @@ from scipy import special
 from ...utils.jit import kernel
 from ..planes import Array
 
-# A set sums its field over about a Gaussian. This is that one's variance over the
-# kernel's, at the usual score. It comes from benchmarks/multiscale/fit_constants.py.
-SET_SPREAD = 8.74
-_USUAL_SCORE = 6.0
 _JUMPS = np.linspace(0, 60, 1201)
 _BLOCK = 1024
 
@@ -84,21 +80,15 @@ class Kernels:
         parts = np.array([self.events * rare @ own**2 for own in self.groups.values()])
         return self._mean_width(parts / self._variances, variances)
 
-    def set_width(self, variances: Array | None = None, score: Any = None) -> Any:
-        """Return the width of the one kernel whose field has as many strong sets.
+    def set_width(self, variances: Array | None = None) -> Any:
+        """Return the width of the one kernel whose field has the same correlated area.
 
-        A set sums the field over a further Gaussian, which is the wider the higher its
-        ``score``. The width is that for which this sum has the same variance.
+        That area sets how often a large set is strong. Small ones are then rarer than
+        this kernel's, so the rates err on the cautious side.
         """
         if len(self.groups) == 1:
             return next(iter(self.groups))
-        spread = SET_SPREAD * (1.0 if score is None else score[:, None] / _USUAL_SCORE)
-        squares = np.square(list(self.groups))
-        further: Any = 0.0
-        for _ in range(6):
-            gains = squares / (squares + further)
-            further = spread * self._mean_width(gains)[..., None] ** 2
-        return self._mean_width(gains, variances)
+        return self._mean_width(np.square(list(self.groups)), variances)
 
     def _mean_width(self, gains: Array, variances: Array | None = None) -> Any:
         """Average 1 / width^2, with each width's variance times its gain."""

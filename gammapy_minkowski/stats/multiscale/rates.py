@@ -7,7 +7,6 @@ effective counts m. Past its end, they fall as slowly as the Gaussian limit allo
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -45,7 +44,6 @@ class Rates:
     rim: float  # in resels
     log_sets: Array
     log_peaks: Array
-    slope: float = 1.0  # with which ``log_sets`` falls past the table
 
     @classmethod
     def of(cls, sigma: float, n_pixels: int, m: Any, fill: Any) -> "Rates":
@@ -73,26 +71,17 @@ class Rates:
         sets += RIM * rims @ ((1 - fills) ** 2 * np.exp(-squares / 2)) / _ROOT_TWO_PI
         return cls(resels, float(rims.sum()), np.log(sets), np.log(peaks))
 
-    def mixed(self, sharpness: float, width: Callable[..., Any]) -> "Rates":
-        """Return the rates of a field that sums kernels of several widths.
-
-        It has ``sharpness`` times as many peaks as one kernel with such sets would
-        give. ``width`` is `Kernels.set_width`, which grows with the score.
-        """
-        scores = _table()["scores"]
-        *stretches, slope = (width() / width(score=np.append(scores, 1e9))) ** 2
+    def rougher(self, factor: float) -> "Rates":
+        """Return the rates of a field with the same sets, but so many more peaks."""
+        log_peaks = self.log_peaks + math.log(factor)
         return Rates(
-            self.resels * sharpness,
-            self.rim * math.sqrt(sharpness),
-            self.sets(scores * stretches),
-            self.log_peaks + math.log(sharpness),
-            slope,
+            self.resels * factor, self.rim * factor**0.5, self.log_sets, log_peaks
         )
 
     def sets(self, score: Any) -> Array:
         """Return the number of sets with at least this score."""
         scores = _table()["scores"]
-        beyond = self.slope * np.maximum(score - scores[-1], 0)
+        beyond = np.maximum(score - scores[-1], 0)
         return np.asarray(np.interp(score, scores, self.log_sets) - beyond)
 
     def peaks(self, z: Any) -> Array:

@@ -174,7 +174,7 @@ class Search:
             for tile, (own, local) in zip(tiles, results, strict=True):
                 z[tile], areas[tile], values[:, own] = local
             values = np.vstack([values, fill(float(kernels.set_width()))])
-            rates = [_rates(kernels, len(pixels), *values[:, own]) for own in rows]
+            rates = [_rates(len(pixels), *values[:, own]) for own in rows]
             self._deficit_rates[channel], self.rates[channel] = rates[0], rates[-1]
             yield channel, np.multiply(z, image.used, out=z)
 
@@ -405,11 +405,7 @@ def _sum_in(tile: Tile, grid: Grid, image: Array, sigma: float) -> Array:
     return grid.smooth([image], [1], sigma, tile)[0]
 
 
-def _rates(
-    kernels: Kernels, n_pixels: int, m: Array, sets: Array, peaks: Array, fill: Array
-) -> Rates:
-    """Return a field's rates, from a sample of it as in `Local.picked`, and ``fill``."""
+def _rates(n_pixels: int, m: Array, sets: Array, peaks: Array, fill: Array) -> Rates:
+    """Return a field's rates, from a sample of its `Local.picked` and its ``fill``."""
     rates = Rates.of(float(sets.mean()) ** -0.5, n_pixels, m, fill)
-    if len(kernels.groups) == 1:
-        return rates
-    return rates.mixed(float(peaks.mean() / sets.mean()), kernels.set_width)
+    return rates.rougher(float(peaks.mean() / sets.mean()))
