@@ -308,6 +308,7 @@ def test_a_source_in_several_bins_of_a_table_is_fitted_once():
     fit = fit_point_sources(data, table)
     assert_counts(fit.table["npred"], np.array([875, 875]))
     assert len(fit_point_sources(data, fit.table).table) == 2
+    assert len(fit_point_sources(data, table[0]).table) == 1
 
 
 @pytest.mark.parametrize("form", ["angle", "text", "image", "file", "finer"])

@@ -142,6 +142,11 @@ class Brightness:
         """The brightness as it is, with any neighbours."""
         return np.asarray(self._raw / self._height)
 
+    @property
+    def plain_maximum(self) -> float:
+        """The largest value of `image` in the detection, which noise lifts above 1."""
+        return float(self._maxima(self.image[None])[0])
+
     @functools.cached_property
     def _height(self) -> float:
         """The maximum, less what noise has added to it.
@@ -228,7 +233,7 @@ class Brightness:
         return np.asarray(cells.smooth_sums(noise) / self._acceptance)
 
     def _isolate(self, images: Array) -> Array:
-        maxima = self._maxima(images) * self._height / self._maxima(self._raw[None])
+        maxima = self._maxima(images) / self.plain_maximum
         scaled = images / np.where(maxima > 0, maxima, np.inf)[:, None, None]
         return np.asarray(np.minimum(scaled, self._ceiling, out=scaled))
 

@@ -15,6 +15,7 @@ from .patch import REACH, Array, Patch
 
 _CLEAR = 10.0  # sigma of a peak, at which its half lies 5 sigma from it and from 0
 _STEP = 2**0.5  # between the scales that are tried
+_ALIKE = 1 - 1 / _CLEAR  # peaks within this ratio differ by less than their noise
 
 
 class SearchResult(Protocol):
@@ -75,7 +76,7 @@ def _clear_patch(
     The search finds a faint, wide source as a set of many barely significant pixels.
     At that scale noise breaks the outline into islands. The peak of an area gains in
     proportion to the scale, and that of a line gains nothing. So the scale grows, up to
-    the search's coarsest, as far as a faint peak gains more than its root.
+    the search's coarsest, while a faint peak clearly gains more than its root.
     """
     sigmas = np.multiply(maps.search.plan.sigmas, maps.planes.sky.pixel_size)
     scale, tried = float(sigmas[one.channel.scale]), []
@@ -85,13 +86,11 @@ def _clear_patch(
         places = 1 + patch.solid_angle[patch.own].sum() / (4 * math.pi * scale**2)
         by_chance = math.sqrt(2 * math.log(places))
         tried.append((max(peak - by_chance, 0) / math.sqrt(scale), patch))
-        if (
-            peak >= _CLEAR
-            or tried[-1][0] < max(score for score, _ in tried) / _STEP**0.5
-        ):
+        enough = _ALIKE * max(score for score, _ in tried)
+        if peak >= _CLEAR or tried[-1][0] < enough:
             break
         scale *= _STEP
-    return plane, max(tried, key=lambda pair: pair[0])[1]
+    return plane, next(patch for score, patch in tried if score >= enough)
 
 
 def _patch(

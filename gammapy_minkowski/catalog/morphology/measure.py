@@ -45,9 +45,10 @@ def outline(brightness: Brightness) -> list[Array]:
 
 def measure_shape(brightness: Brightness) -> Shape:
     """Measure the set above half maximum, with errors from Poisson resampling."""
-    found = _observed(brightness).functionals(HALF)
+    levels = HALF, HALF * brightness.plain_maximum
+    found, plain = map(_observed(brightness).functionals, levels)
     draws = _resampled(brightness).functionals(HALF)
-    area, perimeter, euler = _estimates(found, draws)
+    area, perimeter, euler = _estimates(found, plain, draws)
     floor = _GRID_ERROR * (brightness.step * perimeter.value / (2 * area.value)) ** 2
     estimates = [
         Estimate(area.value, math.hypot(area.error, 2 * floor * area.value)),
@@ -67,7 +68,11 @@ def level_curves(brightness: Brightness, levels: Array) -> dict[str, Array]:
     """Return each functional's values, and its errors in a second row."""
     observed, resampled = _observed(brightness), _resampled(brightness)
     rows = [
-        _estimates(observed.functionals(level), resampled.functionals(level))
+        _estimates(
+            observed.functionals(level),
+            observed.functionals(level * brightness.plain_maximum),
+            resampled.functionals(level),
+        )
         for level in levels
     ]
     return dict(zip(FUNCTIONALS, np.transpose(rows, (1, 2, 0)), strict=True))
@@ -96,18 +101,21 @@ def _odd_spread(draws: Array) -> float:
     return _spread((added - subtracted) / 2)
 
 
-def _estimates(found: ContourFunctionals, draws: ContourFunctionals) -> list[Estimate]:
-    """Return the area, the perimeter and the Euler characteristic."""
-    area, perimeter, euler = (float(values[0]) for values in found[:3])
-    # What noise does to the maximum is known only roughly. Adding as much noise again
-    # does about half of what the first did. Lengths shrink by half the area's share.
-    bias = 2 * (draws.area.mean() - area)
-    shortening = perimeter * min(bias, 0) / (2 * area) if area else 0
-    return [
-        Estimate(area, math.hypot(_odd_spread(draws.area), bias)),
-        Estimate(perimeter, math.hypot(_odd_spread(draws.perimeter), shortening)),
-        Estimate(euler, math.sqrt(np.mean((draws.euler - euler) ** 2))),
-    ]
+def _estimates(
+    found: ContourFunctionals, plain: ContourFunctionals, draws: ContourFunctionals
+) -> list[Estimate]:
+    """Return the area, the perimeter and the Euler characteristic.
+
+    ``plain`` is the set that the maximum would give with its noise left in. That
+    correction is rough, so all of it counts as an error.
+    """
+    area, perimeter = (
+        Estimate(float(own[0]), math.hypot(_odd_spread(drawn), own[0] - other[0]))
+        for own, other, drawn in zip(found[:2], plain[:2], draws[:2], strict=True)
+    )
+    euler = float(found.euler[0])
+    spread = math.sqrt(np.mean((draws.euler - euler) ** 2))
+    return [area, perimeter, Estimate(euler, spread)]
 
 
 def _elongation(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.table import Table
+from astropy.table import Row, Table
 from gammapy.catalog import SourceCatalog
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
@@ -44,6 +44,8 @@ class Positions(NamedTuple):
         """Take the argument ``positions``, or refuse it."""
         if isinstance(value, str | os.PathLike):
             value = read_catalog(expand_path(value))
+        if isinstance(value, Row):
+            value = value.table[[value.index]]
         if isinstance(value, Table | SourceCatalog):
             listed = source_list(value, "positions")
             directions = rows.directions(listed)
