@@ -209,9 +209,11 @@ def _add_round(
 
 
 @helper
-def _tilt(points: Array, count: int, values: Array, sums: Array) -> None:
+def _tilt(
+    points: Array, count: int, values: Array, variance: float, sums: Array
+) -> None:
     """Let an image brighten linearly, by the tilt over twice the source's size."""
-    unit = 0.5 / math.sqrt(max(values[VARIANCE], 1e-24))
+    unit = 0.5 / math.sqrt(max(variance, 1e-24))
     east, north = values[TILT] * unit, values[TILT + 1] * unit
     for i in range(count):
         value, factor = sums[0, i], 1 + east * points[0, i] + north * points[1, i]
@@ -306,7 +308,7 @@ def render(
                 part[5] += variance - plus
                 _add_gaussian(points, count, part, sums, wanted)
         if shape >= DISK:
-            _tilt(points, count, values, sums)
+            _tilt(points, count, values, variance, sums)
         for k in range(wanted):
             column = columns[plane, first + k]
             column[:] = 0

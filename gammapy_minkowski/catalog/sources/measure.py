@@ -31,6 +31,7 @@ _ONE_SIDED_95 = 1.645
 _TOLERANCE = 0.01  # in TS, which is a tenth of an error
 _EVIDENT = 3.0  # sigma, from which a row departs from the nominal PSF or its shape
 _PRIORS = Priors(size_slope=0.5)
+_POINT_ODDS = 4.0  # beforehand, that a compact source is a point
 _EDGE_COVERAGE = 0.9
 _LEAST_COVERAGE = 0.12
 _BLENDED = 0.05  # the light of others under a source, over its own
@@ -131,12 +132,11 @@ def measure(
         per_flux = float(image.counts.sum())
     sized, systematic = best, 0.0
     if source.shape == "point" and not is_held(source):
-        # A faint point may be slightly extended, and its flux is then too low.
         start = reshaped(mixture, source, "gaussian")
         sized = fit(
             [replace(start, held=start.held | {"size_slope"}), *best.sources[1:]], best
         )
-        systematic = max(sized.sources[0].flux - source.flux, 0)
+        systematic = _hidden_flux(best, sized)
     margin = best.mimicry(
         0, mixture.likelihood.background_uncertainty * window.background
     )
@@ -180,7 +180,7 @@ def measure(
         flux_ul=flux_ul,
         excess_ul=flux_ul * per_flux,
         blended=best.mimicry(0, best.others(0)) > _BLENDED * source.significance,
-        at_limit=source.size > 0.99 * mixture.max_size
+        at_limit=source.size > 0.99 * mixture.max_size * math.sqrt(image.coverage)
         or image.coverage < _LEAST_COVERAGE,
         failed=not best.converged,
     )
@@ -194,6 +194,17 @@ def _plain(source: Source, spreads: Array) -> Source:
     plain |= {} if evident[SLOPE] else {"size_slope": 0.0}
     plain |= {} if evident[TILT:].any() else {"tilt": (0.0, 0.0)}
     return replace(source, held=source.held | set(plain), **plain)
+
+
+def _hidden_flux(point: Fit, sized: Fit) -> float:
+    """Return the flux that a point may miss, since it may be slightly extended.
+
+    That is what the ``sized`` fit adds, and its further error if a size is likely.
+    """
+    shift = max(sized.sources[0].flux - point.sources[0].flux, 0)
+    more = sized.covariance(0)[NORM, NORM] - point.covariance(0)[NORM, NORM]
+    odds = _POINT_ODDS * math.exp(min(point.gain - sized.gain, 0) / 2)
+    return shift + math.sqrt(max(more, 0)) / (1 + odds)
 
 
 def _rivals(mixture: Mixture, best: Fit, sized: Fit) -> list[tuple[float, Fit]]:

@@ -20,6 +20,7 @@ from .mixture import PENALTY, Contest, Mixture, is_held
 # A Gaussian that is fitted to a disc or a shell comes out wider than it, by about this.
 _AS_GAUSSIAN = {"disk": 1.12, "shell": 1.2}
 _FIRST_INNER_RATIO = 0.8
+_WIDEST_PSF = 1.25  # at the start of a fit
 _SURE = (
     3.0  # times its penalty; a source whose flux is this certain need not be dropped
 )
@@ -49,10 +50,11 @@ def reshaped(mixture: Mixture, source: Source, shape: str) -> Source:
     """Return the start for the fit of a fitted source in another shape."""
     model = mixture.model
     width = model.optics(source.direction).width
-    if shape == "point":
-        return replace(
-            shaped(source, shape, 0), flux=source.flux * width / model.width(source)
-        )
+    if shape == "point":  # whose PSF may widen, and the rest of the flux is lost
+        growth = model.width(source) / width
+        wider = min(growth, _WIDEST_PSF)
+        point = replace(shaped(source, shape, 0), psf_scale=math.log(wider))
+        return replace(point, flux=source.flux * wider / growth)
     if source.shape != "point":
         ratio = _AS_GAUSSIAN.get(source.shape, 1) / _AS_GAUSSIAN.get(shape, 1)
         return shaped(source, shape, source.size * ratio)
@@ -136,7 +138,7 @@ def _change_shape(contest: Contest) -> Source | None:
     # Only the source's own share in its image's variance can tell shapes apart.
     resolved = source.size**2 / (source.size**2 + width**2)
     hopeless = {source.shape}
-    hopeless |= {"point"} if source.significance * resolved > 12 else set()
+    hopeless |= {"point"} if resolved > 0.6 and source.significance > 20 else set()
     hopeless |= {*RIMMED} if source.significance * resolved**2 < 2 else set()
     ellipse = source if source.shape == "ellipse" else None
     for shape in dict.fromkeys([*mixture.shapes, "ellipse"]):

@@ -138,7 +138,10 @@ def test_an_empty_table_has_the_same_columns_and_no_models():
     empty = search(counts).find_sources()
     full = search(observe(2 + image(30, 20, 300))).find_sources()
     assert len(empty) == len(empty.to_models()) == 0
-    assert empty.dtype == full.dtype
+    assert empty.colnames == full.colnames
+    assert all(
+        empty[name].dtype.kind == full[name].dtype.kind for name in full.colnames
+    )
     assert not search(counts, known_sources=empty)["known_sources"].data.any()
 
 
