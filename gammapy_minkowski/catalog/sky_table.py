@@ -6,13 +6,10 @@ import warnings
 from pathlib import Path
 from typing import Any, ClassVar
 
-import astropy.units as u
-import numpy as np
 from astropy.io.registry import IORegistryError, UnifiedReadWriteMethod
 from astropy.table import Table
 from astropy.table.connect import TableRead, TableWrite
 from astropy.utils.exceptions import AstropyUserWarning
-from numpy.typing import NDArray
 from regions import Regions
 
 from ..exceptions import FileFormatError
@@ -241,11 +238,6 @@ class SkyTable(Table):
     def _from_regions(cls, regions: Regions) -> Table:
         """Return the columns that regions alone can give."""
         raise NotImplementedError
-
-    def _degrees(self, name: str) -> NDArray[np.float64]:
-        """Return a column of angles; one without a unit, as from CSV, is in degrees."""
-        values: Any = np.ma.filled(np.ma.asarray(self[name].data, dtype=float), np.nan)
-        return np.asarray((self[name].unit or u.deg).to(u.deg, values))
 
     def _require(self, *names: str) -> None:
         if missing := [name for name in names if name not in self.colnames]:
