@@ -1,7 +1,8 @@
 """Time and memory of an all-sky search, against one ``healpy.smoothing`` of the map.
 
 Give the values of NSIDE as arguments; by default 256, 512 and 1024. Set
-OMP_NUM_THREADS=1, so that healpy has one thread, as the search has.
+OMP_NUM_THREADS=1, so that healpy has one thread, as the search has. Its background is
+fixed.
 """
 
 import math
@@ -22,7 +23,8 @@ def seconds(function, *arguments, **options):
 
 
 def search(counts, background, exposure, psf, truth):
-    MultiscaleMapEstimator().run(counts, background=background, psf=psf)
+    estimator = MultiscaleMapEstimator(background_model="fixed")
+    estimator.run(counts, background=background, psf=psf)
 
 
 def main(nsides):

@@ -151,9 +151,7 @@ def loss_power(n_skies):
         logs.append(
             np.log(np.array([plain, half_point(is_found, plain, n_skies)]) / exact)
         )
-        print(
-            f"  stated and needed, over an exact background: {np.exp(logs[-1]).round(2)}"
-        )
+        print(f"  stated and needed, over the fixed one: {np.exp(logs[-1]).round(2)}")
     stated, needed = np.sum(logs, axis=0)
     print(f"formula.LOSS_POWER = {needed / stated:.2f}")
 

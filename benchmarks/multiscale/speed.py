@@ -1,4 +1,4 @@
-"""Time the multiscale search, as ratios within one run. Use a quiet machine."""
+"""Time the search of a fixed background, as ratios within one run."""
 
 import warnings
 
@@ -19,13 +19,15 @@ counts, background = (Map.create(npix=(10_000, 500), binsz=0.02) for _ in range(
 background.data += np.exp(-np.linspace(-1.6, 1.6, 500) ** 2)[:, None] * 2
 counts.data += np.random.default_rng(0).poisson(background.data)
 start = time.perf_counter()
-MultiscaleMapEstimator(n_jobs=1).run(counts, background=background)
+MultiscaleMapEstimator(background_model="fixed", n_jobs=1).run(counts, background=background)
 print(time.perf_counter() - start, resource.getrusage(0).ru_maxrss * 1024 / 1e9)
 """
 
 
 def run(data, background=None, n_jobs=1, **options):
-    estimator = MultiscaleMapEstimator(n_jobs=n_jobs, **options)
+    estimator = MultiscaleMapEstimator(
+        background_model="fixed", n_jobs=n_jobs, **options
+    )
     return lambda: estimator.run(data, background=background)
 
 
@@ -34,8 +36,8 @@ def main():
     dataset, excess = dataset_named("hess-rxj1713"), ExcessMapEstimator("0.169 deg")
     calls = {
         "ExcessMapEstimator": lambda: excess.run(dataset),
-        "defaults, one thread": run(dataset),
-        "defaults, two threads": run(dataset, n_jobs=2),
+        "one thread": run(dataset),
+        "two threads": run(dataset, n_jobs=2),
         'energy_weighting="none"': run(dataset, energy_weighting="none"),
         "background_uncertainty=0.1": run(dataset, background_uncertainty=0.1),
     }

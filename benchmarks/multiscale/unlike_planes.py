@@ -89,10 +89,8 @@ def instruments(_):
             ]
             image, dataset.models = dataset.npred_signal().data.astype(float), None
             peak, needed = noiseless(dataset, image)
-            print(
-                f"{name:12} {size:4} deg index {index:3} peak {peak:.3f} counts {needed:.1f}",
-                flush=True,
-            )
+            case = f"{name:12} {size:4} deg index {index:3}"
+            print(f"{case} peak {peak:.3f} counts {needed:.1f}", flush=True)
 
 
 def speed(_):
@@ -114,13 +112,14 @@ def event_class(name, level, sigma):
     """Return a dataset of 64 x 64 pixels of 0.02 deg, and a point source's image."""
     axis = MapAxis.from_energy_edges([1, 3, 10] * u.TeV)
     geom = WcsGeom.create(npix=64, binsz=0.02, axes=[axis])
-    true, rng = geom.as_energy_true, np.random.default_rng(0)
+    true, rng = geom.as_energy_true, np.random.default_rng(len(name))
     background = Map.from_geom(geom) + level * np.array([0.9, 0.1])[:, None, None]
     dataset = MapDataset(
         counts=Map.from_geom(geom, data=rng.poisson(background.data)),
         background=background,
         exposure=Map.from_geom(true, data=1.0, unit="cm2 s"),
         psf=PSFMap.from_gauss(true.axes[0], sigma=0.02 * sigma * u.deg),
+        mask_safe=Map.from_geom(geom, data=background.data > 0),
         name=name,
     )
     row = np.diff(special.ndtr((np.arange(65) - 32.3) / sigma))
@@ -133,35 +132,21 @@ def half_found(classes, n_skies):
     from gammapy_minkowski.stats.multiscale.repeat import RepeatedSearch
 
     repeated = RepeatedSearch(run(Datasets([one for one, _ in classes])).search)
-    levels = repeated.background.mean(axis=(1, 2))
-    planes = [
-        (one.background.data[e, 0, 0], i, image[e])
-        for i, (one, image) in enumerate(classes)
-        for e in (0, 1)
-    ]
-    if len(levels) != len(planes):
+    planes = repeated.search.images[0]
+    if len(planes) != 2 * len(classes):
         raise SystemExit("the datasets were summed")
-    order = repeated.search.images[0]
-    planes = [
-        planes[2 * c + (e > 2)]
-        for c, e in zip(order.classes, order.energies[:, 0], strict=True)
-    ]
+    assert not planes.classes[:2].any()
+    upper = planes.energies[:, 0] > 2
+    images = [classes[i][1][int(j)] for i, j in zip(planes.classes, upper, strict=True)]
 
     def found(total):
         share = 0
-        for sky in range(n_skies):  # each plane has the same noise at every flux
-            counts = [
-                np.random.default_rng([sky, i, int(level * 1e4), 0]).poisson(
-                    level, image.shape
-                )
-                + np.random.default_rng([sky, i, int(level * 1e4), 1]).poisson(
-                    total * image
-                )
-                for level, i, image in planes
-            ]
-            share += repeated.log_p(np.array(counts), repeated.background) <= np.log(
-                0.01
+        for sky in range(n_skies):  # the first class has the same noise in every case
+            noise, own = (np.random.default_rng([sky, i]) for i in (0, 1))
+            counts = noise.poisson(planes.background) + own.poisson(
+                total * np.array(images)
             )
+            share += repeated.log_p(counts, planes.background) <= np.log(0.01)
         return special.ndtri((share + 0.5) / (n_skies + 1))
 
     guess = noiseless(*classes[0])[1]
@@ -175,7 +160,7 @@ def added(args):
         good = ("good", level, 1.5)
         alone = half_found([event_class(*good)], args.skies)
         for more, wider in ((30, 1), (1, 3), (30, 3), (1000, 3)):
-            poor = event_class("poor", more * level * 1.001, 1.5 * wider)
+            poor = event_class("poorer", more * level, 1.5 * wider)
             ratio = half_found([event_class(*good), poor], args.skies) / alone
             print(
                 f"{level:4} counts per pixel, adding {more:4} times the background and "

@@ -69,9 +69,14 @@ def levels_of(planes: Planes) -> Levels:
         level, alpha = mean(signal), np.zeros(len(planes))
         if planes.alpha is not None and not planes.shared_off:
             alpha = mean(planes.alpha)
+        background = mean(smooth)
+        sizes = [max(np.count_nonzero(mask), 1) for mask in planes.mask]
+        for plane, (known, size) in enumerate(zip(planes.known, sizes, strict=True)):
+            if 2 * np.count_nonzero(known) > size:  # diffuse emission is noise too
+                background[plane] += max(np.median(known[planes.mask[plane]]), 0)
         # A plane that is all but empty is taken to hold one event.
-        least = 1 / np.maximum(np.count_nonzero(planes.mask, axis=(1, 2)), 1)
-        _LEVELS[planes] = Levels(level, np.maximum(mean(smooth), least), alpha)
+        background = np.maximum(background, np.reciprocal(sizes, dtype=float))
+        _LEVELS[planes] = Levels(level, background, alpha)
     return _LEVELS[planes]
 
 
@@ -116,7 +121,8 @@ def kernels_for(
         widths = max(sigma, finest) * _RUNGS
     if weighted == 2:
         assert planes.energies is not None
-        energies = np.sqrt(planes.energies.prod(axis=1))
+        low, high = planes.energies.T
+        energies = np.sqrt(np.where(low > 0, low, high / 10) * high)
         levels = levels._replace(signal=levels.signal * energies**-_SOFTER)
     source = _at_threshold(levels, psfs, pixel_size, max(sigma**2 - finest**2, 0))
     shapes = np.exp(-0.5 * (source.radii / widths[:, None]) ** 2)

@@ -24,8 +24,8 @@ from .demands import Expected, SeenSource, Threshold, noiseless_flux
 _LEVEL = 5.0  # about the z of a source at the threshold, under a filter of its shape
 _RIVALS = 2.5  # channels that need this much more flux than the best are left out
 # A set grows on the noise around its source, which a fit of the background takes too.
-# So its flux rises with this power of the loss in z; benchmarks/multiscale/sensitivity.py
-# derives it.
+# So its flux rises with this power of the loss in z. It comes from
+# benchmarks/multiscale/sensitivity.py.
 LOSS_POWER = 1.0
 
 

@@ -74,6 +74,17 @@ def test_at_many_counts_the_weights_are_signal_over_background():
     assert list(kernels.groups) == [pytest.approx(4)]
 
 
+def test_known_diffuse_emission_counts_as_background_but_a_bright_source_does_not():
+    planes = spectral()
+    known = 0.99 * planes.background
+    known[:, 30:34, 30:34] += 1e4
+    other = dataclasses.replace(
+        planes, background=0.01 * planes.background, known=known
+    )
+    one, two = (search_of(own).kernels(Channel(0, 0, 1)) for own in (planes, other))
+    assert_allclose(two.heights, one.heights, rtol=1e-3)
+
+
 def test_the_correlation_of_two_fields_is_that_of_their_weights():
     search = search_of(spectral())
     pair = search.kernels(Channel(0, 0, 1)), search.kernels(Channel(0, 1, 2))
