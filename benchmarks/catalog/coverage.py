@@ -62,7 +62,7 @@ class Instrument:
         self.geom, self.energies = geom, true.upsample(4)
 
     def events(self, rng, n, index, size):
-        """Return the planes and places of the events of ``n`` photons, and one photon's flux.
+        """Return the planes and places of the events of ``n`` photons, and one's flux.
 
         The photons arrive on the largest effective area, and some are then lost.
         """
@@ -114,7 +114,7 @@ def study(instrument, size, options, rng):
         collections.defaultdict(lambda: collections.defaultdict(list)),
     )
     for index in INDICES:
-        photons = 2_000_000
+        photons = 1_000_000
         planes, places, per_photon = instrument.events(rng, photons, index, size)
         shares = instrument.binned(planes, places) / photons
         for significance in (10, 30):
@@ -151,15 +151,12 @@ def main(options):
                     bias = "" if key == "position" else f" ({np.mean(values):+.1f})"
                     cells.append(f"{key} {np.mean(covered):.0%}{bias}")
                 kind = "Gaussian" if size else "point"
-                print(
-                    f"{name}, {offset} deg off, {kind}, {significance} sigma: {', '.join(cells)}",
-                    flush=True,
-                )
+                case = f"{name}, {offset} deg off, {kind}, {significance} sigma"
+                print(f"{case}: {', '.join(cells)}", flush=True)
     print("In brackets: the mean deviation, in errors. All together:")
     for (key, extended), covered in pooled.items():
-        print(
-            f"  {key} of {'Gaussians' if extended else 'points'}: {np.mean(covered):.1%}"
-        )
+        kind = "Gaussians" if extended else "points"
+        print(f"  {key} of {kind}: {np.mean(covered):.1%}")
 
 
 if __name__ == "__main__":

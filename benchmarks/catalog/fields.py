@@ -65,7 +65,7 @@ def offsets(rng, n, shape, radius, axis_ratio=1, position_angle=0, inner_ratio=0
 
 
 def counts_of_image(significance, shares, background):
-    """Return the counts that give an image of these shares a mean TS of that squared."""
+    """Return the counts at which an image of these shares has that significance."""
 
     def ts(counts):
         signal = counts * shares

@@ -22,7 +22,7 @@ from gammapy_minkowski import MultiscaleMapEstimator
 
 
 def crowd(number, rng):
-    """Sources of 8 to 30 sigma, a third of them extended, 2.5 in a square degree."""
+    """Return sources of 8 to 30 sigma, a third extended, 2.5 per square degree."""
     side = np.sqrt(number / 2.5)
     sizes = np.where(np.arange(number) % 3 == 0, 0.08, 0)
     counts = [fields.counts_for(rng.uniform(8, 30), size, 1) for size in sizes]

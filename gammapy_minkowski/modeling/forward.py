@@ -157,7 +157,10 @@ class ForwardModel:
         ``factors`` on each plane's signal, as from `Response.spectral_factors`, take
         the place of the source's own spectrum. About ``lost`` of it is left out.
         """
-        pixels, shares = self._shares(source, lost, exposed=True)
+        cells = cells_around(self.sky, [self.focus(source, lost)])
+        gaussians, _ = self.placed(source.direction, int(cells.nearest[0]))
+        shares = _drawn(source, gaussians, self.spectra.log_energies, cells)
+        pixels = cells.pixels
         factors = self.factors(source) if factors is None else factors
         counts = shares * self.signal.take(pixels, axis=1)
         counts *= source.flux * factors[:, None]
@@ -172,27 +175,6 @@ class ForwardModel:
         for source in sources:
             kernels.accumulate(total, *self.draw(source)[:2], 1.0)
         return total.reshape(self.planes.counts.shape)
-
-    def shares(self, source: Source, lost: float = LOST) -> tuple[Indices, Array]:
-        """Return some pixels, and each plane's share of a source's events in them.
-
-        These know the PSF, but neither the exposure nor the mask.
-        """
-        return self._shares(source, lost, exposed=False)
-
-    def _shares(
-        self, source: Source, lost: float, exposed: bool
-    ) -> tuple[Indices, Array]:
-        optics = self.optics(source.direction)
-        focus = self.focus(source, lost)
-        cells = cells_around(self.sky, [focus])
-        gaussians = optics.gaussians
-        if exposed:
-            gaussians = self.placed(source.direction, int(cells.nearest[0]))[0]
-        elif any(psf.shears for psf in self.response.psfs or ()):
-            gaussians = _turned(gaussians, self.sky, source, int(cells.nearest[0]))
-        slopes = self.spectra.log_energies
-        return cells.pixels, _drawn(source, gaussians, slopes, focus, cells)
 
     def factors(self, source: Source) -> Array:
         """Return by what a source's spectrum multiplies each plane's signal."""
@@ -246,7 +228,7 @@ class ForwardModel:
         if key not in self._placed:
             gaussians = self.optics(direction).gaussians
             if any(psf.shears for psf in self.response.psfs or ()):
-                gaussians = _turned(gaussians, self.sky, Source(direction), pixel)
+                gaussians = _turned(gaussians, self.sky, direction, pixel)
             if (slopes := self._exposure_slopes(direction, pixel)) is not None:
                 gaussians = gaussians.copy()
                 sigmas = np.sqrt(gaussians[:, 4] + gaussians[:, 6])[
@@ -289,8 +271,8 @@ def spread(
     focus = _focus(source, optics, lost, 1.0)
     cells, gaussians = cells_around(sky, [focus]), optics.gaussians
     if psf is not None and psf.shears:
-        gaussians = _turned(gaussians, sky, source, int(cells.nearest[0]))
-    return cells.pixels, _drawn(source, gaussians, np.zeros(1), focus, cells)[0]
+        gaussians = _turned(gaussians, sky, source.direction, int(cells.nearest[0]))
+    return cells.pixels, _drawn(source, gaussians, np.zeros(1), cells)[0]
 
 
 def values_of(source: Source) -> Array:
@@ -364,9 +346,7 @@ def _focus(source: Source, optics: Optics, lost: float, growth: float) -> Focus:
     )
 
 
-def _drawn(
-    source: Source, gaussians: Array, logs: Array, focus: Focus, cells: Cells
-) -> Array:
+def _drawn(source: Source, gaussians: Array, logs: Array, cells: Cells) -> Array:
     """Return each plane's share of a source in cells that are single pixels."""
     columns = np.empty((len(logs), 1, len(cells.pixels)))
     kernels.render(
@@ -386,7 +366,7 @@ def _drawn(
     return np.maximum(columns[:, 0], 0)
 
 
-def _turned(gaussians: Array, sky: Sky, source: Source, pixel: int) -> Array:
+def _turned(gaussians: Array, sky: Sky, direction: Array, pixel: int) -> Array:
     """Take a PSF from the map's rows and columns to the east and north.
 
     HEALPix has no rows, so there the PSF is made round.
@@ -398,7 +378,7 @@ def _turned(gaussians: Array, sky: Sky, source: Source, pixel: int) -> Array:
             0,
         )
         return result
-    sides = pixel_sides(sky, np.array([pixel]))[:, 0] @ axes_at(source.direction)[:2].T
+    sides = pixel_sides(sky, np.array([pixel]))[:, 0] @ axes_at(direction)[:2].T
     left, _, right = np.linalg.svd(sides)
     turn = left @ right
     covariances = turn.T @ gaussians[:, [4, 5, 5, 6]].reshape(-1, 2, 2) @ turn

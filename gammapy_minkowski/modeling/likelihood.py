@@ -111,16 +111,12 @@ class Likelihood:
     """
 
     def __init__(
-        self,
-        model: ForwardModel,
-        background_uncertainty: float = 0.0,
-        sources: Iterable[Source] = (),
+        self, model: ForwardModel, background_uncertainty: float = 0.0
     ) -> None:
         self.model, self.background_uncertainty = model, background_uncertainty
         self.images: dict[Source, SourceImage] = {}
         self._used = model.planes.used.ravel()
         self._take(model.planes)
-        self.replace([], sources)
 
     def refit_background(self) -> None:
         """Fit the background's correction again, under the present sources."""

@@ -113,7 +113,7 @@ def deblend(
         residual = Residual(likelihood, sigmas, emission)
         changed = _add_peaks(mixture, residual, tried)
         changed |= _settle(mixture)
-        for pieces in moves.blends(mixture):
+        for pieces in moves.blends(mixture) if set(shapes) != {"point"} else ():
             if frozenset(pieces) not in merged and set(pieces) <= mixture.places.keys():
                 merged.add(frozenset(pieces))
                 changed |= moves.merge(mixture, pieces)

@@ -150,7 +150,8 @@ def measure(
         one for lack, one in rivals if lack < PENALTY and source.shape != "gaussian"
     ]
     size_ul = max(_size_limit(one, _ONE_SIDED_95) for one in (sized, *close))
-    if source.size < _LEAST_SIZE * model.sky.pixel_size and not is_held(source):
+    tiny = source.size < _LEAST_SIZE * model.sky.pixel_size
+    if tiny and "point" in mixture.shapes and not is_held(source):
         errors = {
             name: errors[name]
             for name in errors
@@ -271,6 +272,8 @@ def _errors(source: Source, covariance: Array) -> dict[str, float]:
         )
         slopes[i] = ((change + 90) % 180 - 90) / step  # the angle wraps
     widths = np.sqrt(np.einsum("ij,ik,kj->j", slopes, covariance, slopes).clip(0))
+    # Near 0, a size is no more uncertain than the root of its square's error.
+    widths[:2] *= min(math.sqrt(spreads[VARIANCE]) / widths[0], 1)
     names = {"ellipse": _SHAPE_FIELDS[:4], "shell": (*_SHAPE_FIELDS[:2], "inner_ratio")}
     fitted = names.get(source.shape, _SHAPE_FIELDS[:2])
     return errors | {name: float(widths[_SHAPE_FIELDS.index(name)]) for name in fitted}

@@ -50,17 +50,6 @@ class Catalog:
         return ForwardModel.of(self.planes, image).counts(filter(None, chosen))
 
 
-def find_sources(
-    planes: SkyPlanes,
-    search: Search,
-    p_value: float,
-    shapes: Any = None,
-    flux_range: Any = None,
-) -> SourceTable:
-    """Return a row for each source in the detections, strongest first."""
-    return fit_catalog(planes, search, p_value, shapes, flux_range).table
-
-
 def fit_catalog(
     planes: SkyPlanes,
     search: Search,

@@ -10,7 +10,7 @@ from gammapy.maps import HpxGeom, Map, MapAxis, WcsGeom
 from gammapy.modeling import models
 from numpy.testing import assert_allclose
 
-from gammapy_minkowski import MultiscaleMapEstimator
+from gammapy_minkowski import MinkowskiMapEstimator, MultiscaleMapEstimator
 
 AXIS = MapAxis.from_energy_bounds("1 TeV", "100 TeV", 4)
 TRUE = AXIS.copy(name="energy_true")
@@ -277,3 +277,51 @@ def test_bad_options_are_refused(options):
     maps = run(poisson(grid(), 2), background=2)
     with pytest.raises(ValueError, match=f"^{next(iter(options))} "):
         maps.find_sources(**options)
+
+
+def test_a_point_keeps_to_the_shapes_that_are_allowed():
+    (row,) = run(observed(sky_model(600))).find_sources(shapes="gaussian")
+    assert row["shape"] == "gaussian"
+    assert 0 < row["size_error"] < row["size_ul"] < 0.04
+
+
+def test_a_row_has_no_flux_in_a_pointing_that_does_not_see_it():
+    first = observed(sky_model(600))
+    mask = filled(GEOM, np.arange(90) > 85).data > 0
+    second = observed(seed=1).copy(name="second")
+    second.mask_safe = Map.from_geom(GEOM, data=mask)
+    (row,) = run([first, second], stack=False).find_sources()
+    assert abs(row["flux_by_bin"][0] - row["flux"]) < 0.2 * row["flux_error"]
+    assert row["flux_by_bin_error"][0] == pytest.approx(
+        row["flux_error"], rel=0.2, abs=0
+    )
+    assert np.isnan([row["flux_by_bin"][1], row["flux_by_bin_error"][1]]).all()
+
+
+def test_the_papers_estimator_takes_the_same_route():
+    data = observed(sky_model(3000, SHAPES["shell"][0]))
+    (row,) = MinkowskiMapEstimator().run(data).find_sources(deblend=True)
+    assert row["shape"] == "shell"
+    assert np.abs(pulls(row, flux=3e-9, index=2.3, radius=0.4)).max() < 3.3
+
+
+def test_a_smooth_error_of_the_background_is_fitted_with_the_source():
+    slope = 1 + 0.15 * np.sin(np.arange(90) / 25)
+    data = observed(sky_model(4000, SHAPES["gaussian"][0]), levels=10 * LEVELS * slope)
+    (exact,) = MultiscaleMapEstimator(background_model="fixed").run(data).find_sources()
+    data.background = filled(GEOM, 10 * LEVELS)
+    (row,) = run(data).find_sources()
+    assert np.abs(pulls(row, flux=4e-9, radius=0.16)).max() < 3
+    assert row["flux_error"] > 1.1 * exact["flux_error"]
+    assert row["ts"] < exact["ts"]
+
+
+def test_half_of_a_split_source_has_the_ts_of_the_split():
+    geom, places = GEOM.to_image(), GEOM.wcs.pixel_to_world([42.8, 46.2], 44.5)
+    counts = poisson(geom, 1) + photons(geom, places, 0.04, 250)
+    maps = MultiscaleMapEstimator(background_model="fixed").run(
+        counts, background=1, psf="0.04 deg"
+    )
+    first, second = maps.find_sources(shapes="point")
+    # With its twin held, each of the two would have a TS of about 300.
+    assert second["ts"] < 150 < first["ts"]
