@@ -66,7 +66,8 @@ EDGES = {
     "sieve": part(holes(60, 30, 3, seed=1)),
     "specks": part((X % 20 < 6) & (Y % 20 < 6)),
 }
-MIXTURES = {
+CUBES = {
+    "one-psf": lambda: cube([40, 3, 0.3], [2, 2, 2], 3, 60),
     "steep": lambda: cube([2, 0.3, 0.04, 0.006, 0.001], [7, 3.2, 1.6, 1, 0.9], 4),
     "steep-deep": lambda: cube([300, 50, 8, 1.2, 0.2], [7, 3.2, 1.6, 1, 0.9], 3),
     "gentle": lambda: cube([1, 0.1, 0.01], [3.5, 1.8, 1.1], 4),
@@ -77,7 +78,6 @@ LADDERS = {
     "doubling-few": lambda: plain(0.5, (1.3, 2.6, 5.2, 10.4), 80),
     "dense": lambda: plain(20, np.geomspace(1.2, 6, 7), 60),
     "tripling": lambda: plain(20, (1.1, 3.3, 9.9), 80),
-    "one-psf": lambda: cube([40, 3, 0.3], [2, 2, 2], 3, 60),
 }
 # The counts per pixel, and the inner and outer radius of a ring.
 RINGS = {"ring": (3, (14, 20)), "disc": (3, (0, 20)), "small disc": (3, (0, 8))}
@@ -139,27 +139,30 @@ def fit_edges(rows):
 
 
 def fit_trials(rows):
-    """Fit how much channels overlap; the safety then covers nine cases of ten."""
-    cases = LADDERS | MIXTURES | {name: EDGES[name] for name in ("square", "sieve")}
+    """Fit how much channels overlap. The safety then covers the boldest case."""
+    cases = LADDERS | CUBES | {name: EDGES[name] for name in ("square", "sieve")}
+    images = [name for name in cases if name not in CUBES]
 
-    def ratios(names=cases, side=0):
+    def ratios(names, side=0):
         log_p = [log_p_values(cases[name](), rows(name))[side] for name in names]
         return alarms(np.log(-np.log1p(-np.exp(np.minimum(log_p, -1e-9)))))
 
-    with patched({"trials.SAFETY": 1.0}):
-        starts = {
-            "trials.SET_FACTOR": 1.0,
-            "trials.PEAK_CORRELATION": 0.5,
-            "trials.WEIGHTING_FACTOR": 1.0,
-        }
-        with patched(fit(starts, ratios)):
-            many = ["doubling", "dense", "tripling", "square"]  # counts
-            fit({"trials.TROUGH_FACTOR": 1.0}, lambda: ratios(many, 1))
-            means = np.average(ratios(), axis=1, weights=np.sqrt(DEPTHS))
-    print(f"trials.SAFETY = {np.quantile(means, 0.9):.2f}")
-    print(
-        {name: round(float(mean), 2) for name, mean in zip(cases, means, strict=True)}
-    )
+    steps = [
+        ({"trials.SET_FACTOR": 1.0, "trials.PEAK_FACTOR": 0.3}, images, 0),
+        # Sets are counted cautiously where kernels differ, which must not lower this.
+        ({"trials.WEIGHTING_FACTOR": 1.0}, ["one-psf"], 0),
+        # Troughs are rarer at few counts, so these cases have many.
+        ({"trials.TROUGH_FACTOR": 1.0}, ["doubling", "dense", "tripling", "square"], 1),
+    ]
+    found = {"trials.SAFETY": 1.0}
+    for starts, names, side in steps:
+        with patched(found):
+            found |= fit(starts, functools.partial(ratios, names, side))
+    with patched(found):
+        both = [ratios(cases, side) for side in (0, 1)]
+    means = np.average(both, axis=2, weights=np.sqrt(DEPTHS))
+    print(f"trials.SAFETY = {means.max():.2f}")
+    print(*map("  {}: {}".format, cases, means.T.round(2)), sep="\n")
 
 
 def fit_rings(n_skies, folder):
@@ -196,7 +199,7 @@ def main():
 
     @functools.cache
     def rows(name):
-        search, rng = (EDGES | MIXTURES | LADDERS)[name](), generator(name, 0)
+        search, rng = (EDGES | CUBES | LADDERS)[name](), generator(name, 0)
         label = f"{name} {args.skies}"
         return kept(args.keep, label, lambda: extremes(search, args.skies, rng))
 

@@ -17,12 +17,12 @@ from .rates import Rates
 
 # Two Gaussian variables with the correlation rho pass a high level u together in the
 # share erfc(u sqrt((1 - rho) / (1 + rho)) / sqrt(2)) of cases. These factors on u fit
-# that to simulations. Sets overlap more than troughs, as they adapt to a source's size.
-SET_FACTOR = 0.58
-TROUGH_FACTOR = 1.1
-WEIGHTING_FACTOR = 1.0
-PEAK_CORRELATION = 0.62  # stands for that of the finest scale's peaks with its sets
-SAFETY = 1.12  # on the whole count, for the errors of this model and of the rates
+# that to simulations; benchmarks/multiscale/fit_constants.py derives them.
+SET_FACTOR = 0.54
+TROUGH_FACTOR = 0.59
+WEIGHTING_FACTOR = 0.72
+PEAK_FACTOR = 0.3  # for the finest scale's peaks beside its sets, with rho = 0
+SAFETY = 1.07  # on the whole count, for the errors of this model and of the rates
 _LOG_NUMBERS = np.linspace(-40, 4, 45)
 
 
@@ -59,7 +59,7 @@ class Trials:
             if others is not None:
                 new = _new_share(level, others[number], WEIGHTING_FACTOR)
             if number == 0:
-                sets += new * (1 + _new_share(level, PEAK_CORRELATION, SET_FACTOR))
+                sets += new * (1 + _new_share(level, 0.0, PEAK_FACTOR))
                 troughs += new
             else:
                 sets += new * _new_share(level, finer[number - 1], SET_FACTOR)
