@@ -1,4 +1,4 @@
-"""How well the row of a burst of 25 events in 40 s, in real empty runs, describes it."""
+"""How well a burst of 25 events in 40 s is measured, in real empty runs."""
 
 import argparse
 
@@ -35,7 +35,7 @@ def main():
     print(f"Of {len(rows)} bursts, {single.mean():.1%} have exactly one row")
     print(f"{np.mean((miss < 0.07) & (late < 20)):.1%} are within 0.07 deg and 20 s")
     print(
-        f"90% are within {np.quantile(miss, 0.9):.3f} deg, and {np.quantile(late, 0.9):.1f} s"
+        "90% are within {:.3f} deg, {:.1f} s".format(*np.quantile([miss, late], 0.9, 1))
     )
     print(f"position_error covers {covered.mean():.0%}")
     print(

@@ -1,4 +1,4 @@
-"""False alarms of the burst search in real runs, as they are and with permuted times."""
+"""False bursts in real runs, as they are and with their times permuted."""
 
 import argparse
 
@@ -16,7 +16,7 @@ PKS_2155 = SkyCoord(329.7169, -30.2256, unit="deg")
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--permutations", type=int, default=2400, help="of each group")
+    parser.add_argument("--permutations", type=int, default=4800, help="of empty runs")
     total = parser.parse_args().permutations
     groups = {
         tag: observations(tag)
@@ -30,15 +30,13 @@ def main():
         whole = TransientEstimator().run(runs, psf=psf)
         table = whole.find_transients()
         print(
-            f"{tag}: {(own <= 0.05).sum()} of {len(own)} runs have p <= 0.05, the least "
-            f"{own.min():.2g}; together p = {whole.p_value:.2g}, {len(table)} rows"
+            f"{tag}: {(own <= 0.05).sum()} of {len(own)} runs have p <= 0.05, the "
+            f"least {own.min():.2g}; together p = {whole.p_value:.2g}, {len(table)} rows"
         )
         if tag == "pks2155_flare":
             errors = PKS_2155.separation(SkyCoord(table["ra"], table["dec"])).deg
-            print(
-                f"  {table['significance'].data.round(1)} sigma, {errors.round(3)} deg off"
-            )
-        if each := total // len(runs):
+            print(" ", table["significance"].data, "sigma, off by", errors, "deg")
+        if each := total // len(runs) // (1 if tag == "offdata" else 6):
             checks = [
                 r.whole_map_p_value(each, random_state=i) for i, r in enumerate(results)
             ]

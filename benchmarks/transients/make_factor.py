@@ -30,7 +30,7 @@ def steady_events(n, acceptance, rng):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--skies", type=int, default=150, help="of each kind")
+    parser.add_argument("--skies", type=int, default=200, help="of each kind")
     skies, rng = parser.parse_args().skies, np.random.default_rng(0)
     scan._FACTOR, scan._SPARSE_POWER = 1.0, 0.0
     cases = []

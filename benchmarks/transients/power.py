@@ -121,8 +121,8 @@ def needed(search, finds, duration, n_trials, start=None):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, nargs="+", default=[20275, 23143, 26791])
-    parser.add_argument("--trials", type=int, default=100)
-    parser.add_argument("--permutations", type=int, default=1000)
+    parser.add_argument("--trials", type=int, default=80)
+    parser.add_argument("--permutations", type=int, default=600)
     args = parser.parse_args()
     runs = [run for run in observations("offdata") if run.obs_id in args.runs]
     for run in runs:
@@ -133,16 +133,12 @@ def main():
                 k: needed(search, f, duration, args.trials) for k, f in finders.items()
             }
             listed = ", ".join(f"{name} {value:.1f}" for name, value in n.items())
-            print(
-                f"{run.obs_id}, {duration} s: {listed}; {n['ours'] / n['rival']:.2f} of the rival",
-                flush=True,
-            )
+            ratio = f"{n['ours'] / n['rival']:.2f} of the rival"
+            print(f"{run.obs_id}, {duration} s: {listed}; {ratio}", flush=True)
     for duration in DURATIONS:
         n = [needed(search, finders["ours"], duration, args.trials, s) for s in STARTS]
-        print(
-            f"{duration} s, at five starts: {np.round(n, 1)}, {max(n) / min(n) - 1:.0%} apart",
-            flush=True,
-        )
+        spread = f"{max(n) / min(n) - 1:.0%} apart"
+        print(f"{duration} s, at five starts: {np.round(n, 1)}, {spread}", flush=True)
 
 
 if __name__ == "__main__":

@@ -34,20 +34,14 @@ def main():
     excess = ExcessMapEstimator("0.1 deg", sum_over_energy_groups=True)
     theirs = seconds(lambda: excess.run(image), repeats)
     ours = seconds(lambda: search(runs[0]), repeats)
-    print(
-        f"Run {runs[0].obs_id}, from its file: {ours:.2f} s, {ours / theirs:.1f} excess maps"
-    )
+    print(f"One run, from its file: {ours:.2f} s, {ours / theirs:.1f} excess maps")
     few, many = runs[4:24:10], runs[4:24]
     times = [seconds(lambda: search(own), repeats) for own in (few, many)]  # noqa: B023
-    print(
-        f"2 and 20 runs: {times[0]:.2f} and {times[1]:.2f} s, {times[1] / times[0]:.1f} times"
-    )
+    print(f"20 runs: {times[1]:.2f} s, {times[1] / times[0]:.1f} times as long as 2")
     for own in (few, many):
         tracemalloc.start()
         search(own)
-        print(
-            f"{len(own)} runs: at most {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB"
-        )
+        print(f"{len(own)} runs: {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB")
         tracemalloc.stop()
 
 

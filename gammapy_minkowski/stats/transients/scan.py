@@ -31,7 +31,7 @@ _SOURCE_SHARE = 0.25
 # Peaks times windows is too high a count, and more so at few events, where the peaks'
 # rates are upper limits. So it gets a factor, which falls as a power of the shortest
 # window's effective counts below _DENSE. The benchmark make_factor.py fits both.
-_FACTOR, _SPARSE_POWER, _DENSE = 0.46, 0.29, 0.5
+_FACTOR, _SPARSE_POWER, _DENSE = 0.53, 0.28, 0.5
 _COUNTS = np.geomspace(1e-3, 1e4, 15)  # effective counts at which rates are looked up
 _TILTS = np.geomspace(1e-3, 30, 100)
 
