@@ -31,7 +31,7 @@ def main():
         table = whole.find_transients()
         print(
             f"{tag}: {(own <= 0.05).sum()} of {len(own)} runs have p <= 0.05, the "
-            f"least {own.min():.2g}; together p = {whole.p_value:.2g}, {len(table)} rows"
+            f"least {own.min():.2g}; all: p = {whole.p_value:.2g}, {len(table)} rows"
         )
         if tag == "pks2155_flare":
             errors = PKS_2155.separation(SkyCoord(table["ra"], table["dec"])).deg

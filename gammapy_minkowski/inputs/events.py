@@ -247,6 +247,7 @@ def _areas(run: Observation, radius: float, low: float, high: float) -> NDArray[
             migra=migra.center,
         )
         sums = np.cumsum(density.value * migra.bin_width.value, axis=1)
+        sums /= np.maximum(sums[:, -1:], 1e-30)  # CTA's files are not normalised
         ratios = (edges / centers[:, None]).value
         pairs = zip(ratios, sums, strict=True)
         below = [np.interp(at, migra.edges[1:].value, one, 0) for at, one in pairs]

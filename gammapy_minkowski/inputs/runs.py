@@ -23,7 +23,7 @@ MOVING_FIELD = (
 )
 
 _EVENT_SHARE = 0.9  # of a run's events lie within the default largest offset
-_AREA_SHARE = 0.1  # of the largest effective area marks a threshold that is not stated
+_AREA_SHARE = 0.02  # of the largest effective area marks a threshold that is not stated
 # A pause is this many times the upper quartile of the nearby waiting times. Chance
 # gives one in about 1e10 events.
 _PAUSE = 25

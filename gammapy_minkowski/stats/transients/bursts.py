@@ -89,13 +89,13 @@ def _reach(search: BurstSearch, burst: Burst) -> float:
 
 def _join(bursts: list[Burst], new: Burst, radius: float) -> Burst:
     """Add a burst to the list, as one with those that it touches, and return that."""
-    for old in list(bursts):
+    for old in bursts:
         gap = max(old.start, new.start) - min(old.stop, new.stop)
         longer = max(old.stop - old.start, new.stop - new.start)
         if math.hypot(old.x - new.x, old.y - new.y) < radius and gap <= longer / 4:
             bursts.remove(old)
             start, stop = min(old.start, new.start), max(old.stop, new.stop)
-            new = min(old, new)._replace(start=start, stop=stop)
+            return _join(bursts, min(old, new)._replace(start=start, stop=stop), radius)
     bursts.append(new)
     return new
 

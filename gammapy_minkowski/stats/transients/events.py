@@ -129,7 +129,8 @@ class Events:
         return replace(self, **arrays | changes)
 
     def without(self, start: float, stop: float) -> "Events":
-        """Return the run with a stretch of time cut out."""
+        """Return the run with a burst's time cut out, and a margin for its error."""
+        start, stop = start - (stop - start) / 12, stop + (stop - start) / 12
         parts = np.vstack([self.intervals.clip(max=start), self.intervals.clip(stop)])
         outside = (self.times < start) | (self.times > stop)
         return self.select(outside, intervals=parts[parts[:, 1] > parts[:, 0]])

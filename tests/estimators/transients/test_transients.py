@@ -10,7 +10,7 @@ from astropy.table import vstack
 from astropy.time import Time
 from click.testing import CliRunner
 from gammapy.data import EventList
-from gammapy.irf import PSFMap
+from gammapy.irf import EnergyDispersion2D, PSFMap
 from gammapy.maps import Map, MapAxis
 from numpy.testing import assert_array_equal
 from simulated_runs import ALIVE, AREA, EPOCH, PSF, TARGET, real, simulate_run
@@ -74,6 +74,18 @@ def test_a_burst_gets_one_row_with_its_place_times_and_flux(result):
     assert row["e_min"] == 0.4
     peak = result["significance"].data == np.nanmax(result["significance"].data)
     assert result.geom.get_coord().skycoord[peak][0].separation(PLACE).deg < 0.1
+
+
+def test_the_flux_allows_for_a_dispersion_of_any_norm(runs, result):
+    axes, migra = runs[1].aeff.axes, MapAxis.from_bounds(0, 3, 300, name="migra")
+    edisp = EnergyDispersion2D.from_gauss(
+        axes["energy_true"], migra, axes["offset"], bias=-0.2, sigma=0.03
+    )
+    edisp.data /= 100
+    (row,) = run(runs[1].copy(in_memory=True, edisp=edisp)).find_transients()
+    # The events are then those above 1.25 times the threshold.
+    ratio = row["flux"] / result.find_transients()["flux"][0]
+    assert ratio == pytest.approx(1.25 ** (row["index"] - 1), rel=0.05)
 
 
 def test_a_flare_is_measured_above_its_steady_source():

@@ -41,7 +41,7 @@ def test_each_pixel_gets_the_best_of_all_pairs_of_events():
     search = BurstSearch(events, Limits(100.0, 300.0))
     sky, n = search.sky, len(events.times)
     where = (
-        events.used & (sky.source == 0) & (np.indices(sky.source.shape).sum(0) % 7 == 0)
+        events.used & (sky.source == 0) & (np.indices(sky.source.shape).sum(0) % 5 == 0)
     )
     scan, (rows, columns), checked = search.scan(where), events.pixels, 0
     for pixel in zip(*np.nonzero(where), strict=True):
