@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from ..exceptions import IgnoredInputWarning, warn
 from ..inputs.runs import Run, check_observations, check_offset, overlapping, read_run
-from ..stats.radial_profile import fit_radial_profile
+from ..stats.radial_profile import radial_backgrounds
 from .base import check_execution
 from .multiscale.estimator import MultiscaleMapEstimator
 
@@ -25,7 +25,6 @@ _PIXEL = 0.02  # degrees, about a third of a Cherenkov telescope's PSF width
 _STEPS = 8  # per decade of energy
 _TOP = 100.0  # TeV
 _WIDEST = 12.0  # degrees from a projection's centre, where it stretches by about 4%
-_RINGS = 100
 
 
 def make_datasets(
@@ -235,26 +234,22 @@ def _add_radial_backgrounds(pairs: list[tuple[Run, MapDataset]]) -> None:
     datasets = [dataset for _, dataset in pairs]
     widest = max(run.offset_max for run, _ in pairs)
     geoms = [dataset.counts.geom.to_image() for dataset in datasets]
-    rings = [
-        geom.separation(run.pointing).deg / widest * _RINGS
-        for geom, (run, _) in zip(geoms, pairs, strict=True)
-    ]
-    areas = [geom.solid_angle().value for geom in geoms]
+    places, areas = [], []
+    for geom, (run, _) in zip(geoms, pairs, strict=True):
+        pixels = geom.get_coord().skycoord
+        angles = run.pointing.position_angle(pixels).rad
+        places.append(
+            run.pointing.separation(pixels).deg / widest * np.exp(1j * angles)
+        )
+        areas.append(geom.solid_angle().value)
 
     def fit(outside: list[Any]) -> None:
-        sums = np.zeros((2, len(datasets), len(datasets[0].counts.data), _RINGS))
-        for i, dataset in enumerate(datasets):
-            for j, used in enumerate(dataset.mask_safe.data & outside[i]):
-                for k, data in enumerate([dataset.counts.data[j], areas[i]]):
-                    ring = rings[i][used].astype(int)
-                    sums[k, i, j] = np.bincount(ring, data[used], _RINGS)
-        norms, profiles = fit_radial_profile(*sums)
-        for dataset, norm, ring, area in zip(
-            datasets, norms, rings, areas, strict=True
-        ):
-            shapes = [np.interp(ring - 0.5, np.arange(_RINGS), p) for p in profiles]
-            data = norm[:, None, None] * shapes * area * dataset.mask_safe.data
-            dataset.background = dataset.counts.copy(data=data.astype(np.float32))
+        counts = [dataset.counts.data for dataset in datasets]
+        used = [d.mask_safe.data & o for d, o in zip(datasets, outside, strict=True)]
+        fitted = radial_backgrounds(counts, used, places, areas)
+        for dataset, data in zip(datasets, fitted, strict=True):
+            data = np.float32(data * dataset.mask_safe.data)
+            dataset.background = dataset.counts.copy(data=data)
 
     fit([True] * len(datasets))
     for _ in range(2):

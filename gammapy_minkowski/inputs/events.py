@@ -156,8 +156,8 @@ def read_events(
         )
     offsets = run.pointing.separation(places).deg
     angles = run.pointing.position_angle(places).rad
-    x, y = np.float32(offsets * [-np.sin(angles), np.cos(angles)])
-    times, energies = run.times[run.safe], np.float32(energies)
+    x, y = (offsets * [-np.sin(angles), np.cos(angles)]).astype(np.float32)
+    times, energies = run.times[run.safe], energies.astype(np.float32)
     events = Events(x, y, times, energies, run.intervals, run.offset_max, psf)
     if dates is not None:
         limits = Limits(*limits[:2], *(dates - run.start).sec)
@@ -213,7 +213,7 @@ def _mean_psf(psf: Any, energies: NDArray[Any], offset: float) -> Psf:
         return psf
     typical = np.quantile(energies, [0.1, 0.3, 0.5, 0.7, 0.9]) * u.TeV
     if isinstance(psf, PSF3D | ParametricPSF):
-        radii = np.arange(0.0025, 0.6, 0.005)
+        radii: Any = np.arange(0.0025, 0.6, 0.005)
         values = psf.evaluate(
             energy_true=typical[:, None], offset=offset * u.deg, rad=radii * u.deg
         ).value

@@ -93,6 +93,18 @@ def test_a_radial_background_leaves_a_bright_source_out():
         assert np.quantile(ratio, 0.99) < 1.12
 
 
+def test_a_radial_background_follows_an_oval_field():
+    run = simulate_run(rate=20, irfs=())
+    run.events.table["DEC"] = 22 + 0.8 * (run.events.table["DEC"] - 22)
+    (dataset,) = make_datasets(run, COARSE, "1.3 deg")
+    image = dataset.background.sum_over_axes(keepdims=False)
+    rim = TARGET.directional_offset_by([0, 90] * u.deg, 0.95 * u.deg)
+    north, east = image.get_by_coord(rim)
+    # Its logarithm has an error of about 0.03.
+    expected = np.exp(-0.5 * (0.95 / FIELD) ** 2 * (0.8**-2 - 1))
+    assert north / east == pytest.approx(expected, rel=0.08)
+
+
 def test_runs_along_the_galaxy_share_a_map_and_far_ones_are_refused():
     def at(*places):
         places = SkyCoord(list(places), unit="deg", frame="galactic").icrs

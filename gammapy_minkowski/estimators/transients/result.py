@@ -108,7 +108,7 @@ class TransientMaps(EstimatorMaps):
             rows, psf = self.attachments[f"{i}/events"], Psf.from_dict(record["psf"])
             x, y, times, energies = (rows[name] for name in rows.dtype.names or ())
             intervals, radius = np.array(record["intervals"]), record["offset_max"]
-            own = {key: record[key] for key in _RECORDED} | {
+            own: Any = {key: record[key] for key in _RECORDED} | {
                 "limits": Limits(*record["limits"]),
                 "events": Events(x, y, times, energies, intervals, radius, psf),
                 "areas": self.attachments[f"{i}/areas"],

@@ -137,8 +137,9 @@ def measure(search: BurstSearch, burst: Burst, others: list[Burst]) -> Measured:
     error = max(1 / math.sqrt(pulls**2 @ r**2 / 2), psf.width / math.sqrt(signal))
 
     circle = np.hypot(*(places - center).T) < radius
+    x, y = center
     source = before.sky.source[pixel]
     off = (circle & outside).sum() if source else flat * math.pi * radius**2
     variance = alpha**2 * source * off + (alpha * off) ** 2 / max(during.sum(), 1)
     steady = off * quiet.sum() / max((quiet & outside).sum(), 1)
-    return Measured(*center, error, start, stop, circle, steady, alpha * off, variance)
+    return Measured(x, y, error, start, stop, circle, steady, alpha * off, variance)
