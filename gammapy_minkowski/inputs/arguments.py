@@ -12,6 +12,7 @@ from ..exceptions import LostEventsWarning, warn
 from ..geometry import alignment, grids
 from ..geometry.covering import covering_geom
 from ..geometry.grids import check_map, refuse_healpix
+from ..geometry.sky import Sky
 from ..stats.planes import Planes
 from . import from_datasets, values
 from .from_maps import open_maps
@@ -93,7 +94,7 @@ def read_planes(
     planes = SkyPlanes(geom, [], spectral_model, times).with_images(images)
     planes = known.added_to(planes)
     planes = planes.with_images(
-        _finished(one, n) for n, one in enumerate(planes.images)
+        _finished(one, n, planes.sky) for n, one in enumerate(planes.images)
     )
     if not any(one.used.any() for one in planes.images):
         raise ValueError(
@@ -197,11 +198,11 @@ def _summed(groups: _Groups, grid: Any, psf: Any, spectrum: Any) -> Iterator[Pla
         )
 
 
-def _finished(planes: Planes, number: int) -> Planes:
+def _finished(planes: Planes, number: int, sky: Sky) -> Planes:
     """Scale an exposure to the counts, and refuse sums that cannot be searched."""
     if planes.scaled:
         planes = scaled_to_counts(planes, number)
-    check_neighbours(planes)
+    check_neighbours(planes, sky)
     total = planes.total
     values.check_limit("counts", total.counts.max())
     values.check_limit("background", total.background.max())

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..exceptions import IgnoredInputWarning, warn
 from ..geometry import grids
+from ..geometry.sky import Sky
 from ..stats.planes import Planes
 from .opened import Input
 
@@ -21,7 +22,7 @@ _EVENTS = 400  # pixels with events in which two datasets are compared
 _LEAST_MISSES = 20  # that a shifted copy must have; chance then gives none in e^-20
 
 
-def check_neighbours(planes: Planes) -> None:
+def check_neighbours(planes: Planes, sky: Sky) -> None:
     """Refuse noisy counts whose neighbours differ by far less than Poisson counts do.
 
     Given their sum, the squared difference of two independent counts has that sum as
@@ -29,13 +30,17 @@ def check_neighbours(planes: Planes) -> None:
     """
     total = planes.total
     counts, used = total.counts.ravel(), total.mask.ravel()
+    if sky.geom.is_hpx:  # along the rings
+        order = sky.grid.ordered(total.mask[0])
+        counts, used = counts[order], used[order]
     sums = (counts[1:] + counts[:-1]) * (used[1:] & used[:-1])
     pairs = np.flatnonzero(sums)
     pairs = pairs[max(len(pairs) - _PAIRS, 0) // 2 :][:_PAIRS]
     steps, sums = counts[pairs + 1] - counts[pairs], sums[pairs]
     signs = np.sign(steps[steps != 0])
     turns = np.count_nonzero(np.diff(signs))
-    if turns < max(_LEAST_TURNS, len(signs) / 4):
+    # Counts without noise turn only about twice for each row that crosses a source.
+    if turns < max(_LEAST_TURNS, len(signs) / 4, 6 * math.sqrt(len(steps))):
         return
     weights = np.minimum(sums, 4)  # a lone event says least
     scatter = float(np.average(np.minimum(steps**2 / sums, 16), weights=weights))

@@ -62,6 +62,16 @@ def test_poisson_and_noiseless_counts_pass(level):
         )
 
 
+@pytest.mark.parametrize("healpix", [False, True])
+def test_a_wide_source_without_noise_passes(healpix):
+    if healpix:
+        pytest.importorskip("healpy")
+    geom = HpxGeom.create(nside=64) if healpix else WcsGeom.create(npix=150, binsz=0.7)
+    distance = geom.separation(SkyCoord(0, 0, unit="deg")).deg
+    counts = filled(geom, np.rint(1 + 2 * np.exp(-((distance / 35) ** 2))))
+    assert summed(counts).counts.sum() == counts.data.sum()
+
+
 def test_events_that_are_given_twice_count_once(run):
     one, other = dataset(CUBE), dataset(CUBE, seed=1, name="other")
     both = one.copy(name="both")
