@@ -44,7 +44,8 @@ class Instrument:
     """A small map at an offset from a run's pointing, and the run's own responses."""
 
     def __init__(self, run, stretch, threshold, offset):
-        self.run, self.stretch = run, stretch
+        self.aeff, self.psf, self.edisp = run.aeff, run.psf, run.edisp
+        self.seconds = stretch * run.observation_live_time_duration.to_value("s")
         self.pointing = run.pointing.fixed_icrs
         self.center = self.pointing.directional_offset_by(30 * u.deg, offset * u.deg)
         axis = MapAxis.from_energy_bounds(threshold, 30, 6, unit="TeV")
@@ -66,10 +67,10 @@ class Instrument:
 
         The photons arrive on the largest effective area, and some are then lost.
         """
-        run, true, axis = self.run, self.energies, self.geom.axes[0]
+        true, axis = self.energies, self.geom.axes[0]
         offset = self.center.separation(self.pointing)
         fluxes = np.diff(true.edges.value ** (1 - index))
-        most = 1.5 * run.aeff.evaluate(energy_true=true.center, offset=0 * u.deg).to(
+        most = 1.5 * self.aeff.evaluate(energy_true=true.center, offset=0 * u.deg).to(
             "cm2"
         )
         rates = fluxes * most.value
@@ -79,14 +80,14 @@ class Instrument:
             NPIX - 1
         ) * (0.5 + 0.5j)
         offsets = np.abs(places - pointing * PIXEL) * u.deg
-        area = run.aeff.evaluate(energy_true=true.center[bins], offset=offsets)
+        area = self.aeff.evaluate(energy_true=true.center[bins], offset=offsets)
         kept = rng.random(n) * most[bins] < area
         radii = np.linspace(0, 0.66, 661)
         planes = np.full(n, -1)
-        kernel = run.edisp.to_edisp_kernel(offset, true, axis).pdf_matrix
+        kernel = self.edisp.to_edisp_kernel(offset, true, axis).pdf_matrix
         for k in np.unique(bins):
             own, middles = np.flatnonzero(bins == k), (radii[1:] + radii[:-1]) / 2
-            density = run.psf.evaluate(
+            density = self.psf.evaluate(
                 energy_true=true.center[k], offset=offset, rad=middles * u.deg
             )
             shares = np.append(0, np.cumsum(np.nan_to_num(density.value) * middles))
@@ -96,9 +97,8 @@ class Instrument:
             )
             planes[own] = np.searchsorted(np.cumsum(kernel[k]), rng.random(len(own)))
         kept &= planes < axis.nbin
-        seconds = self.stretch * run.observation_live_time_duration.to_value("s")
         wanted = np.diff(axis.edges.value[[0, -1]] ** (1 - index))[0]
-        return planes[kept], places[kept], wanted / (rates.sum() * seconds)
+        return planes[kept], places[kept], wanted / (rates.sum() * self.seconds)
 
     def binned(self, planes, places):
         edges = (np.arange(NPIX + 1) - NPIX / 2) * PIXEL
