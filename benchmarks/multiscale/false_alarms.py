@@ -211,6 +211,7 @@ def main():
     parser.add_argument("--keep", type=Path, help="a folder for checkpoints")
     parser.add_argument("--large-maps", type=int, help="check the rate of sets instead")
     args = parser.parse_args()
+    np.seterr(invalid="ignore")  # Gammapy divides by pixels without Off events
     if args.large_maps:
         set_rates(args.large_maps, np.random.default_rng(args.seed))
         return

@@ -208,11 +208,11 @@ class SignificanceField:
         return self._error.variance_factor(*self._kernels.as_one(), tile)
 
     def _sums(self, terms: list[Array], tile: Tile, factor: Array | None) -> Sums:
-        excess, *cumulants = terms
+        excess, mean, variance, third = terms
         if factor is not None:
             excess = excess / np.sqrt(factor)
         heavy = self._heavy[tile] if np.ndim(self._heavy) else self._heavy
-        return Sums(excess, *cumulants, np.full(excess.shape, heavy))
+        return Sums(excess, mean, variance, third, np.full(excess.shape, heavy))
 
 
 class FrozenField:
@@ -224,10 +224,10 @@ class FrozenField:
         noise = [Noise.of(planes, 1.0, shared)]
         field = SignificanceField(planes, noise, kernels, grid, sigma)
         self._grid, self._groups, self._used = grid, kernels.groups, planes.used
-        self._shares = planes.mask
+        self._shares: NDArray[Any] = planes.mask
         if noise[0].floor is not None and planes.alpha is not None:
             self._shares = planes.mask / (1 + planes.alpha)  # over the binomial's mean
-        self._tiles = []
+        self._tiles: list[tuple[Tile, Any, Field32]] = []
         for tile in grid.tiles(planes.used, max(kernels.groups)):
             factor = field.variance_factor(tile)
             gain = 1.0 if factor is None else (factor**-0.5).astype(np.float32)

@@ -55,7 +55,7 @@ def gaussian_field(
     weight of the heaviest events, where the skewness may understate it.
     """
     heavy = np.zeros(excess.size) if heavy is None else heavy
-    sums = [part.ravel() for part in (excess, mean, variance, third, heavy)]
+    sums = excess.ravel(), mean.ravel(), variance.ravel(), third.ravel(), heavy.ravel()
     return _gaussian_field(*sums, _table(), _mixed_table()).reshape(excess.shape)
 
 

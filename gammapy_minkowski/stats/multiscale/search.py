@@ -113,7 +113,8 @@ class Search:
         self._deficit_rates: dict[Channel, Rates] = {}  # these know no prior
         self._totals: dict[int, float] = {}  # each image's expected counts
         self._priors: dict[int, float] = {}  # 1 over the prior's mean; 0 if it is flat
-        sets, troughs, trials = [], [], []
+        sets, troughs = [], []
+        trials: list[Trials] = []
         total = len(images) * len(plan.sigmas)
         with tqdm(desc="Search", total=total, disable=not execution.progress) as bar:
             for number, image in enumerate(images):
@@ -381,7 +382,7 @@ def _prior_factor(prior: NDArray[Any] | None, used: NDArray[np.bool_]) -> float:
     return 1 / float(values.mean(dtype=np.float64))
 
 
-def _sample(pixels: NDArray[Any], weights: NDArray[Any] | None = None) -> NDArray[Any]:
+def _sample(pixels: NDArray[Any], weights: NDArray[Any] | None = None) -> Any:
     """Return an even sample of pixels, or one that follows their ``weights``."""
     golden = np.arange(_SAMPLE) * (math.sqrt(5) - 1) / 2 % 1  # in step with no row
     if weights is not None:

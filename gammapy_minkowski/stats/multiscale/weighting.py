@@ -13,6 +13,7 @@ import weakref
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..planes import Array, Planes
 from ..psf import Psf
@@ -70,12 +71,12 @@ def levels_of(planes: Planes) -> Levels:
         if planes.alpha is not None and not planes.shared_off:
             alpha = mean(planes.alpha)
         background = mean(smooth)
-        sizes = [max(np.count_nonzero(mask), 1) for mask in planes.mask]
+        sizes = np.maximum([np.count_nonzero(mask) for mask in planes.mask], 1)
         for plane, (known, size) in enumerate(zip(planes.known, sizes, strict=True)):
             if 2 * np.count_nonzero(known) > size:  # diffuse emission is noise too
                 background[plane] += max(np.median(known[planes.mask[plane]]), 0)
         # A plane that is all but empty is taken to hold one event.
-        background = np.maximum(background, np.reciprocal(sizes, dtype=float))
+        background = np.maximum(background, 1 / sizes)
         _LEVELS[planes] = Levels(level, background, alpha)
     return _LEVELS[planes]
 
@@ -134,7 +135,7 @@ def kernels_for(
     return Kernels(heights[np.arange(len(chosen)), chosen], widths, levels)
 
 
-def _few_widths(gains: Array, worth: float) -> Array:
+def _few_widths(gains: Array, worth: float) -> NDArray[np.intp]:
     """Return each plane's column of ``gains``, using only as many as are ``worth`` it.
 
     Each width costs a smoothing of its own.
