@@ -73,14 +73,10 @@ def main():
                 break
     shape, mean = max(tails, key=tails.get)
     print(f"comparison.SHAPE = {shape}\ncomparison.LEAST_MEAN = {mean:.1f}")
-    with mock.patch.object(comparison, "SAFETY", 1.0):
-        ratios = [
-            -np.log1p(-np.mean(parts.min(axis=1) <= 0.01))
-            / 0.01
-            / comparison.effective_trials(parts)
-            for _, parts in studies
-        ]
-    print(f"comparison.SAFETY = {max(ratios):.2f}")
+    for name, (_, parts) in zip(CASES, studies, strict=True):
+        true = -np.log1p(-np.mean(parts.min(axis=1) <= 0.01)) / 0.01
+        ratio = true / comparison.effective_trials(parts)
+        print(f"  {name}: the trials at p = 0.01 over those counted are {ratio:.2f}")
 
 
 if __name__ == "__main__":

@@ -25,9 +25,9 @@ from benchmarks.multiscale.empty_skies import (
     on_off,
     plain,
 )
-from gammapy_minkowski.stats.multiscale import field
 from gammapy_minkowski.stats.multiscale.flat import FlatGrid
 from gammapy_minkowski.stats.multiscale.search import Plan, Search
+from gammapy_minkowski.stats.multiscale.sets import LEVEL
 from gammapy_minkowski.stats.multiscale.weighting import finest_width
 from gammapy_minkowski.stats.planes import Planes
 from gammapy_minkowski.stats.psf import Psf
@@ -80,8 +80,7 @@ LADDERS = {
     "tripling": lambda: plain(20, (1.1, 3.3, 9.9), 80),
 }
 # The counts per pixel, and the inner and outer radius of a ring.
-RINGS = {"ring": (3, (14, 20)), "disc": (3, (0, 20)), "small disc": (3, (0, 8))}
-SPARSE_RINGS = {"ring": (0.01, (10, 16)), "disc": (0.02, (0, 10))}
+RINGS = {"ring": (0.01, (10, 16)), "disc": (0.02, (0, 10))}
 
 
 def alarms(log_values):
@@ -165,28 +164,38 @@ def fit_trials(rows):
     print(*map("  {}: {}".format, cases, means.T.round(2)), sep="\n")
 
 
+def ring_margin(significance=5.0):
+    """Return how much more of a common error than of the noise a rare set adds up.
+
+    Simulations do not reach far enough for this. Of all Gaussian bumps that are equally
+    rare, the one with the highest score is the usual set. If its variance is q times
+    the kernel's, it sums the noise of q - 1 times the kernel's area.
+    """
+
+    def loss(q):
+        square = 4 * significance**2 * (q - 1) / q**2  # of its peak
+        return -q * (square - LEVEL**2 * (1 + np.log(square / LEVEL**2)))
+
+    return round(float(optimize.minimize_scalar(loss, bounds=(2, 20)).x) - 1, 1)
+
+
 def fit_rings(n_skies, folder):
-    """Find the least values with which no ring gives more false alarms than stated."""
-    steps = {
-        "RING_MARGIN": (RINGS, np.arange(1, 6, 0.5)),
-        "EXTRA_OFF_COUNTS": (SPARSE_RINGS, np.arange(0, 6, 0.5)),
-    }
-    found = {"EXTRA_OFF_COUNTS": 0.0}
+    """Find the fewest extra Off counts with which no sparse ring is too bold."""
+    found = {"field.RING_MARGIN": ring_margin()}
 
-    def worst(name, case):
+    def ratio(name, case):
         searches = on_off(*case, n_skies, generator(name, 0), side=48)
-        label = f"{name} {case} {n_skies} {sorted(found.items())}"
+        label = f"{name} {n_skies} {list(found.values())}"
         log_p = kept(folder, label, lambda: np.array([one.log_p for one in searches]))
-        ratio = np.average(alarms(log_p), weights=np.sqrt(DEPTHS))
-        print(f"  {label}: {ratio:.2f}", flush=True)
-        return ratio
+        mean = np.average(alarms(log_p), weights=np.sqrt(DEPTHS))
+        print(f"  {label}: {mean:.2f}", flush=True)
+        return mean
 
-    for constant, (cases, values) in steps.items():
-        for found[constant] in values.tolist():
-            with mock.patch.multiple(field, **found):
-                if all(worst(*pair) <= 1 for pair in cases.items()):
-                    break
-        print(f"field.{constant} = {found[constant]}", flush=True)
+    for found["field.EXTRA_OFF_COUNTS"] in range(1, 10):
+        with patched(found):
+            if all(ratio(*pair) <= 1 for pair in RINGS.items()):
+                break
+    print(*map("{} = {}".format, found, found.values()), sep="\n")
 
 
 def main():

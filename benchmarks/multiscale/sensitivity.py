@@ -124,9 +124,9 @@ def found_share(estimator, dataset, model, n_skies, rng):
     return np.mean(np.array(log_p) <= np.log(P_VALUE)), signal.sum()
 
 
-def loss_power(n_skies):
-    """Print the power that fits wide sources on plain maps, which are no `CASES`."""
-    rng, logs = np.random.default_rng(0), []
+def lost_noise(n_skies):
+    """Print the constant that fits wide sources on plain maps, which are no `CASES`."""
+    rng, ratios = np.random.default_rng(0), []
     geom = WcsGeom.create(npix=90, binsz=0.05)
     fixed, fit = (MultiscaleMapEstimator(background_model=m) for m in ("fixed", "fit"))
 
@@ -146,14 +146,13 @@ def loss_power(n_skies):
             return fit.run(sky(level + flux * image), **inputs).p_value <= P_VALUE
 
         exact = stated(fixed)
-        with mock.patch.object(formula, "LOSS_POWER", 1.0):
+        with mock.patch.object(formula, "LOST_NOISE", 0.0):
             plain = np.median([stated(fit) for _ in range(5)])
-        logs.append(
-            np.log(np.array([plain, half_point(is_found, plain, n_skies)]) / exact)
-        )
-        print(f"  stated and needed, over the fixed one: {np.exp(logs[-1]).round(2)}")
-    stated, needed = np.sum(logs, axis=0)
-    print(f"formula.LOSS_POWER = {needed / stated:.2f}")
+        ratios.append(np.array([plain, half_point(is_found, plain, n_skies)]) / exact)
+        print(f"  stated and needed, over the fixed one: {ratios[-1].round(2)}")
+    plain, needed = np.transpose(ratios)
+    share = np.sum(needed / plain - 1) / np.sum(1 - plain**-4)
+    print(f"formula.LOST_NOISE = {share:.1f}")
 
 
 def main():
@@ -162,11 +161,11 @@ def main():
     parser.add_argument("--skies", type=int, default=400)
     parser.add_argument("--shapes", nargs="+", choices=list(SHAPES))
     parser.add_argument("--background", choices=["fit", "fixed"], default="fit")
-    parser.add_argument("--derive", action="store_true", help="fit formula.LOSS_POWER")
+    parser.add_argument("--derive", action="store_true", help="fit formula.LOST_NOISE")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     if args.derive:
-        loss_power(args.skies)
+        lost_noise(args.skies)
         return
     print(f"{args.skies} skies each: an error of {50 / args.skies**0.5:.1f}%")
     for name in args.cases:

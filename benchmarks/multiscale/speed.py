@@ -18,8 +18,9 @@ from gammapy_minkowski import MultiscaleMapEstimator
 counts, background = (Map.create(npix=(10_000, 500), binsz=0.02) for _ in range(2))
 background.data += np.exp(-np.linspace(-1.6, 1.6, 500) ** 2)[:, None] * 2
 counts.data += np.random.default_rng(0).poisson(background.data)
+estimator = MultiscaleMapEstimator(background_model="fixed", n_jobs=1)
 start = time.perf_counter()
-MultiscaleMapEstimator(background_model="fixed", n_jobs=1).run(counts, background=background)
+estimator.run(counts, background=background)
 print(time.perf_counter() - start, resource.getrusage(0).ru_maxrss * 1024 / 1e9)
 """
 

@@ -29,9 +29,8 @@ _TAIL = 0.15  # the share of the simulations to which the tail below it is fitte
 _COMMON = 0.15  # the p-value of a part up to which its false alarms are counted
 # benchmarks/multiscale/fit_comparison.py derives these for the choices above. The tail
 # is a generalised Pareto distribution, whose least mean and shape allow for the error
-# of its fit. The safety is on the count, since the parts overlap less at smaller p.
-LEAST_MEAN, SHAPE = 1.35, 0.1
-SAFETY = 1.15
+# of its fit.
+LEAST_MEAN, SHAPE = 1.2, 0.1
 
 
 class Comparison(NamedTuple):
@@ -106,7 +105,7 @@ def effective_trials(p_values: Array) -> float:
     """
     least = p_values.min(axis=1)
     exposure = -np.log1p(-np.minimum(least, _COMMON)).sum()
-    trials = SAFETY * (least < _COMMON).sum() / exposure
+    trials = (least < _COMMON).sum() / exposure
     return float(np.clip(trials, 1, p_values.shape[1]))
 
 

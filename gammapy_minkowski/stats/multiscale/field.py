@@ -15,9 +15,9 @@ Field32 = NDArray[np.float32]
 # These two come from benchmarks/multiscale/fit_constants.py. Shared Off counts add at
 # most the square of their smoothed error to the variance; a set is wider than its
 # kernel, and gathers this many times as much.
-RING_MARGIN = 3.0
+RING_MARGIN = 3.3
 # Few Off counts that came out low would understate the scatter too, so these are added.
-EXTRA_OFF_COUNTS = 2.0
+EXTRA_OFF_COUNTS = 1.0
 _SPOT = 8.0  # times a plane's mean; fainter spots change no set, and need no smoothing
 
 

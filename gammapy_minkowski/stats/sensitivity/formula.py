@@ -24,9 +24,8 @@ from .demands import Expected, SeenSource, Threshold, noiseless_flux
 _LEVEL = 5.0  # about the z of a source at the threshold, under a filter of its shape
 _RIVALS = 2.5  # channels that need this much more flux than the best are left out
 # A set grows on the noise around its source, which a fit of the background takes too.
-# So its flux rises with this power of the loss in z. It comes from
-# benchmarks/multiscale/sensitivity.py.
-LOSS_POWER = 1.0
+# The flux rises by up to this share; benchmarks/multiscale/sensitivity.py fits it.
+LOST_NOISE = 0.5
 
 
 class _Way(NamedTuple):
@@ -95,7 +94,8 @@ class Formula:
                 exact = np.fmin(exact, factor * flux)
                 if error is not None:
                     left = self._left_by(error, kernels, used)
-                    flux = flux / left ** (1 if peaks else LOSS_POWER)
+                    lost = 0 if peaks else LOST_NOISE * (1 - np.minimum(left, 1) ** 4)
+                    flux = flux * (1 + lost) / left
                 best = np.fmin(best, factor * flux)
         shape = weighted_sum(self._signal / self._signal.sum(), self._shares)
         with np.errstate(invalid="ignore"):

@@ -100,9 +100,10 @@ def test_a_prior_lowers_the_flux_where_it_is_high(quick):
     prior = filled(GEOM, 1e-9)
     prior.data[16:25, 16:25] = 1
     ratio = sensitivity(100, prior=prior) / sensitivity(100)
-    # The threshold of z^2, about 18, changes by -2 ln w, where w is 20 or 0.05.
-    assert ratio[20, 20] == pytest.approx((12 / 18) ** 0.5, abs=0.06)
-    assert ratio[20, 8] == pytest.approx((24 / 18) ** 0.5, abs=0.06)
+    # The threshold of z^2, about 18, changes by -2 ln w, where w is 20 or 0.05. The
+    # noise around the source supplies about 0.5 of z.
+    inside, outside = (np.sqrt([12, 24]) - 0.5) / (18**0.5 - 0.5)
+    assert ratio[20, [20, 8]] == pytest.approx([inside, outside], abs=0.06)
 
 
 def test_masks_and_known_sources_act_locally(quick):

@@ -141,9 +141,8 @@ def test_skies_that_never_differ_give_no_evidence():
 
 def test_only_parts_that_can_fail_on_their_own_are_trials():
     p_values = np.random.default_rng(0).random((20_000, 3))
-    assert comparison.effective_trials(p_values) == 3
-    for columns, distinct in (([0, 1, 1], 2), ([0, 0, 0], 1)):
+    for columns, distinct in (([0, 1, 2], 3), ([0, 1, 1], 2), ([0, 0, 0], 1)):
         trials = comparison.effective_trials(p_values[:, columns])
-        assert distinct < trials < 1.25 * distinct
+        assert trials == pytest.approx(distinct, rel=0.05)  # 3,000 alarms give 2%
     assert comparison.after_trials(np.log(0.5), 2) == pytest.approx(0.75)
     assert comparison.after_trials(-100, 3) == pytest.approx(3 * np.exp(-100), abs=0)
