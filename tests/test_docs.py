@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from simulated_runs import real
 
 import gammapy_minkowski
 from gammapy_minkowski.cli import main
@@ -53,14 +54,13 @@ def run_examples(page):
     return namespace
 
 
-def finds_the_shell(page):
-    (detection,) = page["detections"]
-    assert detection["significance"] > 5
-    assert detection["hole_significance"] > 1.645
+def finds_one_shell(page):
+    assert page["sources"]["shape"].tolist() == ["shell"]
+    assert page["sources"]["significance"][0] > 5
 
 
 # What the text of these pages says about their output.
-CLAIMS = {"README.md": finds_the_shell, "docs/getting_started.md": finds_the_shell}
+CLAIMS = {"README.md": finds_one_shell, "docs/getting_started.md": finds_one_shell}
 WARNS = {"docs/goodness_of_fit.md": BackgroundModelWarning}
 
 
@@ -68,6 +68,8 @@ WARNS = {"docs/goodness_of_fit.md": BackgroundModelWarning}
 def test_the_examples_run(page, tmp_path, monkeypatch):
     if "healpix" in page:
         pytest.importorskip("healpy")
+    if any("$GAMMAPY_DATA" in block["code"] for block in examples(page)):
+        real("")
     monkeypatch.chdir(tmp_path)
     with pytest.warns(WARNS[page]) if page in WARNS else contextlib.nullcontext():
         namespace = run_examples(page)
@@ -105,10 +107,18 @@ def test_the_readme_links_to_files_that_exist():
     assert [target for target in targets if not (ROOT / target).exists()] == []
 
 
-def test_every_script_that_the_manual_names_exists():
-    named = {n for page in PAGES for n in re.findall(r"benchmarks/\w+\.py", text(page))}
-    assert named
-    assert [name for name in named if not (ROOT / name).exists()] == []
+def test_the_scripts_are_those_that_the_manual_names_or_that_serve_them():
+    manual = "".join(map(text, PAGES))
+    named = set(re.findall(r"benchmarks[./](\w+[./](?!py\b)\w+)", manual))
+    named = {name.replace(".", "/") for name in named}
+    scripts = {
+        f"{path.parent.name}/{path.stem}": path.read_text(encoding="utf-8")
+        for path in (ROOT / "benchmarks").glob("*/*.py")
+    }
+    assert named <= scripts.keys()
+    code = "".join(scripts.values())
+    imported = {n for n in scripts if f"benchmarks.{n.replace('/', '.')} import" in code}
+    assert scripts.keys() - named - imported == set()
 
 
 def test_the_reference_lists_exactly_the_public_names():

@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+from astropy.coordinates import SkyCoord
 
 from gammapy_minkowski.cli import main
 
@@ -28,6 +29,7 @@ FIRST = {
     "flares": "flares",
     "healpix": "healpix",
     "alerts": "alerts",
+    "transients": "transients",
     "background": "background",
 }
 
@@ -43,25 +45,26 @@ def run(page, until=None):
 
 
 def remnant():
-    """Draw the first page's picture: the counts, and the detection in them."""
-    page = run("tutorials/remnant", until="detections")
-    maps, (detection,) = page["maps"], page["detections"]
+    """Draw the first page's picture: the counts, and the fitted shell in them."""
+    page = run("tutorials/remnant", until="sources")
+    maps, row = page["maps"], page["sources"][0]
+    center = SkyCoord(row["ra"], row["dec"], unit="deg")
     panels = [
-        (maps["counts"], "H.E.S.S. counts, 0.3 to 10 TeV", "Counts per pixel"),
+        (maps["counts"], "H.E.S.S. counts", "Counts per pixel"),
         (
             maps.at_scale(0),
-            f"One detection, at {detection['significance']:.0f} sigma after trials",
+            f"A {row['shape']}, at {row['significance']:.0f} sigma after trials",
             f"Significance at a scale of {maps.scales[0].value:.2f}°",
         ),
     ]
     figure = plt.figure(figsize=(10, 4.3), layout="constrained")
     for number, (cube, title, label) in enumerate(panels, start=1):
-        image = cube.sum_over_axes(keepdims=False).cutout(page["center"], "2.6 deg")
+        image = cube.sum_over_axes(keepdims=False).cutout(center, "2.6 deg")
         ax = figure.add_subplot(1, 2, number, projection=image.geom.wcs, title=title)
         image.plot(ax=ax, cmap="inferno", vmin=0)
         figure.colorbar(ax.images[0], label=label)
-    for curve in page["detections"].outlines()[0]:
-        ax.plot_coord(curve, color="cyan")
+    region = page["sources"].to_regions()[0].to_pixel(image.geom.wcs)
+    region.plot(ax=ax, color="cyan")
     figure.supxlabel("Data: HESS DL3 DR1, H.E.S.S. collaboration", fontsize="small")
     figure.savefig("rxj1713.png")
 
