@@ -121,22 +121,24 @@ def measure(
     own, *others = full.sources
     spreads = np.sqrt(full.covariance(0).diagonal())
     best = fit([_plain(own, spreads), *others], full)
-    source, covariance = best.sources[0], best.covariance(0)
+    law = _power_law(best)
+    source, covariance = law.sources[0], law.covariance(0)
     errors = _errors(source, covariance)
     if spreads[SLOPE]:
         errors["size_slope"] = spreads[SLOPE]
-    per_flux = float(best.light(0).sum()) / source.flux if source.flux else math.nan
+    excess = float(best.light(0).sum())
+    per_flux = excess / source.flux if source.flux else math.nan
     image = mixture.likelihood.images[original]
     if not source.flux > 0:
         image = model.draw(replace(source, flux=1.0))
         per_flux = float(image.counts.sum())
     sized, systematic = best, 0.0
     if source.shape == "point" and not is_held(source):
-        start = reshaped(mixture, source, "gaussian")
+        start = reshaped(mixture, best.sources[0], "gaussian")
         sized = fit(
             [replace(start, held=start.held | {"size_slope"}), *best.sources[1:]], best
         )
-        systematic = _hidden_flux(best, sized)
+        systematic = _hidden_share(best, sized) * source.flux
     margin = best.mimicry(
         0, mixture.likelihood.background_uncertainty * window.background
     )
@@ -159,7 +161,7 @@ def measure(
         }
         source = source if source.shape == "point" else shaped(source, "point", 0)
         errors["size"] = _size_limit(sized, 1)
-    flux_ul = math.nan if n_sigma_ul is None else upper_limit(best, 0, n_sigma_ul)
+    flux_ul = math.nan if n_sigma_ul is None else upper_limit(law, 0, n_sigma_ul)
     runner_up, shape_margin = "", math.nan
     if rivals:
         runner_up, shape_margin = rivals[0][1].sources[0].shape, rivals[0][0]
@@ -170,7 +172,7 @@ def measure(
         ts=max(math.sqrt(_loss(mixture, full, 1)) - margin, 0) ** 2,
         errors=errors,
         covariance=covariance[np.ix_([NORM, INDEX], [NORM, INDEX])],
-        excess=source.flux * per_flux,
+        excess=excess,
         excess_error=math.hypot(best.counts_error(0), systematic * per_flux),
         coverage=image.coverage,
         width=model.width(source),
@@ -188,24 +190,41 @@ def measure(
 
 
 def _plain(source: Source, spreads: Array) -> Source:
-    """Return a source as a power law, and without any departure that is not evident."""
+    """Return a source without those departures from its shape that are not evident."""
     evident = np.abs(values_of(source)) > _EVIDENT * spreads
-    plain: dict[str, Any] = {"curvature": 0.0}
-    plain |= {} if evident[PSF] else {"psf_scale": 0.0}
+    plain: dict[str, Any] = {} if evident[PSF] else {"psf_scale": 0.0}
     plain |= {} if evident[SLOPE] else {"size_slope": 0.0}
     plain |= {} if evident[TILT:].any() else {"tilt": (0.0, 0.0)}
     return replace(source, held=source.held | set(plain), **plain)
 
 
-def _hidden_flux(point: Fit, sized: Fit) -> float:
-    """Return the flux that a point may miss, since it may be slightly extended.
+def _power_law(best: Fit) -> Fit:
+    """Return a fit with the first source as the best power law, and all else as it is.
+
+    Were the rest refitted, a neighbour might move in to make up for the curvature.
+    Without an exposure no spectrum is stated, and the curvature stays.
+    """
+    (source, *others), window = best.sources, best.window
+    if not source.curvature or window.model.response.signal is None:
+        return best
+    form, plain = {"position", "shape", "psf_scale"}, source.held | {"curvature"}
+    start = replace(source, curvature=0.0, held=plain | form)
+    held = [replace(one, held=one.held | form | {"flux", "index"}) for one in others]
+    source = Fit(window, [start, *held], best, tolerance=_TOLERANCE).sources[0]
+    sources = [replace(source, held=plain), *others]
+    return Fit(window, sources, best, tolerance=math.inf, priors=_PRIORS)
+
+
+def _hidden_share(point: Fit, sized: Fit) -> float:
+    """Return the share of a flux that a point may miss, since it may have a size.
 
     That is what the ``sized`` fit adds, and its further error if a size is likely.
     """
-    shift = max(sized.sources[0].flux - point.sources[0].flux, 0)
-    more = sized.covariance(0)[NORM, NORM] - point.covariance(0)[NORM, NORM]
+    counts = max(float(point.light(0).sum()), 1e-30)
+    shift = max(float(sized.light(0).sum()) - counts, 0)
+    more = sized.counts_error(0) ** 2 - point.counts_error(0) ** 2
     odds = _POINT_ODDS * math.exp(min(point.gain - sized.gain, 0) / 2)
-    return shift + math.sqrt(max(more, 0)) / (1 + odds)
+    return (shift + math.sqrt(max(more, 0)) / (1 + odds)) / counts
 
 
 def _rivals(mixture: Mixture, best: Fit, sized: Fit) -> list[tuple[float, Fit]]:

@@ -261,7 +261,7 @@ def _whole(mixture: Mixture, pieces: Sequence[Source]) -> Source:
     values[PLUS] = 0.9 * (values[PLUS] + shares @ (east**2 - north**2) / 2)
     values[CROSS] = 0.9 * (values[CROSS] + shares @ (east * north))
     whole = with_values(Source(plane.center, shape="ellipse"), values, 1)
-    whole = replace(whole, curvature=0.0, size_slope=0.0, tilt=(0, 0), psf_scale=0.0)
+    whole = replace(whole, size_slope=0.0, tilt=(0, 0), psf_scale=0.0)
     return replace(
         whole,
         flux=rates.sum() / (model.factors(whole) @ model.mean_signal),

@@ -300,7 +300,11 @@ def test_a_row_has_no_flux_in_a_pointing_that_does_not_see_it():
 
 def test_the_papers_estimator_takes_the_same_route():
     data = observed(sky_model(3000, SHAPES["shell"][0]))
-    (row,) = MinkowskiMapEstimator().run(data).find_sources(deblend=True)
+    (row,) = (
+        MinkowskiMapEstimator(9, functionals=["area"])
+        .run(data)
+        .find_sources(deblend=True)
+    )
     assert row["shape"] == "shell"
     assert np.abs(pulls(row, flux=3e-9, index=2.3, radius=0.4)).max() < 3.3
 
@@ -325,3 +329,17 @@ def test_half_of_a_split_source_has_the_ts_of_the_split():
     first, second = maps.find_sources(shapes="point")
     # With its twin held, each of the two would have a TS of about 300.
     assert second["ts"] < 150 < first["ts"]
+
+
+@pytest.mark.parametrize("exposure", [True, False])
+def test_a_strongly_curved_spectrum_keeps_its_place_beside_a_neighbour(exposure):
+    image, beside = GEOM.to_image(), CENTER.directional_offset_by(0, 0.13 * u.deg)
+    data = observed()
+    for plane, (own, other) in enumerate([(100, 90), (1500, 30), (900, 8), (5, 2)]):
+        data.counts.data[plane] += photons(image, [CENTER], 0.04, own).data
+        data.counts.data[plane] += photons(image, [beside], 0.04, other).data
+    data.exposure = data.exposure if exposure else None
+    table = run(data, psf="0.04 deg").find_sources()
+    apart = SkyCoord(table["ra"], table["dec"]).separation(SkyCoord([CENTER, beside]))
+    assert (apart.deg < 0.02).all()
+    assert_allclose(table["excess"], [2505, 130], atol=50)
