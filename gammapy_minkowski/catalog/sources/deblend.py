@@ -143,7 +143,9 @@ def _add_peaks(
 ) -> bool:
     """Try a source at each peak that is new; return whether any stays."""
     first_new, changed = len(mixture.slots), False
-    for scale, pixel, seed in residual.peaks():
+    seeds = residual.peaks()
+    seeds.sort(key=lambda one: (one.scale, mixture.district(one.source)))
+    for scale, pixel, seed in seeds:
         # A peak that this round's new sources account for waits for the next residual.
         cosines, z = mixture.overlaps(seed), seed.significance
         new = [one.significance if one else 0 for one in mixture.slots[first_new:]]
@@ -162,9 +164,11 @@ def _settle(mixture: Mixture) -> bool:
     for _ in range(_MAX_REVISIONS):
         sources = {place: mixture.slots[place] for place in mixture.unsettled}
         order = sorted(
-            (-one.significance, place) for place, one in sources.items() if one
+            (mixture.district(one), -one.significance, place)
+            for place, one in sources.items()
+            if one
         )
-        for _, place in order:
+        for *_, place in order:
             mixture.unsettled.discard(place)
             if (source := mixture.slots[place]) is not None:
                 changed |= moves.revise(mixture, source)

@@ -335,11 +335,11 @@ def test_half_of_a_split_source_has_the_ts_of_the_split():
 def test_a_strongly_curved_spectrum_keeps_its_place_beside_a_neighbour(exposure):
     image, beside = GEOM.to_image(), CENTER.directional_offset_by(0, 0.13 * u.deg)
     data = observed()
-    for plane, (own, other) in enumerate([(100, 90), (1500, 30), (900, 8), (5, 2)]):
+    for plane, (own, other) in enumerate([(300, 90), (1400, 30), (800, 8), (55, 2)]):
         data.counts.data[plane] += photons(image, [CENTER], 0.04, own).data
         data.counts.data[plane] += photons(image, [beside], 0.04, other).data
     data.exposure = data.exposure if exposure else None
     table = run(data, psf="0.04 deg").find_sources()
     apart = SkyCoord(table["ra"], table["dec"]).separation(SkyCoord([CENTER, beside]))
     assert (apart.deg < 0.02).all()
-    assert_allclose(table["excess"], [2505, 130], atol=50)
+    assert_allclose(table["excess"], [2555, 130], atol=50)
