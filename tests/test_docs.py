@@ -117,8 +117,8 @@ def test_the_scripts_are_those_that_the_manual_names_or_that_serve_them():
     }
     assert named <= scripts.keys()
     code = "".join(scripts.values())
-    imported = {n for n in scripts if f"benchmarks.{n.replace('/', '.')} import" in code}
-    assert scripts.keys() - named - imported == set()
+    used = {n for n in scripts if f"benchmarks.{n.replace('/', '.')} import" in code}
+    assert scripts.keys() - named - used == set()
 
 
 def test_the_reference_lists_exactly_the_public_names():

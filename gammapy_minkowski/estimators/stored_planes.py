@@ -25,7 +25,7 @@ _OF_RESPONSE = ("nodes", "true_edges", "yields", "radii", "profiles")
 
 def to_arrays(planes: SkyPlanes) -> Arrays:
     """Return arrays named ``planes/IMAGE/NAME``, cut to the box of the image's data."""
-    arrays = {}
+    arrays: Arrays = {}
     for number, image in enumerate(planes.images):
         box = grids.bounding_box(image.used) or (slice(0, 0), slice(0, 0))
         response = image.response
@@ -75,7 +75,7 @@ def _image(arrays: Any, shape: tuple[int, int]) -> Planes:
     margins = [
         (c, n - c - s) for c, n, s in zip(record["corner"], shape, size, strict=True)
     ]
-    whole = {
+    whole: Any = {
         name: np.pad(
             arrays[name].astype(bool if name == "mask" else float), [(0, 0), *margins]
         )

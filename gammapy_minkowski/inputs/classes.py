@@ -50,8 +50,8 @@ def _traits(samples: Sequence[tuple[int, Sample]], n_bins: int) -> tuple[Array, 
     sums = np.zeros((4, n_bins))
     for energy_bin, one in samples:
         if one.background > 0:
-            width = one.signal * one.width
-            sums[:, energy_bin] += one.signal, width, one.background, one.variance
+            spread = one.signal * one.width
+            sums[:, energy_bin] += one.signal, spread, one.background, one.variance
     signal, width, background, variance = sums
     exposed = all(one.instrument.exposure is not None for _, one in samples)
     with np.errstate(all="ignore"):

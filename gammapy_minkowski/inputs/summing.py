@@ -136,7 +136,7 @@ class Summation:
             one.exposure is not None and in_cm2_s(one.exposure.unit) is not None
             for one in self._inputs
         )
-        known = {"signal": signal, "has_flux": has_flux, "true_edges": self._edges}
+        known: Any = {"signal": signal, "has_flux": has_flux, "true_edges": self._edges}
         if isinstance(self._psf, Psf):
             known["psfs"] = (self._psf,) * len(samples)
         return nodes.response_of(samples, self._nodes, **known)

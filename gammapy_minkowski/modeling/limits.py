@@ -111,8 +111,9 @@ class FluxLikelihoods:
         purity = (own * chances).sum(axis=1) / np.maximum(own.sum(axis=1), 1e-30)
         counts = (self.best + steps) * self.totals + purity.clip(0, 1)
         counts = np.maximum(counts, -math.log1p(-confidence))
-        unseen = np.full(len(counts), np.inf)
-        return np.divide(counts, self.totals, out=unseen, where=self.totals > 0)
+        limits = np.full(len(counts), np.inf)
+        np.divide(counts, self.totals, out=limits, where=self.totals > 0)
+        return limits
 
     def _last_flux(self, holds: Callable[[Array], NDArray[np.bool_]]) -> Array:
         """Bisect for the fluxes up to which a condition holds, from 1e-4 counts on."""

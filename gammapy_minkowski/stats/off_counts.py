@@ -54,7 +54,7 @@ def steady_alpha(
         return np.asarray(total / (smooth(grid, weights, sigma) + floor))
 
     first = mean(alpha * off, off)
-    variance = mean((alpha - first) ** 2 * off, 1.0 * seen)
+    variance = mean((alpha - first) ** 2 * off, seen.astype(float))
     return np.where(used, first + variance / first, alpha)
 
 
@@ -105,7 +105,7 @@ def with_smooth_background(planes: Planes, grid: Grid, area: float) -> Planes:
         alpha = (own * planes.acceptance[measured]).sum(axis=0) / np.maximum(
             shape, 1e-300
         )
-        typical, seen = float(np.median(alpha[shape > 0])), np.count_nonzero(shape)
+        typical, seen = float(np.median(alpha[shape > 0])), int(np.count_nonzero(shape))
         # A ring holds the counts of 1 / alpha pixels, which its neighbours share.
         pixels = max(area - 1 / typical, 0) if planes.shared_off else area * typical
         per_pixel = shape.sum() / seen / (1 if planes.shared_off else typical)

@@ -169,7 +169,7 @@ class Planes:
             acceptance=acceptance,
             energies=energies,
             classes=None,
-            response=Response(signal, own.has_flux, self.psf and (self.psf,)),
+            response=Response(signal, own.has_flux, (self.psf,) if self.psf else None),
             parts=(),
         )
 

@@ -33,7 +33,7 @@ def whole_map_threshold(maps: EstimatorMaps) -> float:
 
     That is Bonferroni's bound over all windows, but no less than 5 sigma for one.
     """
-    windows = max(np.count_nonzero(np.isfinite(maps["deviation_strength"].data)), 1)
+    windows = int(np.isfinite(maps["deviation_strength"].data).sum()) or 1
     return max(DETECTION_THRESHOLD, math.log10(windows / _FALSE_ALARMS))
 
 
