@@ -4,6 +4,7 @@ All methods have 1% false alarms on the run's permuted times. The rival counts e
 circles of 0.15 deg, over every interval between two events, which counts as at least
 10 s. It is given the run's smooth background and rate without the burst. Astropy's
 Bayesian blocks are given the events in that circle around the true position.
+"compare" sets them side by side, and "starts" moves our bursts through the run.
 """
 
 import argparse
@@ -68,6 +69,19 @@ def in_circle(events, place):
     return events.times[np.hypot(events.x - place[0], events.y - place[1]) < RADIUS]
 
 
+def near(events, place):
+    return np.hypot(*(events.centers - place[:, None, None])) < 2 * RADIUS
+
+
+def number(events, place):
+    search = BurstSearch(events, Limits(SHORTEST))
+    return search.scan(near(events, place)).log_number.min()
+
+
+def at_nominal(events, place):
+    return number(events, place) < math.log(P_VALUE)
+
+
 def methods(events, n_null, rng):
     """Return, by name, whether each method finds a burst at a place in some events."""
     search = BurstSearch(events, Limits(SHORTEST))
@@ -85,16 +99,10 @@ def methods(events, n_null, rng):
     while len(lists := [t for t in lists if has_blocks(t, prior)]) > P_VALUE * n_null:
         prior += 0.1
 
-    def near(place):
-        return np.hypot(*(events.centers - place[:, None, None])) < 2 * RADIUS
-
-    def number(sky, place):
-        return BurstSearch(sky, Limits(SHORTEST)).scan(near(place)).log_number.min()
-
     return search, {
         "ours": lambda sky, place: number(sky, place) < ours,
-        "ours at nominal p": lambda sky, place: number(sky, place) < math.log(P_VALUE),
-        "rival": lambda sky, place: rival.on(sky, near(place))(sky.times) > theirs,
+        "ours at nominal p": at_nominal,
+        "rival": lambda sky, place: rival.on(sky, near(sky, place))(sky.times) > theirs,
         "blocks": lambda sky, place: has_blocks(in_circle(sky, place), prior),
     }
 
@@ -118,27 +126,35 @@ def needed(search, finds, duration, n_trials, start=None):
     )
 
 
+def compare(run, args):
+    rng = np.random.default_rng(run.obs_id)
+    search, finders = methods(event_run(run).events, args.permutations, rng)
+    for duration in args.durations:
+        n = {k: needed(search, f, duration, args.trials) for k, f in finders.items()}
+        listed = ", ".join(f"{name} {value:.1f}" for name, value in n.items())
+        ratio = f"{n['ours'] / n['rival']:.2f} of the rival"
+        print(f"{run.obs_id}, {duration} s: {listed}; {ratio}", flush=True)
+
+
+def starts(run, args):
+    search = event_run(run).search()
+    for duration in args.durations:
+        n = [needed(search, at_nominal, duration, args.trials, s) for s in STARTS]
+        spread = f"{max(n) / min(n) - 1:.0%} apart"
+        print(f"{run.obs_id}, {duration} s: {np.round(n, 1)}, {spread}", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["compare", "starts"])
     parser.add_argument("--runs", type=int, nargs="+", default=[20275, 23143, 26791])
+    parser.add_argument("--durations", type=int, nargs="+", default=DURATIONS)
     parser.add_argument("--trials", type=int, default=80)
     parser.add_argument("--permutations", type=int, default=600)
     args = parser.parse_args()
-    runs = [run for run in observations("offdata") if run.obs_id in args.runs]
-    for run in runs:
-        rng = np.random.default_rng(run.obs_id)
-        search, finders = methods(event_run(run).events, args.permutations, rng)
-        for duration in DURATIONS:
-            n = {
-                k: needed(search, f, duration, args.trials) for k, f in finders.items()
-            }
-            listed = ", ".join(f"{name} {value:.1f}" for name, value in n.items())
-            ratio = f"{n['ours'] / n['rival']:.2f} of the rival"
-            print(f"{run.obs_id}, {duration} s: {listed}; {ratio}", flush=True)
-    for duration in DURATIONS:
-        n = [needed(search, finders["ours"], duration, args.trials, s) for s in STARTS]
-        spread = f"{max(n) / min(n) - 1:.0%} apart"
-        print(f"{duration} s, at five starts: {np.round(n, 1)}, {spread}", flush=True)
+    for run in observations("offdata"):
+        if run.obs_id in args.runs:
+            {"compare": compare, "starts": starts}[args.study](run, args)
 
 
 if __name__ == "__main__":
