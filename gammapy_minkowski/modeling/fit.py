@@ -132,7 +132,7 @@ class Fit:
         modes = (
             np.zeros(len(window.modes.pull)) if start is None else start._state.modes
         )
-        self._state = self._evaluate(self._start, modes)
+        self._state: _State = self._evaluate(self._start, modes)
         self.converged = self._maximise(target, tolerance)
         self.gain = self._state.gain
 
@@ -174,6 +174,10 @@ class Fit:
         precisions = np.zeros(PARAMETERS)
         precisions[[INDEX, CURVATURE, SLOPE, PSF, TILT]] = np.power(priors, -2.0)
         precisions[TILT + 1] = precisions[TILT]
+        if model.response.signal is None:
+            # The index then counts from the background's spectrum, which is far softer.
+            self._bounds[0, :, INDEX] = -INDEX_RANGE[1]
+            precisions[INDEX] /= 4
         self._priors = precisions, _MEANS
         # A position is known to the width of the image at worst, and so on. That keeps
         # the matrix regular for a source without counts, or within one pixel.
@@ -187,7 +191,7 @@ class Fit:
         (planes, cells), width = window.counts.shape, first_mode + len(modes) + 1
         columns, weights = np.empty((planes, width, cells)), np.zeros((planes, width))
         chain = np.zeros((planes, width, self._size + len(modes) + 1))
-        logs, samples = model.spectra.log_energies, tuple(window.cells.samples)
+        logs, samples = model.spectra.log_energies, window.cells.samples[:]
         for i, (shape, axes, reach, psf, yields, table) in enumerate(self._drawing):
             own, first = values[i], self._firsts[i]
             reach *= math.sqrt(

@@ -88,7 +88,7 @@ class Optics:
         """Return a radius that holds all but about ``lost`` of a Gaussian source."""
         level = math.log(lost)
         return max(
-            offset + math.sqrt(2 * (own + variance) * max(log_weight - level, 0))
+            float(offset) + math.sqrt(2 * (own + variance) * max(log_weight - level, 0))
             for offset, own, log_weight in self._tails
         )
 
@@ -357,7 +357,7 @@ def _drawn(source: Source, gaussians: Array, logs: Array, cells: Cells) -> Array
         gaussians,
         logs,
         table_for(source.shape),
-        tuple(cells.samples),
+        cells.samples[:],
         np.tile(cells.areas, (len(logs), 1)),
         columns,
         0,

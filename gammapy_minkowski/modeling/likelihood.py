@@ -155,7 +155,8 @@ class Likelihood:
 
     def source_counts(self) -> Array:
         """Return the counts of all sources, in the shape of the planes."""
-        return np.maximum(self.expected - self.base, 0).reshape(self.planes.mask.shape)
+        counts: Array = np.maximum(self.expected - self.base, 0)
+        return counts.reshape(self.planes.mask.shape)
 
     def replace(self, old: Iterable[Source], new: Iterable[Source]) -> None:
         """Take the sources ``old`` out of the model, and put in ``new``."""

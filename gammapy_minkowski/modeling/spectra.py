@@ -70,7 +70,7 @@ class Spectra:
         assert self.energy_range is not None
         self.edges = edges = np.unique(energies)
         inside = (energies[:, :1] <= edges[:-1]) & (edges[1:] <= energies[:, 1:])
-        shares = power_law_integral(*energies.T, DEFAULT_INDEX)
+        shares = power_law_integral(energies[:, 0], energies[:, 1], DEFAULT_INDEX)
         shares /= power_law_integral(*self.energy_range, DEFAULT_INDEX)
         self.yields = (inside / shares[:, None])[None]
 

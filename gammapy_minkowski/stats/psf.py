@@ -89,7 +89,7 @@ class Psf:
         sigmas = _ladder(max(radii[0], steps[0] / 2), radii[-1] / 2)
 
         def rings(widths: Array, circles: Array) -> Array:
-            return _densities(radii, widths, circles) * areas[:, None]
+            return np.asarray(_densities(radii, widths, circles) * areas[:, None])
 
         basis = rings(sigmas, 0 * sigmas)
         return cls._fit(sigmas, basis, density * areas, areas, rings)
@@ -168,8 +168,8 @@ class Psf:
         parts = np.vstack([p._parts * (share, 1, 1, 1, 1) for p, share in pairs])
         weights, sigmas, circles, *shears = parts[parts[:, 0] > 0].T
         if np.any(shears):
-            pairs = zip(*shears, strict=True)
-            return cls(tuple(weights), tuple(sigmas), tuple(circles), tuple(pairs))
+            both = tuple(zip(*shears, strict=True))
+            return cls(tuple(weights), tuple(sigmas), tuple(circles), both)
         radii = np.geomspace(sigmas.min() / 4, (circles + 4 * sigmas).max(), 80)
         return cls.from_profile(radii, _densities(radii, sigmas, circles) @ weights)
 
@@ -177,8 +177,8 @@ class Psf:
     def _fit(
         cls,
         sigmas: Array,
-        basis: Array,
-        shares: Array,
+        basis: NDArray[Any],
+        shares: NDArray[Any],
         areas: NDArray[Any],
         rings: Callable[[Array, Array], Array],
     ) -> "Psf":

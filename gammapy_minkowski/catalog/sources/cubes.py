@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -141,7 +141,7 @@ def _with_spectrum(own: Measurement, other: Measurement) -> Measurement:
 def _stacked(images: Sequence[Planes]) -> Planes:
     """Return the planes of several energy bins of one cube as one image."""
 
-    def joined(parts: Sequence[object], name: str, axis: int = 0) -> object:
+    def joined(parts: Sequence[object], name: str, axis: int = 0) -> Any:
         arrays = [getattr(part, name) for part in parts]
         return (
             None if any(one is None for one in arrays) else np.concatenate(arrays, axis)

@@ -143,9 +143,7 @@ def _add_peaks(
 ) -> bool:
     """Try a source at each peak that is new; return whether any stays."""
     first_new, changed = len(mixture.slots), False
-    seeds = residual.peaks()
-    seeds.sort(key=lambda one: (one.scale, mixture.district(one.source)))
-    for scale, pixel, seed in seeds:
+    for scale, pixel, seed in residual.peaks():
         # A peak that this round's new sources account for waits for the next residual.
         cosines, z = mixture.overlaps(seed), seed.significance
         new = [one.significance if one else 0 for one in mixture.slots[first_new:]]
@@ -164,11 +162,9 @@ def _settle(mixture: Mixture) -> bool:
     for _ in range(_MAX_REVISIONS):
         sources = {place: mixture.slots[place] for place in mixture.unsettled}
         order = sorted(
-            (mixture.district(one), -one.significance, place)
-            for place, one in sources.items()
-            if one
+            (-one.significance, place) for place, one in sources.items() if one
         )
-        for *_, place in order:
+        for _, place in order:
             mixture.unsettled.discard(place)
             if (source := mixture.slots[place]) is not None:
                 changed |= moves.revise(mixture, source)
@@ -184,7 +180,7 @@ def _represent(
     """
     likelihood, sky = mixture.likelihood, mixture.model.sky
     centers = np.reshape([one.direction for one in mixture.sources], (-1, 3))
-    held = sky.pixels_at(centers) if len(centers) else []
+    held = sky.pixels_at(centers) if len(centers) else np.zeros(0)
     for pixels in detections:
         counts, expected, base = (
             stack[:, pixels].sum()

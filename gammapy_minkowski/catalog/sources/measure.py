@@ -315,10 +315,7 @@ def measure_all(mixture: Mixture) -> list[Measurement]:
 
     Without a PSF, concentric sources are joined, since that is what its tail leaves.
     """
-    order = sorted(
-        enumerate(mixture.sources), key=lambda pair: mixture.district(pair[1])
-    )
-    left = {one: measure(mixture, i) for i, one in order}
+    left = {one: measure(mixture, i) for i, one in enumerate(mixture.sources)}
     if mixture.model.response.psfs is not None:
         return list(left.values())
     rows = []

@@ -25,7 +25,6 @@ _LEAST_RIM = 0.2
 _RESPONSE_ERROR = 0.05  # no response predicts a neighbour's light better than this
 _MIN_OVERLAP = 0.08  # the cosine between two images that are fitted together
 _MAX_NEIGHBOURS = 5
-_DISTRICT = 300  # pixels
 _TWIN = 1.5  # PSF widths, within which a free source would take a held point's place
 _UNMOVED = 0.3  # a chi-square; a source that changes less is not drawn anew
 _DEG2_PER_SR = math.degrees(1) ** 2
@@ -77,14 +76,6 @@ class Mixture:
         """All of them, in the order in which they came."""
         return [one for one in self.slots if one is not None]
 
-    def district(self, source: Source) -> tuple[float, ...]:
-        """Return a key that sorts sources by the part of a large map in which they lie.
-
-        The background's fit keeps the errors of only a few parts at hand.
-        """
-        side = math.radians(_DISTRICT * self.model.sky.pixel_size)
-        return tuple((source.direction // side).tolist())
-
     def overlaps(self, source: Source) -> Array:
         """Return the cosine between a source's image and that in each place, or 0."""
         own, count = self.model.width(source) ** 2, len(self.slots)
@@ -110,7 +101,10 @@ class Mixture:
         for point in (one for one in sources if is_held(one) and one.shape == "point"):
             near = _TWIN * self.model.width(point)
             for one in free:
-                if max(one.size, separation(one.direction, point.direction)) < near:
+                if (
+                    one.size < near
+                    and separation(one.direction, point.direction) < near
+                ):
                     return math.inf
         parameters = sum(_PARAMETERS[one.shape] for one in free)
         for one in free:

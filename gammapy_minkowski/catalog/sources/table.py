@@ -90,7 +90,9 @@ def fit_catalog(
         for row in rows
     ]
     significances = significance(np.array(log_ps, dtype=float))
-    order = np.lexsort(([-row.measured.ts for row in rows], -significances)).tolist()
+    order = np.lexsort(
+        -np.array([[row.measured.ts for row in rows], significances])
+    ).tolist()
     rows, by_image = (
         [rows[i] for i in order],
         [[own[i] for i in order] for own in by_image],
@@ -105,7 +107,9 @@ def fit_catalog(
         meta=meta | models.table_meta(planes),
     )
     return Catalog(
-        planes, table, [[one and one.source for one in own] for own in by_image]
+        planes,
+        table,
+        [[one.source if one else None for one in own] for own in by_image],
     )
 
 
@@ -208,7 +212,7 @@ def _columns(
     scale, slope = (
         _flux_scales(planes, index, energies) if has_flux else (np.nan * index,) * 2
     )
-    flux = values("flux", sources)
+    flux, tilts = values("flux", sources), values("tilt", sources).reshape(-1, 2)
     gradient = np.stack([scale, flux * slope], axis=-1)
     variance = np.einsum(
         "ni,nij,nj->n", gradient, values("covariance").reshape(-1, 2, 2), gradient
@@ -237,6 +241,8 @@ def _columns(
         Column(np.full(len(rows), span[0]), "e_min", unit=u.TeV, format=".4g"),
         Column(np.full(len(rows), span[1]), "e_max", unit=u.TeV, format=".4g"),
         Column(np.exp(values("psf_scale", sources)), "psf_scale", format=".3f"),
+        Column(tilts[:, 0], "tilt_east", format=".2f"),
+        Column(tilts[:, 1], "tilt_north", format=".2f"),
         Column(values("coverage"), "coverage", format=".2f"),
         Column(
             values("blended", dtype=bool)
@@ -269,7 +275,7 @@ def _columns(
     return [
         *columns,
         Column(excess, "excess_by_bin", format=".1f"),
-        *pair("flux_by_bin", *fluxes, ".3e", FLUX_UNIT),
+        *pair("flux_by_bin", fluxes[0], fluxes[1], ".3e", FLUX_UNIT),
         Column(coverage, "coverage_by_bin", format=".2f"),
     ]
 

@@ -115,6 +115,7 @@ def test_a_lopsided_shell_is_one_row():
     )
     (row,) = run(data).find_sources()
     assert row["shape"] == "shell"
+    assert row["tilt_east"] < -0.3 < -abs(row["tilt_north"])
     assert SkyCoord(row["ra"], row["dec"], unit="deg").separation(CENTER).deg < 0.03
 
 
@@ -341,5 +342,5 @@ def test_a_strongly_curved_spectrum_keeps_its_place_beside_a_neighbour(exposure)
     data.exposure = data.exposure if exposure else None
     table = run(data, psf="0.04 deg").find_sources()
     apart = SkyCoord(table["ra"], table["dec"]).separation(SkyCoord([CENTER, beside]))
-    assert (apart.deg < 0.02).all()
+    assert (apart.deg < 3 * table["position_error"]).all()
     assert_allclose(table["excess"], [2555, 130], atol=50)
