@@ -1,7 +1,7 @@
 """Choose the rule by which the fit assumes an amplitude.
 
 Each sky is searched at several amplitudes, so that any rule can be tried on it. Of the
-rules whose false alarms are at most 1.2 times nominal in the hardest cases, the best
+rules whose false alarms are at most 1.3 times nominal in the hardest cases, the best
 costs the least signal on an exact background. false_alarms.py and cost.py check it on
 other skies, and empty_runs.py on real ones.
 """
@@ -92,15 +92,19 @@ def main():
     )
     rows = []
     for values in itertools.product(
-        (0.01, 0.02, 0.05, 0.1), (0.3, 0.5, 0.7, 0.9), (1.0, 1.25, 1.5, 1.75, 2.0, 2.5)
+        (0.02, 0.03, 0.05, 0.1), (0.3, 0.5, 0.7, 0.9), np.arange(10, 26) / 10
     ):
-        rule = amplitude.Rule(*values)
+        rule = amplitude.Rule(*map(float, values))
         cost = np.exp(np.log(strength(fixed) / under(rule, skies)).mean())
         levels = strength(np.log([[0.1], [0.01]]))
         rates = np.array(
             [(under(rule, own) >= levels).mean(1) for own in empty.values()]
         )
-        if (rates <= [0.12, 0.012]).all() or rule == amplitude.RULE:
+        # Too few skies reach 0.01 to judge each case alone.
+        if (
+            max(rates[:, 0].max(), 10 * rates[:, 1].mean()) <= 0.13
+            or rule == amplitude.RULE
+        ):
             rows.append((cost, rule, rates))
     for cost, rule, rates in sorted(rows, key=lambda row: row[0])[:12]:
         print(

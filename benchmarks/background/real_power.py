@@ -12,7 +12,7 @@ import functools
 import warnings
 
 import numpy as np
-from gammapy.datasets import Datasets, MapDataset
+from gammapy.datasets import MapDataset
 from gammapy.estimators import ExcessMapEstimator
 from gammapy.makers import RingBackgroundMaker
 from gammapy.maps import Map
@@ -31,11 +31,16 @@ SIZES = (0.001, 0.1, 0.3)  # degrees
 
 def stacked(runs):
     """Return the sum of runs, each with the norm that Gammapy's maker would give it."""
-    scaled = [run.copy() for run in runs]
-    for run in scaled:
-        safe = run.mask_safe.data
-        run.background *= run.counts.data[safe].sum() / run.background.data[safe].sum()
-    return Datasets(scaled).stack_reduce()
+    total = runs[0].copy()  # its PSF and dispersion stand for all
+    safe = np.array([run.mask_safe.data for run in runs])
+    counts, models = (
+        safe * [getattr(run, name).data for run in runs]
+        for name in ("counts", "background")
+    )
+    norms = counts.sum(axis=(1, 2, 3)) / models.sum(axis=(1, 2, 3))
+    total.counts.data, total.mask_safe.data = counts.sum(axis=0), safe.any(axis=0)
+    total.background.data = np.tensordot(norms, models, 1)
+    return total
 
 
 def profile(dataset, size):

@@ -43,8 +43,10 @@ class MultiscaleMapEstimator(MapEstimator):
         or 1 to 16 pixels without a PSF, up to a quarter of the map. With a fitted
         background they go on doubling, until they pass the ``background_scale``.
     energy_weighting : {"both", "none", "spectrum"}
-        Whether energy bins are simply added, weighted by the root of expected signal
-        over background, or both. Without an exposure there are no weights.
+        Each energy bin and class of datasets gets the kernel that suits a source with
+        the ``spectral_model`` (``"spectrum"``), and with ``"both"`` also one with a
+        softer spectrum. ``"none"`` adds them plainly. Without an exposure, energy bins
+        are not weighted.
     spectral_model : gammapy.modeling.models.SpectralModel, optional
         The spectrum for those weights, for the PSF and for fluxes; by default a power
         law of index 2.

@@ -24,7 +24,7 @@ class Rule(NamedTuple):
     inflation: float
 
 
-RULE = Rule(0.05, 0.7, 1.5)  # from benchmarks/background/fit_constants.py
+RULE = Rule(0.1, 0.7, 1.1)  # from benchmarks/background/fit_constants.py
 TYPICAL = 0.05  # the amplitude that a planned observation assumes
 # Once detections are left out, an amplitude may fall, but not below this: the best real
 # models are no better. Around RX J1713.7-3946, 0.02 leaves a false detection.
