@@ -32,6 +32,7 @@ _FACTOR, _MUCH = (
     2.0,
     0.2,
 )  # a correction beyond that, on this share of a map, is refused
+_MOST = 0.5  # and so are detections that exceed it on this share
 _PREFIX = "background/"
 
 
@@ -208,6 +209,17 @@ def _record(error: Correction, image: Planes, number: int) -> dict[str, Any]:
     low, lower, middle, higher, high = smooth[order][ranks]
     where = f" of image {number}" if number else ""
     far = pixels[np.abs(smooth - middle) > math.log(_FACTOR)].sum()
+    # Our own exclusion must not hide that most of the map is far above its background.
+    ours = (
+        image.used & ~error.fitted & (True if image.outside is None else image.outside)
+    )
+    if (filled := ours.sum() / image.used.sum()) > _MOST:
+        total, gather = image.total, error.layout.mesh.gather
+        above = gather(total.counts * ours) > _FACTOR * gather(
+            (total.background + total.known) * ours
+        )
+        filled = gather(ours)[above].sum() / image.used.sum()
+        far = max(far, filled * (filled > _MOST))
     if far > _MUCH:
         raise ValueError(
             f"the background{where} has the wrong shape: beyond its norm, it is off by "

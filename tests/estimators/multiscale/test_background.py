@@ -141,6 +141,15 @@ def test_a_known_source_that_is_too_bright_is_excluded_and_reported():
 def test_a_model_of_the_wrong_shape_is_refused_but_any_norm_is_fitted():
     with pytest.raises(ValueError, match=r"wrong shape.*background_model='fixed'"):
         search(20 * np.exp((X - 40) / 25))
+    with pytest.raises(ValueError, match="wrong shape"):  # a round field, with no model
+        run(
+            poisson(
+                GEOM,
+                3
+                * np.exp(-((X - 40) ** 2 + (Y - 40) ** 2) / 1500)
+                * (np.hypot(X - 40, Y - 40) < 37),
+            )
+        )
     with pytest.warns(BackgroundModelWarning, match="fills the map"):
         search(20 * np.exp((X - 40) / 70))
     with pytest.raises(ValueError, match="exclusion_mask"):

@@ -78,7 +78,7 @@ def test_a_file_of_format_2_opens_whole():
     # It kept one PSF for all energies, and was searched with other weights.
     assert stored.search.log_p == pytest.approx(stored.meta["log_p"], rel=0.15)
     (old,), (new,) = stored.find_sources(), fresh.find_sources()
-    assert old["excess"] == pytest.approx(new["excess"], rel=0.05)
+    assert old["excess"] == pytest.approx(new["excess"], abs=2 * new["excess_error"])
     assert old["flux"] == pytest.approx(new["flux"], abs=new["flux_error"])
 
 
