@@ -28,11 +28,8 @@ __all__ = ["BackgroundFit"]
 PSF_WIDTHS = 24  # in the correlation length
 _WITHOUT_PSF = 2.0  # pixels that stand in for the PSF's width
 _LEAST_WIDTHS = 6  # a shorter length would take point sources for background
-_FACTOR, _MUCH = (
-    2.0,
-    0.2,
-)  # a correction beyond that, on this share of a map, is refused
-_MOST = 0.5  # and so are detections that exceed it on this share
+_FACTOR, _MUCH = 2.0, 0.1  # a correction beyond that, on this share, is refused
+_MOST, _FEW = 0.5, 0.01  # so is an exclusion of most pixels that leaves so few counts
 _PREFIX = "background/"
 
 
@@ -205,21 +202,16 @@ def _record(error: Correction, image: Planes, number: int) -> dict[str, Any]:
     smooth = totals @ own.values[error.bands] / max(totals.sum(), 1e-300)
     order = np.argsort(smooth)
     shares = np.cumsum(pixels[order])
-    ranks = np.searchsorted(shares, [1e-3, _MUCH / 2, 0.5, 1 - _MUCH / 2, 0.999])
+    ranks = np.searchsorted(shares, [1e-3, _MUCH, 0.5, 1 - _MUCH, 0.999])
     low, lower, middle, higher, high = smooth[order][ranks]
     where = f" of image {number}" if number else ""
     far = pixels[np.abs(smooth - middle) > math.log(_FACTOR)].sum()
-    # Our own exclusion must not hide that most of the map is far above its background.
-    ours = (
-        image.used & ~error.fitted & (True if image.outside is None else image.outside)
-    )
-    if (filled := ours.sum() / image.used.sum()) > _MOST:
-        total, gather = image.total, error.layout.mesh.gather
-        above = gather(total.counts * ours) > _FACTOR * gather(
-            (total.background + total.known) * ours
-        )
-        filled = gather(ours)[above].sum() / image.used.sum()
-        far = max(far, filled * (filled > _MOST))
+    # An unmodelled acceptance passes for a source, on a background that is 0 or steep.
+    counts, left = image.total.counts[0], error.fitted | ~image.used
+    filled = np.count_nonzero(~left) / np.count_nonzero(image.used)
+    factor, empty = math.exp(higher - lower), counts[left].sum() < _FEW * counts.sum()
+    if image.outside is None and filled > _MOST and (empty or factor > _FACTOR):
+        far = filled
     if far > _MUCH:
         raise ValueError(
             f"the background{where} has the wrong shape: beyond its norm, it is off by "
@@ -229,7 +221,7 @@ def _record(error: Correction, image: Planes, number: int) -> dict[str, Any]:
             "the map, search a wider one, give an exclusion_mask around it, or use "
             "background_model='fixed'"
         )
-    if (factor := math.exp(higher - lower)) > _FACTOR:
+    if factor > _FACTOR:
         warn(
             f"the correction of the background{where} varies by a factor {factor:.1f} "
             "over the map. If the model is not that poor, the fit has taken up a "

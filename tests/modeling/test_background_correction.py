@@ -204,3 +204,15 @@ def test_the_amplitude_follows_the_error_but_not_a_source():
     assert exact < 0.015
     assert with_source < 0.03
     assert 0.07 < wrong < 0.3
+
+
+def test_a_model_that_is_too_low_all_around_its_rim_raises_the_amplitude():
+    x, y = np.ogrid[-40:40, -40:40]
+    radius, rng = np.hypot(x, y), np.random.default_rng(6)
+    lobes = 1 + np.cos(3 * np.arctan2(y, x))
+    model = 50.0 * (radius < 39)
+    counts = rng.poisson(model * (1 + 0.15 * lobes * (radius / 39) ** 6))
+    planes = correct(
+        Planes.of(counts, model), Layout(FlatGrid((80, 80)), 24.0), model > -1
+    )
+    assert planes.error.field.amplitudes.max() > 0.08

@@ -31,6 +31,9 @@ TYPICAL = 0.05  # the amplitude that a planned observation assumes
 LEAST_LATER_AMPLITUDE = 0.04
 AMPLITUDES = np.geomspace(1e-4, 1.0, 121)
 _MAX_EXCESSES, _SIGNIFICANT, _LOPSIDED = 10, 5.0, 1.5
+_RIM = 0.9  # where less than this share of a kernel lies on data
+_POINTED = 1.3  # a point's z at the finest kernel is 1.6 times that at the next
+_RIM_ERROR = 0.5  # the relative excess that a model's error may reach there
 
 
 def calm_sky(
@@ -45,27 +48,35 @@ def calm_sky(
     The strongest excess over a plain norm always goes: the set around the highest z of
     any of the ``kernels``, among the nodes that ``links`` joins. An error of the model
     makes deficits as often as excesses. So further excesses go too, while they are
-    significant and far stronger than any deficit. Nothing at all may be left.
+    significant and far stronger than any deficit. Only at the rim of the data are
+    real models off to one side, so a moderate, wide excess there stays.
     """
+    covered = kernels[1][0] @ (expected > 0).astype(np.float32)
+    on_rim, errors = covered < _RIM * covered.max(), np.zeros(len(calm), dtype=bool)
     for number in range(_MAX_EXCESSES):
         total = max(expected[calm].sum(), 1e-30)
         norm = max(counts[calm].sum(), 0.5) / total
-        excess, means = np.float32([counts - norm * expected, expected] * calm)
-        fields = []
+        columns = np.array([counts - norm * expected, expected] * calm, np.float32)
+        fields, bright = [], np.zeros(len(calm), dtype=bool)
         for kernel, square in kernels:
-            variance = square @ means
-            variance = np.maximum(
-                variance - (kernel @ means) ** 2 / total, variance / 1e3
-            )
+            excess, mean = kernel @ columns[0], kernel @ columns[1]
+            variance = square @ columns[1]
+            variance = np.maximum(variance - mean**2 / total, variance / 1e3)
             # One further event keeps a lone one in an empty corner from standing out.
-            fields.append(kernel @ excess / np.sqrt(norm * variance + 1) * (means > 0))
+            z = excess / np.sqrt(norm * variance + 1) * ((columns[1] > 0) & ~errors)
+            fields.append(z)
+            bright |= (z > _SIGNIFICANT) & (excess > _RIM_ERROR * norm * mean)
         z = max(fields, key=np.max)
         if z.max() <= (max(_SIGNIFICANT, -_LOPSIDED * z.min()) if number else LEVEL):
             break
         found, size = z == z.max(), 0
         while size < (size := np.count_nonzero(found)):
             found |= (links @ found > 0) & (z > LEVEL)
-        calm = calm & (links @ found == 0)
+        is_point = fields[0][z.argmax()] > _POINTED * fields[1][z.argmax()]
+        if number and on_rim[z.argmax()] and not (is_point or bright[found].any()):
+            errors |= found & on_rim
+        else:
+            calm = calm & (links @ found == 0)
     return calm
 
 
