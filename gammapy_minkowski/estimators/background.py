@@ -212,6 +212,11 @@ def _record(error: Correction, image: Planes, number: int) -> dict[str, Any]:
     factor, empty = math.exp(higher - lower), counts[left].sum() < _FEW * counts.sum()
     if image.outside is None and filled > _MOST and (empty or factor > _FACTOR):
         far = filled
+    if image.outside is None and error.held is not None and not image.known.any():
+        # Holes that are all but empty are as far off as any part of the correction.
+        holes = error.held & image.used
+        if _FACTOR * counts[holes].sum() < image.total.background[0, holes].sum():
+            far = max(far, holes.sum() / image.used.sum())
     if far > _MUCH:
         raise ValueError(
             f"the background{where} has the wrong shape: beyond its norm, it is off by "

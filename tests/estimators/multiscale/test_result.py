@@ -8,7 +8,11 @@ import numpy as np
 import pytest
 from builders import ENERGY, assert_same, dataset, filled, grid, on_off, poisson
 from gammapy.modeling import Parameter
-from gammapy.modeling.models import LogParabolaSpectralModel, SpectralModel
+from gammapy.modeling.models import (
+    LogParabolaSpectralModel,
+    PowerLawSpectralModel,
+    SpectralModel,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from regions import CirclePixelRegion, PixCoord
 
@@ -71,15 +75,17 @@ def test_a_stored_result_repeats_its_search(data, options, tmp_path):
 
 def test_a_file_of_format_2_opens_whole():
     stored = MultiscaleMaps.read(DATA / "multiscale-result-v2.fits.gz")
-    fresh = fixed(with_source(100))
+    # The file knows no other spectrum than the one for which it was searched.
+    options = {"background_model": "fixed", "spectral_model": PowerLawSpectralModel()}
+    fresh = MultiscaleMapEstimator(**options).run(with_source(100))
     assert list(stored) == list(fresh)
     assert stored.meta["settings"]["background_model"] == "fixed"
     assert_array_equal(stored["counts"].data, fresh["counts"].data)
     # It kept one PSF for all energies, and was searched with other weights.
     assert stored.search.log_p == pytest.approx(stored.meta["log_p"], rel=0.15)
     (old,), (new,) = stored.find_sources(), fresh.find_sources()
-    assert old["excess"] == pytest.approx(new["excess"], abs=2 * new["excess_error"])
-    assert old["flux"] == pytest.approx(new["flux"], abs=new["flux_error"])
+    assert old["excess"] == pytest.approx(new["excess"], rel=0.02)
+    assert old["flux"] == pytest.approx(new["flux"], rel=0.02)
 
 
 @pytest.mark.parametrize("uncertainty", [0, 0.05])
