@@ -138,7 +138,7 @@ def fit_edges(rows):
 
 
 def fit_trials(rows):
-    """Fit how much channels overlap. The safety then covers the boldest case."""
+    """Fit how much channels overlap. The safety covers the boldest case, by 2 sigma."""
     cases = LADDERS | CUBES | {name: EDGES[name] for name in ("square", "sieve")}
     images = [name for name in cases if name not in CUBES]
 
@@ -160,7 +160,10 @@ def fit_trials(rows):
     with patched(found):
         both = [ratios(cases, side) for side in (0, 1)]
     means = np.average(both, axis=2, weights=np.sqrt(DEPTHS))
-    print(f"trials.SAFETY = {means.max():.2f}")
+    weights = np.sqrt(DEPTHS) / np.sqrt(DEPTHS).sum()
+    variance = weights @ (1 / np.maximum.outer(DEPTHS, DEPTHS)) @ weights
+    error = np.sqrt(variance / len(rows("square")))
+    print(f"trials.SAFETY = {means.max() + 2 * error:.2f}")
     print(*map("  {}: {}".format, cases, means.T.round(2)), sep="\n")
 
 

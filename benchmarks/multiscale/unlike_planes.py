@@ -30,7 +30,7 @@ from gammapy_minkowski import MultiscaleMapEstimator
 from gammapy_minkowski.inputs import arguments, values
 
 INDICES = (1.6, 2, 2.4, 2.7, 3)
-SIZES = (0, 0.04, 0.07, 0.12, 0.2, 0.4)  # deg
+SIZES = (0, 0.07, 0.2)  # deg
 OPTIONS = inspect.signature(MultiscaleMapEstimator).parameters
 FIXED = {"background_model": "fixed"} if "background_model" in OPTIONS else {}
 run = MultiscaleMapEstimator(**FIXED).run

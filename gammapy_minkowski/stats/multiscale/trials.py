@@ -22,7 +22,7 @@ SET_FACTOR = 0.54
 TROUGH_FACTOR = 0.59
 WEIGHTING_FACTOR = 0.72
 PEAK_FACTOR = 0.3  # for the finest scale's peaks beside its sets, with rho = 0
-SAFETY = 1.07  # on the whole count, for the errors of this model and of the rates
+SAFETY = 1.15  # on the whole count, for the errors of this model and of the rates
 _LOG_NUMBERS = np.linspace(-40, 4, 45)
 
 
