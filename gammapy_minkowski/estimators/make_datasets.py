@@ -248,7 +248,7 @@ def _add_radial_backgrounds(pairs: list[tuple[Run, MapDataset]]) -> None:
         used = [d.mask_safe.data & o for d, o in zip(datasets, outside, strict=True)]
         fitted = radial_backgrounds(counts, used, places, areas)
         for dataset, data in zip(datasets, fitted, strict=True):
-            data = np.float32(data * dataset.mask_safe.data)
+            data = (data * dataset.mask_safe.data).astype(np.float32)
             dataset.background = dataset.counts.copy(data=data)
 
     fit([True] * len(datasets))
