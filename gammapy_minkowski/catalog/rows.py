@@ -104,9 +104,11 @@ def sources(table: Table) -> list[Source]:
     radius = np.where(names == "point", 0, radius)
     columns = np.where(radius > 0, names, "point"), radius, ratio, angle, inner
     shapes = zip(*(column.tolist() for column in columns), strict=True)
+    tilts = np.transpose([values(table, f"tilt_{way}", 0) for way in ("east", "north")])
+    rest = zip(directions(table), shapes, scale, tilts.tolist(), strict=True)
     return [
-        replace(Source(direction, 1.0, *shape), psf_scale=math.log(own))
-        for direction, shape, own in zip(directions(table), shapes, scale, strict=True)
+        replace(Source(place, 1.0, *shape), psf_scale=math.log(own), tilt=tuple(tilt))
+        for place, shape, own, tilt in rest
     ]
 
 
