@@ -161,7 +161,8 @@ def fit_background(
         "background_error": np.full(shape, np.nan, dtype=np.float32),
         "exclusion_mask": np.ones(shape, dtype=bool),
     }
-    arrays, records, totals = {}, [], np.zeros(4)
+    arrays: dict[str, NDArray[Any]] = {}
+    records, totals = [], np.zeros(4)
     pairs = zip(planes.images, searched.planes.images, strict=True)
     for number, (given, image) in enumerate(pairs):
         error, used = correction_of(image), image.used

@@ -56,7 +56,7 @@ def calm_sky(
     for number in range(_MAX_EXCESSES):
         total = max(expected[calm].sum(), 1e-30)
         norm = max(counts[calm].sum(), 0.5) / total
-        columns = np.array([counts - norm * expected, expected] * calm, np.float32)
+        columns = np.array([counts - norm * expected, expected], np.float32) * calm
         fields, bright = [], np.zeros(len(calm), dtype=bool)
         for kernel, square in kernels:
             excess, mean = kernel @ columns[0], kernel @ columns[1]
@@ -70,7 +70,7 @@ def calm_sky(
         if z.max() <= (max(_SIGNIFICANT, -_LOPSIDED * z.min()) if number else LEVEL):
             break
         found, size = z == z.max(), 0
-        while size < (size := np.count_nonzero(found)):
+        while size < (size := int(found.sum())):
             found |= (links @ found > 0) & (z > LEVEL)
         is_point = fields[0][z.argmax()] > _POINTED * fields[1][z.argmax()]
         if number and on_rim[z.argmax()] and not (is_point or bright[found].any()):

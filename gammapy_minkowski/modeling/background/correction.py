@@ -1,9 +1,10 @@
 """The correction of one image's background: norms, a smooth field, and their error."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -82,8 +83,8 @@ class Correction:
     layers: list[tuple[str | None, int, float]]
     fitted: Mask
     held: Mask | None = None
-    _modes: dict[bytes, tuple[NDArray[np.intp], NDArray[np.float32]]] = field(
-        default_factory=dict, init=False, repr=False
+    _modes: dict[bytes, tuple[NDArray[np.intp], NDArray[np.float32]]] = (
+        dataclasses.field(default_factory=dict, init=False, repr=False)
     )
 
     def variance_factor(self, weights: Array, sigma: float, tile: Any) -> Array:
@@ -129,8 +130,8 @@ class Correction:
                 del self._modes[next(iter(self._modes))]
             errors = design.fields(design.error_modes(information))
             self._modes[key] = patch, errors.astype(np.float32)
-        patch, errors = self._modes[key]
-        errors = errors[:, np.searchsorted(patch, near)].astype(float)
+        patch, kept = self._modes[key]
+        errors = kept[:, np.searchsorted(patch, near)].astype(float)
         # Few combinations of the patch's modes move the counts within these pixels.
         counts = own.slopes[0][:, near].sum(axis=1)
         felt = errors * np.sqrt(np.bincount(self.bands, counts))[:, None, None]
@@ -141,7 +142,8 @@ class Correction:
             squares, axes = np.linalg.eigh(felt.T @ felt)
             sizes, axes = np.sqrt(np.abs(squares)), axes.T
         errors = errors @ axes[sizes >= _LEAST_MODE * sizes.max()].T
-        return np.einsum("ij,bijk->bik", weights, errors[:, places.reshape(-1, 4)])
+        at_corners = errors[:, places.reshape(-1, 4)]
+        return np.asarray(np.einsum("ij,bijk->bik", weights, at_corners))
 
     def smooth_factors(self) -> Array:
         """Return exp f by plane and pixel; the first axis may be left to broadcast."""
@@ -192,6 +194,7 @@ def correct(
     error of a fit with the typical amplitude.
     """
     mesh, given = layout.mesh, planes
+    layers: list[tuple[str | None, int, float]]
     if planned := not planes.counts.any():
         layers = [(name, plane, 1.0) for name, plane, *_ in _layers(planes)]
         planes = replace(planes, counts=planes.background + planes.known)
@@ -232,7 +235,7 @@ def _weights(planes: Planes, plane: int) -> Array | None:
     background, known = planes.background[plane], planes.known[plane]
     alpha = 0.0 if planes.alpha is None or planes.shared_off else planes.alpha[plane]
     if not known.any():
-        return 1 / (1 + alpha) if np.any(alpha) else None
+        return np.asarray(1 / (1 + alpha)) if np.any(alpha) else None
     if planes.acceptance is not None:  # the weights must not follow the Off events
         background = np.where(alpha > 0, planes.acceptance[plane], background)
     variance = background * (1 + alpha) + np.maximum(known, 0)
@@ -331,7 +334,7 @@ def _sums(
     by_band, total = [], np.zeros(fitted.shape)
     for band in range(bands.max() + 1):
         counts, mean, slope = np.zeros((3, *fitted.shape))
-        for plane in np.flatnonzero(bands == band):
+        for plane in np.flatnonzero(bands == band).tolist():
             own, events = planes.background[plane], planes.counts[plane]
             if (weights := _weights(planes, plane)) is None:
                 counts += events
@@ -351,7 +354,7 @@ def _sums(
     suspect = np.zeros(len(mesh.points), dtype=bool)
     if planes.outside is not None:
         suspect = mesh.gather(total * ~planes.outside) > 0.5 * mesh.gather(total)
-    counts, mean, slope = np.moveaxis(by_band, 1, 0)
+    counts, mean, slope = np.stack(by_band, axis=1)
     overlaps = mesh.overlaps(total * fitted)
     return NodeSums(
         bands, counts, mean, overlaps, slope, slopes, slopes + variances, suspect

@@ -81,8 +81,9 @@ class Exclusion:
                 if one.channel.scale > first.channel.scale + 1:
                     continue
                 if waiting.pop(owner, None) or one.log_number < first.log_number:
-                    values = {"log_number": first.log_number, "log_p": first.log_p}
-                    one = dataclasses.replace(one, **values)
+                    one = dataclasses.replace(
+                        one, log_number=first.log_number, log_p=first.log_p
+                    )
                 kept.append(one)
             elif one.peak > _CLEAR or self.sources.ravel()[one.pixels].mean() < 0.5:
                 kept.append(one)
@@ -194,7 +195,9 @@ def _dominance(new: list[Excursion], grown: list[Excursion], layout: Layout) -> 
     points = layout.points[layout.mesh.weights(middles)[0][:, 0]]
     strengths = np.array([one.significance for one in every])
     around = KDTree(points).query_ball_point(points[: len(new)], _RINGING)
-    return np.array([strengths[near].max() for near in around]) / strengths[: len(new)]
+    return np.array(
+        [strengths[near].max() / strengths[i] for i, near in enumerate(around)]
+    )
 
 
 def _glare(plain: Planes, cores: NDArray[np.intp], layout: Layout) -> NDArray[np.intp]:

@@ -86,12 +86,9 @@ def fit_field(
     """Fit each patch, with amplitudes between two ``limits``, and blend the results."""
     low, high = (np.broadcast_to(own, sums.counts.shape) for own in limits)
     (n_bands, size), n_rungs = sums.counts.shape, len(RUNGS)
-    whole = FittedField(
-        *np.zeros((3, n_bands, size)),
-        np.zeros(size),
-        *np.zeros((2, n_rungs, len(sums.slopes), size)),
-        np.zeros((n_rungs, n_bands, n_bands, size)),
-    )
+    by_plane = n_rungs, len(sums.slopes)
+    shapes = [*[(n_bands,)] * 3, (), by_plane, by_plane, (n_rungs, n_bands, n_bands)]
+    whole = FittedField._make(np.zeros((*shape, size)) for shape in shapes)
     for patch in patches:
         core, shares = patch.nodes[: len(patch.shares)], patch.shares
         if sums.slopes[:, core].any():

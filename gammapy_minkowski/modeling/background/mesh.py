@@ -63,7 +63,8 @@ class Mesh:
     def gather(self, image: NDArray[Any], place: Any = ...) -> Array:
         """Sum the values of pixels onto the nodes."""
         sums = _gather(*self._pixels(place), _flat(image), len(self.corners))
-        return np.bincount(self.corners.ravel(), sums.ravel(), len(self.points))
+        totals = np.bincount(self.corners.ravel(), sums.ravel(), len(self.points))
+        return np.asarray(totals, dtype=float)
 
     def overlaps(self, image: NDArray[Any]) -> sparse.csr_array:
         """Return the matrix of the linear map ``gather(image * spread(values))``."""
@@ -74,11 +75,10 @@ class Mesh:
 
     def weights(self, pixels: NDArray[np.intp]) -> tuple[NDArray[np.intp], Array]:
         """Return the four nodes of flat pixels, and their weights, in rows."""
-        cells, u, v = (
-            own.ravel()[pixels] for own in (self.cells, self.across, self.up)
-        )
+        u, v = self.across.ravel()[pixels], self.up.ravel()[pixels]
         weights = [(1 - u) * (1 - v), u * (1 - v), (1 - u) * v, u * v]
-        return self.corners[cells], np.stack(weights, axis=1, dtype=float)
+        nodes = self.corners[self.cells.ravel()[pixels]]
+        return nodes, np.stack(weights, axis=1, dtype=float)
 
     def _pixels(self, place: Any) -> tuple[Any, Any, Any]:
         cells, across, up = self.cells[place], self.across[place], self.up[place]

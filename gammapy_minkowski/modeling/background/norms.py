@@ -1,6 +1,7 @@
 """The norms of the datasets and energy bins that make up one image."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,12 +51,14 @@ def fit_norms(
         factors *= total / (factors @ totals)
         if np.abs(factors / before - 1).max() < _CONVERGED and local is not totals:
             break
-        seen = np.maximum(node_counts, 0) + _NODE_EVENTS
-        local = expected @ (seen / (by_node @ factors + _NODE_EVENTS))
+        events = np.maximum(node_counts, 0) + _NODE_EVENTS
+        local = expected @ (events / (by_node @ factors + _NODE_EVENTS))
     return factors
 
 
-def _most_probable(counts: Array, expected: Array, variance: float) -> Array:
+def _most_probable(
+    counts: NDArray[Any], expected: NDArray[Any], variance: float
+) -> Array:
     """Solve counts - norm * expected = ln(norm) / variance for the norm."""
     scaled = np.maximum(variance * expected, 1e-30)
     exponent = np.log(scaled) + variance * np.maximum(counts, 0)

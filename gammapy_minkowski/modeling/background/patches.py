@@ -96,7 +96,7 @@ def around(points: Array, nodes: NDArray[np.intp]) -> Array:
 
 def _shape(points: Array) -> bytes:
     """Return a key that patches of one shape share, as most of a flat map's do."""
-    return np.rint((points - points[0]) * 2**16).astype(np.int32).tobytes()
+    return bytes(np.rint((points - points[0]) * 2**16).astype(np.int32).tobytes())
 
 
 @functools.lru_cache(maxsize=1)
@@ -124,4 +124,4 @@ def _basis(shape: bytes) -> Array:
     factor, order, rank, _ = lapack.spstrf(
         correlations.T, tol=_LOST_VARIANCE, lower=True, overwrite_a=True
     )
-    return np.tril(factor[:, :rank]).astype(float)[np.argsort(order)]
+    return np.asarray(np.tril(factor[:, :rank])[np.argsort(order)], dtype=float)
