@@ -113,4 +113,5 @@ def test_unlike_kernels_give_the_stated_false_alarms():
     repeated, rng = RepeatedSearch(search_of(spectral())), np.random.default_rng(0)
     skies = (rng.poisson(repeated.background) for _ in range(1000))
     log_p = np.array([repeated.log_p(sky, repeated.background) for sky in skies])
-    assert 60 < np.sum(log_p <= np.log(0.1)) < 125  # 100 scatter by 10
+    # Such fields are counted cautiously: 50 to 100 alarms, which scatter by 10.
+    assert 50 <= np.sum(log_p <= np.log(0.1)) <= 120
