@@ -39,11 +39,10 @@ _RIM_ERROR = 0.5  # the relative excess that a model's error may reach there
 def calm_sky(
     counts: Array,
     expected: Array,
-    calm: NDArray[np.bool_],
     kernels: list[tuple[Matrix, Matrix]],
     links: sparse.csr_array,
 ) -> NDArray[np.bool_]:
-    """Return the ``calm`` nodes that are left without the excesses that may be sources.
+    """Return the nodes that are left without the excesses that may be sources.
 
     The strongest excess over a plain norm always goes: the set around the highest z of
     any of the ``kernels``, among the nodes that ``links`` joins. An error of the model
@@ -51,6 +50,7 @@ def calm_sky(
     significant and far stronger than any deficit. Only at the rim of the data are
     real models off to one side, so a moderate, wide excess there stays.
     """
+    calm = np.ones(len(counts), dtype=bool)
     covered = kernels[1][0] @ (expected > 0).astype(np.float32)
     on_rim, errors = covered < _RIM * covered.max(), np.zeros(len(calm), dtype=bool)
     for number in range(_MAX_EXCESSES):

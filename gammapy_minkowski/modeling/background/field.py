@@ -180,8 +180,9 @@ def _fit_patch(
     kernels = kernels_at(patch.points)
     amplitudes = low
     if (low < high).any():
-        calm = ~sums.suspect[nodes]
-        calm = calm_sky(counts.sum(0), expected.sum(0), calm, kernels, links)
+        # The user's mask comes second: if it holds the strongest excess, no other goes.
+        calm = calm_sky(counts.sum(0), expected.sum(0), kernels, links)
+        calm &= ~sums.suspect[nodes]
         chosen = choose_amplitudes(seen[calm], counts[:, calm], expected[:, calm])
         amplitudes = np.clip(chosen, low, high)
     in_band = sums.bands == np.arange(len(counts))[:, None]
