@@ -148,8 +148,8 @@ def fit_trials(rows):
 
     steps = [
         ({"trials.SET_FACTOR": 1.0, "trials.PEAK_FACTOR": 0.3}, images, 0),
-        # Sets are counted cautiously where kernels differ, which must not lower this.
         ({"trials.WEIGHTING_FACTOR": 1.0}, ["one-psf"], 0),
+        ({"rates.ROUGHNESS": 0.5}, ["steep", "steep-deep", "gentle"], 0),
         # Troughs are rarer at few counts, so these cases have many.
         ({"trials.TROUGH_FACTOR": 1.0}, ["doubling", "dense", "tripling", "square"], 1),
     ]
