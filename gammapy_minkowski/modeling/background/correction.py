@@ -25,7 +25,7 @@ _SPACING = 0.25  # of the nodes, in correlation lengths
 # The mesh and the patches leave about a tenth of this share of a variance unaccounted.
 _LEAST_FACTOR = 0.02
 _LEAST_MODE = 0.03  # of the largest, among those that a fit of sources is given
-_KEPT_PATCHES = 16
+_KEPT_BYTES = 2e8  # of the modes of the patches that were last asked for
 # A new band begins at the first bin that has these shares of the background below it.
 _BANDS = (0.15, 0.75)
 
@@ -126,7 +126,7 @@ class Correction:
             information = own.information[:, patch]
             amplitudes = np.median(own.amplitudes[:, near], axis=1)
             design = Design.of(basis_at(points[patch]), amplitudes, information.sum(1))
-            if len(self._modes) >= _KEPT_PATCHES:
+            if sum(own.nbytes for _, own in self._modes.values()) > _KEPT_BYTES:
                 del self._modes[next(iter(self._modes))]
             errors = design.fields(design.error_modes(information))
             self._modes[key] = patch, errors.astype(np.float32)
