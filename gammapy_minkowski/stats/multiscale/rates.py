@@ -19,10 +19,10 @@ from .sets import LEVEL
 
 MIN_SIGMA = 0.5  # pixels; a narrower kernel holds little more than its own pixel
 
-# benchmarks/multiscale/fit_constants.py derives these three. Where only the share f of a
-# kernel lies on data, a pixel adds 1 / f - 1 to the rim. Times this factor, that is the
-# edge term of the expected Euler characteristic (Adler & Taylor 2007), in a form that
-# also holds for thin strips and for small islands.
+# benchmarks/multiscale/fit_constants.py derives these three.
+# Where only the share f of a kernel lies on data, a pixel adds 1 / f - 1 to the rim.
+# Times this factor, that is the edge term of the expected Euler characteristic (Adler &
+# Taylor 2007), in a form that also holds for thin strips and for small islands.
 RIM = 1.23
 # The power of f in the rate of sets: at a score of 0, its slope, and its limit.
 CUT = (0.1, 1.31, 5.09)
