@@ -27,7 +27,7 @@ RIM = 1.23
 # The power of f in the rate of sets: at a score of 0, its slope, and its limit.
 CUT = (0.1, 1.31, 5.09)
 # A rough field has fewer sets than its correlated area allows, by this power.
-ROUGHNESS = 1.05
+ROUGHNESS = 0.33
 _LOG_FILLS = np.append(-np.geomspace(20, 0.02, 32), 0)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
