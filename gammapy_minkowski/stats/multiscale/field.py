@@ -210,7 +210,9 @@ class SignificanceField:
     def _sums(self, terms: list[Array], tile: Tile, factor: Array | None) -> Sums:
         excess, mean, variance, third = terms
         if factor is not None:
-            excess = excess / np.sqrt(factor)
+            # The mean goes along, or a deficit could fall below no counts at all.
+            gain = factor**-0.5
+            excess, mean = excess * gain, mean * gain
         heavy = self._heavy[tile] if np.ndim(self._heavy) else self._heavy
         return Sums(excess, mean, variance, third, np.full(excess.shape, heavy))
 

@@ -303,3 +303,15 @@ def test_real_empty_runs_hold_no_source():
     p_values = [run(data).p_value for data in (*datasets, datasets)]
     assert min(p_values) > 1e-3
     assert np.sum(np.less(p_values, 0.1)) <= 1
+
+
+def test_empty_patches_of_a_sparse_sky_are_no_deficit():
+    geom = grid(npix=150)
+    for seed in range(6):
+        counts = poisson(geom, 0.016, seed)
+        fitted = run(counts, background=0.016)
+        fixed = MultiscaleMapEstimator(fitted.scales, background_model="fixed")
+        plain = fixed.run(counts, background=fitted["background"])
+        # At the scale of 4 pixels, the fit changes the variance by a few per cent.
+        lowest = [np.nanmin(maps.at_scale(2).data) for maps in (fitted, plain)]
+        assert lowest[0] == pytest.approx(lowest[1], rel=0.1)
