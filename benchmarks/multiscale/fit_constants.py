@@ -137,20 +137,6 @@ def fit_edges(rows):
     fit({"rates.RIM": 1.0, "rates.CUT": (1.0, 1.0, 4.0)}, ratios, CAUTION)
 
 
-def fit_roughness(rows):
-    """Fit the rate of sets in the channels that sum unlike kernels, each alone."""
-
-    def ratios():
-        numbers = []
-        for name, make in CUBES.items():
-            search = make()
-            mixed = [len(search.kernels(one).groups) > 1 for one in search.rates]
-            numbers += list(log_numbers(search, rows(name))[0, mixed])
-        return alarms(np.array(numbers))
-
-    fit({"rates.ROUGHNESS": 0.5}, ratios, CAUTION)
-
-
 def fit_trials(rows):
     """Fit how much channels overlap. The safety covers the boldest case, by 2 sigma."""
     cases = LADDERS | CUBES | {name: EDGES[name] for name in ("square", "sieve")}
@@ -162,6 +148,7 @@ def fit_trials(rows):
 
     steps = [
         ({"trials.SET_FACTOR": 1.0, "trials.PEAK_FACTOR": 0.3}, images, 0),
+        # Sets are counted cautiously where kernels differ, which must not lower this.
         ({"trials.WEIGHTING_FACTOR": 1.0}, ["one-psf"], 0),
         # Troughs are rarer at few counts, so these cases have many.
         ({"trials.TROUGH_FACTOR": 1.0}, ["doubling", "dense", "tripling", "square"], 1),
@@ -215,7 +202,7 @@ def fit_rings(n_skies, folder):
 
 
 def main():
-    steps = {"edges": fit_edges, "roughness": fit_roughness, "trials": fit_trials}
+    steps = {"edges": fit_edges, "trials": fit_trials}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("steps", nargs="*", default=[*steps, "rings"])
     parser.add_argument("--skies", type=int, default=10_000)

@@ -83,8 +83,8 @@ class Kernels:
     def set_width(self, variances: Array | None = None) -> Any:
         """Return the width of the one kernel whose field has the same correlated area.
 
-        That area sets how often a large set is strong. Small ones are rarer than this
-        kernel's; see `Rates.rougher`.
+        That area sets how often a large set is strong. Small ones are then rarer than
+        this kernel's, so the rates err on the cautious side.
         """
         if len(self.groups) == 1:
             return next(iter(self.groups))

@@ -19,15 +19,13 @@ from .sets import LEVEL
 
 MIN_SIGMA = 0.5  # pixels; a narrower kernel holds little more than its own pixel
 
-# benchmarks/multiscale/fit_constants.py derives these three.
-# Where only the share f of a kernel lies on data, a pixel adds 1 / f - 1 to the rim.
-# Times this factor, that is the edge term of the expected Euler characteristic (Adler &
-# Taylor 2007), in a form that also holds for thin strips and for small islands.
+# benchmarks/multiscale/fit_constants.py derives these two. Where only the share f of a
+# kernel lies on data, a pixel adds 1 / f - 1 to the rim. Times this factor, that is the
+# edge term of the expected Euler characteristic (Adler & Taylor 2007), in a form that
+# also holds for thin strips and for small islands.
 RIM = 1.23
 # The power of f in the rate of sets: at a score of 0, its slope, and its limit.
 CUT = (0.1, 1.31, 5.09)
-# A rough field has fewer sets than its correlated area allows, by this power.
-ROUGHNESS = 0.33
 _LOG_FILLS = np.append(-np.geomspace(20, 0.02, 32), 0)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
@@ -74,12 +72,10 @@ class Rates:
         return cls(resels, float(rims.sum()), np.log(sets), np.log(peaks))
 
     def rougher(self, factor: float) -> "Rates":
-        """Return the rates for the same correlated area, but so many more peaks."""
+        """Return the rates of a field with the same sets, but so many more peaks."""
+        log_peaks = self.log_peaks + math.log(factor)
         return Rates(
-            self.resels * factor,
-            self.rim * math.sqrt(factor),
-            self.log_sets - ROUGHNESS * math.log(factor),
-            self.log_peaks + math.log(factor),
+            self.resels * factor, self.rim * factor**0.5, self.log_sets, log_peaks
         )
 
     def sets(self, score: Any) -> Array:
