@@ -1,6 +1,5 @@
 """The manual's examples run, and its lists agree with the package."""
 
-import contextlib
 import re
 import runpy
 import zlib
@@ -12,7 +11,6 @@ from simulated_runs import real
 
 import gammapy_minkowski
 from gammapy_minkowski.cli import main
-from gammapy_minkowski.exceptions import BackgroundModelWarning
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -61,7 +59,6 @@ def finds_one_shell(page):
 
 # What the text of these pages says about their output.
 CLAIMS = {"README.md": finds_one_shell, "docs/getting_started.md": finds_one_shell}
-WARNS = {"docs/goodness_of_fit.md": BackgroundModelWarning}
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
@@ -71,8 +68,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     if any("$GAMMAPY_DATA" in block["code"] for block in examples(page)):
         real("")
     monkeypatch.chdir(tmp_path)
-    with pytest.warns(WARNS[page]) if page in WARNS else contextlib.nullcontext():
-        namespace = run_examples(page)
+    namespace = run_examples(page)
     if page in CLAIMS:
         CLAIMS[page](namespace)
 

@@ -147,7 +147,8 @@ def fit_background(
             "marks the pixels to use, while regions mark those to leave out"
         )
     if plan is None:
-        sigmas = min(lengths) / PSF_WIDTHS * 2.0 ** np.arange(12)
+        widths = [one.psf.width / sky.pixel_size for one in planes.images if one.psf]
+        sigmas = max(min(widths, default=1), 1) * 2.0 ** np.arange(12)
         top = max(min(widest_sigma(lengths), sky.width / 4), sigmas[0])
         shared = any(image.shared_off for image in planes.images)
         plan = Plan(sky.grid, tuple(sigmas[sigmas <= top]), "none", 0.0, shared)

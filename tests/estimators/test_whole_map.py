@@ -1,10 +1,11 @@
-import gc
+import functools
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from builders import assert_same, grid, poisson, search
 from gammapy.maps import Map, MapAxis, WcsGeom
+from local_ray import local_cluster
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -22,6 +23,7 @@ Y, X = np.indices((12, 12))
 CORNER = Map.from_geom(GEOM, data=(X < 2) & (Y < 3))
 # To leave only that corner for the scaling looks like an inverted exclusion map.
 ONLY_A_CORNER = pytest.mark.filterwarnings("ignore:exclusion_mask leaves only")
+fixed = functools.partial(MinkowskiMapEstimator, background_model="fixed")
 
 
 def flat(level=2.0):
@@ -30,14 +32,14 @@ def flat(level=2.0):
 
 def scanned(*sources, **options):
     counts = simulate_counts(flat(), *sources, random_state=0)
-    return MinkowskiMapEstimator(4, **options).run(counts, background=2.0)
+    return fixed(4, **options).run(counts, background=2.0)
 
 
 def cube_with_a_mask_and_a_known_source(seed):
     background = Map.from_geom(CUBE, data=[[[3.0]], [[0.5]]] * (1 + X / 6))
     known = make_source(CUBE, "gaussian", 50, width=3)
     counts = simulate_counts(background, known, random_state=seed)
-    estimator = MinkowskiMapEstimator(4, energy_edges="all", random_state=seed)
+    estimator = fixed(4, energy_edges="all", random_state=seed)
     maps = estimator.run(
         counts, background=background, known_sources=known, mask=~CORNER
     )
@@ -46,13 +48,13 @@ def cube_with_a_mask_and_a_known_source(seed):
 
 def scaled_to_the_whole_map(seed):
     counts = simulate_counts(flat(), random_state=seed)
-    maps = MinkowskiMapEstimator(10, functionals="area", random_state=seed).run(counts)
+    maps = fixed(10, functionals="area", random_state=seed).run(counts)
     return maps.whole_map_p_value(9, random_state=seed)
 
 
 def scaled_to_six_pixels(seed):
     counts = simulate_counts(flat(10.0), random_state=seed)
-    estimator = MinkowskiMapEstimator(6, random_state=seed)
+    estimator = fixed(6, random_state=seed)
     maps = estimator.run(counts, exclusion_mask=CORNER)
     return maps.whole_map_p_value(9, random_state=seed)
 
@@ -77,12 +79,12 @@ def test_the_p_value_is_uniform_on_empty_sky(analyse):
 @ONLY_A_CORNER
 def test_scaling_on_few_pixels_raises_the_peaks_of_empty_sky():
     counts = simulate_counts(flat(10.0), random_state=0)
-    maps = MinkowskiMapEstimator(6).run(counts, exclusion_mask=CORNER)
-    unscaled = MinkowskiMapEstimator(6).run(counts, background=maps["background"])
-    fixed, scaled = (m.whole_map_p_value(40).simulated_peaks for m in (unscaled, maps))
+    maps = fixed(6).run(counts, exclusion_mask=CORNER)
+    unscaled = fixed(6).run(counts, background=maps["background"])
+    exact, scaled = (m.whole_map_p_value(40).simulated_peaks for m in (unscaled, maps))
     told = unscaled.whole_map_p_value(40, exclusion_mask=CORNER)
     assert_array_equal(told.simulated_peaks, scaled)
-    assert scaled.mean() > 1.3 * fixed.mean()
+    assert scaled.mean() > 1.3 * exact.mean()
 
 
 def test_a_source_gives_an_upper_limit_unless_the_mask_hides_it():
@@ -136,18 +138,13 @@ def test_bad_arguments_are_refused(arguments, message):
 
 # Ray leaves its log files and child processes to the garbage collector.
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::FutureWarning")
-def test_ray_gives_the_same_simulations_and_search(monkeypatch):
-    ray = pytest.importorskip("ray")
-    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+def test_ray_gives_the_same_simulations_and_search():
     maps = scanned()
     wide = poisson(grid(npix=(600, 20)), 2)  # two tiles
-    try:
+    with local_cluster():
         on_ray = maps.whole_map_p_value(20, parallel_backend="ray", n_jobs=1)
         searched = search(wide, background=2, parallel_backend="ray")
         simulated = searched.whole_map_p_value(4, parallel_backend="ray")
-    finally:
-        ray.shutdown()
-        gc.collect()
     assert_array_equal(
         on_ray.simulated_peaks, maps.whole_map_p_value(20).simulated_peaks
     )
@@ -203,3 +200,13 @@ def test_the_extrapolation_of_significances():
     assert f"extrapolated {result.extrapolated_p_value:.2g}" in repr(result)
     with pytest.raises(ValueError, match="'D' or 'significance'"):
         _ = replace(result, statistic="score").extrapolated_p_value
+
+
+def test_with_a_fitted_background_the_p_value_is_not_too_small():
+    results = []
+    for seed in range(60):
+        counts = simulate_counts(flat(2.4), random_state=seed)
+        maps = MinkowskiMapEstimator(4, random_state=seed).run(counts, background=2)
+        results.append(maps.whole_map_p_value(9, random_state=seed))
+    # A uniform rank has the mean 4.5, which 60 skies know to 0.37.
+    assert 3.6 < np.mean([result.n_exceeding for result in results]) < 6.5

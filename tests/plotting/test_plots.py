@@ -165,7 +165,8 @@ def test_clear_windows_equal_a_loop(window, wrap, shape):
         assert clear[0, y, x] != touched
 
 
-def test_the_null_check_leaves_out_the_source(maps):
+def test_the_null_check_leaves_out_the_source():
+    maps = scanned(background_model="fixed")
     _, (whole, outside) = plt.subplots(2)
     maps.plot_null_check(n_simulations=0, ax=whole)
     assert maps.plot_null_check("icrs; circle(83, 22, 0.1)", ax=outside) is outside

@@ -115,7 +115,7 @@ class MinkowskiMaps(FittedMaps):
         ------- ------- ----------
         83.6300 22.0100       1.00
         >>> round(float(maps.find_sources(deblend=True)["excess"][0]))
-        44
+        45
         """
         return sources.find_sources(
             self, threshold, deficits=deficits, deblend=deblend, psf=psf, dos=dos

@@ -53,8 +53,8 @@ class SensitivityCurve(Table):
     >>> curve = MultiscaleMapEstimator().sensitivity_curve(
     ...     counts, sizes=[0, "0.1 deg"], exposure=exposure, psf="0.04 deg"
     ... )
-    >>> round(float(curve["flux"][1] / curve["flux"][0]))
-    2
+    >>> bool(curve["flux"][1] > 2 * curve["flux"][0])
+    True
     >>> ax = curve.plot()
     """
 

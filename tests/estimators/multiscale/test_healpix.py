@@ -162,7 +162,10 @@ def test_an_exposure_on_another_grid_shapes_the_background(geom):
     background = Map.from_geom(grid(), data=expected)
     counts = simulate_counts(background, source(grid()), random_state=0)
     circle = CircleSkyRegion(PLACE, 3 * u.deg)
-    maps = search(counts, exposure=exposure(geom), exclusion_mask=circle, psf=SIGMA)
+    estimator = MultiscaleMapEstimator([1.3, 3], background_model="fixed")
+    maps = estimator.run(
+        counts, exposure=exposure(geom), exclusion_mask=circle, psf=SIGMA
+    )
     ratio = maps["background"].data / expected
     assert_allclose(ratio, ratio.mean(), rtol=1e-3)
     assert ratio.mean() == pytest.approx(1, abs=0.04)  # of 7000 events
@@ -273,7 +276,7 @@ def test_peek_shows_what_is_covered_and_keeps_a_single_pixel(radius, projection)
     counts.set_by_coord(PLACE.reshape(1), 40)
     mask = CircleSkyRegion(PLACE, radius * u.deg)
     maps = MultiscaleMapEstimator([0.5]).run(counts, background=1, mask=mask)
-    ax = maps.peek().axes[2]
+    ax = maps.peek().axes[4]
     picture = ax.images[0].get_array()
     plt.close(ax.figure)
     assert ax.wcs.wcs.ctype[0] == f"RA---{projection}"
