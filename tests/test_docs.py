@@ -105,7 +105,9 @@ def test_the_readme_links_to_files_that_exist():
 
 def test_the_scripts_are_those_that_the_manual_names_or_that_serve_them():
     manual = "".join(map(text, PAGES))
-    named = set(re.findall(r"benchmarks[./](\w+[./](?!py\b)\w+)", manual))
+    folders = "|".join(p.parent.name for p in (ROOT / "benchmarks").glob("*/*.py"))
+    cited = rf"(?:benchmarks[./]|`)((?:{folders})[./](?!py\b|md\b)\w+)"
+    named = set(re.findall(cited, manual))
     named = {name.replace(".", "/") for name in named}
     scripts = {
         f"{path.parent.name}/{path.stem}": path.read_text(encoding="utf-8")
