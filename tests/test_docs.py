@@ -106,7 +106,7 @@ def test_the_readme_links_to_files_that_exist():
 def test_the_scripts_are_those_that_the_manual_names_or_that_serve_them():
     manual = "".join(map(text, PAGES))
     folders = "|".join(p.parent.name for p in (ROOT / "benchmarks").glob("*/*.py"))
-    cited = rf"(?:benchmarks[./]|`)((?:{folders})[./](?!py\b|md\b)\w+)"
+    cited = rf"(?:benchmarks[./]|`)((?:{folders})[./](?!py\b|md\b)\w+\b)(?!/)"
     named = set(re.findall(cited, manual))
     named = {name.replace(".", "/") for name in named}
     scripts = {
@@ -115,7 +115,7 @@ def test_the_scripts_are_those_that_the_manual_names_or_that_serve_them():
     }
     assert named <= scripts.keys()
     code = "".join(scripts.values())
-    used = {n for n in scripts if f"benchmarks.{n.replace('/', '.')} import" in code}
+    used = {n for n in scripts if f".{n.split('/')[1]} import" in code}
     assert scripts.keys() - named - used == set()
 
 

@@ -16,7 +16,7 @@ DATA = Path(__file__).parent / "data"
 
 
 @pytest.mark.parametrize(
-    "kind, name", [(MinkowskiMaps, "result"), (MultiscaleMaps, "multiscale-result")]
+    ("kind", "name"), [(MinkowskiMaps, "result"), (MultiscaleMaps, "multiscale-result")]
 )
 def test_a_result_with_a_fitted_background_opens_whole(kind, name):
     # A point at pixel (9, 13), on two energy bins whose model was 1 per pixel.

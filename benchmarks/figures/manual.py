@@ -97,9 +97,10 @@ def make(page):
         if page in FIRST:
             plt.figure(plt.get_fignums()[0]).savefig(f"{FIRST[page]}.png")
     plt.close("all")
-    shown = "".join(path.read_text("utf-8") for path in DOCS.glob("*.md"))
+    pages = [*DOCS.glob("*.md"), DOCS.parent / "README.md"]
+    shown = "".join(path.read_text("utf-8") for path in pages)
     for picture in Path().glob("*.png"):
-        if f"(images/{picture})" in shown:
+        if f"images/{picture})" in shown:
             shutil.copy(picture, IMAGES)
 
 

@@ -15,7 +15,6 @@ from regions import CircleSkyRegion
 
 from benchmarks.real_fields import gammapy_data
 from gammapy_minkowski import MinkowskiMapEstimator, MultiscaleMapEstimator
-from gammapy_minkowski.stats.multiscale.repeat import RepeatedSearch
 
 BLAZAR = SkyCoord(329.7169, -30.2256, unit="deg")
 RUNS = range(33787, 33791)
@@ -55,13 +54,12 @@ def empty_runs(datasets, n_nights, rng):
         run = datasets[number % 4].cutout(BLAZAR, 1.5 * u.deg, name=f"run-{number}")
         run.fake(random_state=number)
         runs.append(run)
-    maps = MultiscaleMapEstimator().run(runs, stack=False)
-    repeated = RepeatedSearch(maps.scene.search)  # the same, with its set-up kept
-    counts = np.concatenate([run.counts.data * run.mask_safe.data for run in runs])
-    again = np.exp(repeated.log_p(counts, repeated.background))
-    print(f"One set by run(), and by the quick route: {maps.p_value:.4f}, {again:.4f}")
-    skies = (rng.poisson(repeated.background) for _ in range(n_nights))
-    p_values = np.exp([repeated.log_p(sky, repeated.background) for sky in skies])
+    means, p_values = [run.npred().data for run in runs], []
+    for _ in range(n_nights):
+        for run, mean in zip(runs, means, strict=True):
+            run.counts.data = rng.poisson(mean)
+        p_values.append(MultiscaleMapEstimator().run(runs, stack=False).p_value)
+    p_values = np.array(p_values)
     shares = ", ".join(
         f"{np.mean(p_values <= p):.1%} at {p}" for p in (0.1, 0.05, 0.01)
     )
@@ -70,7 +68,7 @@ def empty_runs(datasets, n_nights, rng):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=1000)
+    parser.add_argument("--sets", type=int, default=200)
     parser.add_argument("--keep", type=Path, help="a YAML file for the reduced runs")
     args = parser.parse_args()
     warnings.simplefilter("ignore")

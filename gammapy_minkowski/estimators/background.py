@@ -118,7 +118,7 @@ def correlation_lengths(
         return [scale / size] * len(widths)
     finest = _WITHOUT_PSF if math.isnan(finest) else finest
     # Images share a mesh if their PSFs are within a factor 2.
-    steps = np.nan_to_num(np.floor(np.log2(np.divide(widths, finest))))
+    steps = np.nan_to_num(np.floor(np.log2(np.divide(widths, finest)) + 1e-9))
     return [max(PSF_WIDTHS * finest * 2**step, least_scale) for step in steps.tolist()]
 
 
@@ -149,7 +149,7 @@ def fit_background(
     if plan is None:
         widths = [one.psf.width / sky.pixel_size for one in planes.images if one.psf]
         sigmas = max(min(widths, default=1), 1) * 2.0 ** np.arange(12)
-        top = max(min(widest_sigma(lengths), sky.width / 4), sigmas[0])
+        top = max(min(widest_sigma(lengths), sky.width / 4), sigmas[0]) * (1 + 1e-9)
         shared = any(image.shared_off for image in planes.images)
         plan = Plan(sky.grid, tuple(sigmas[sigmas <= top]), "none", 0.0, shared)
     layouts = {length: Layout(sky.grid, length) for length in lengths}

@@ -92,4 +92,4 @@ def default_sigmas(planes: SkyPlanes, widest: float = 0.0) -> tuple[float, ...]:
         reach = _WITH_PSF * max(finest, whole / math.sqrt(2))
     sigmas = finest * 2.0 ** np.arange(MAX_SCALES)
     top = max(min(max(reach, widest), sky.width / 4), finest)
-    return tuple(sigmas[sigmas <= top].tolist())
+    return tuple(sigmas[sigmas <= top * (1 + 1e-9)].tolist())  # despite rounding

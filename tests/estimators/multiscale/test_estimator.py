@@ -98,6 +98,13 @@ def test_the_default_scales_follow_the_psf(psf, pixels):
     assert_allclose(maps.scales, np.multiply(pixels, 0.02) * u.deg, rtol=0.04)
 
 
+@pytest.mark.parametrize("rounding", [-1e-14, 1e-14])
+def test_rounding_does_not_decide_on_a_scale_of_a_quarter_of_the_map(rounding):
+    counts = poisson(grid(npix=64, binsz=0.02), 2)
+    maps = fixed(counts, background=2, psf=0.04 * (1 + rounding) * u.deg)
+    assert len(maps.scales) == 4
+
+
 @pytest.mark.parametrize(
     "scales",
     [
