@@ -200,7 +200,7 @@ def hidden_sources(rng, psf):
     sources = np.zeros((250, 250))
     np.add.at(sources, tuple(rng.integers(250, size=(2, 100))), 4 * np.pi**0.5 * psf)
     counts = rng.poisson(1 + ndimage.gaussian_filter(sources, psf))
-    return (run(counts, psf, background=np.full(counts.shape, counts.mean())),)
+    return (run(counts, psf, model="fit", background=np.ones(counts.shape)),)
 
 
 def hidden(args):
