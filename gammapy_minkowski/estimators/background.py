@@ -17,6 +17,7 @@ from ..modeling.background.correction import Correction, Layout, correction_of
 from ..modeling.background.field import FittedField
 from ..modeling.background.passes import SearchedPlanes, fit_and_search
 from ..modeling.background.patches import RUNGS
+from ..stats.multiscale.ladder import doublings
 from ..stats.multiscale.search import Plan
 from ..stats.planes import Planes
 from ..utils.parallel import Execution
@@ -148,10 +149,10 @@ def fit_background(
         )
     if plan is None:
         widths = [one.psf.width / sky.pixel_size for one in planes.images if one.psf]
-        sigmas = max(min(widths, default=1), 1) * 2.0 ** np.arange(12)
-        top = max(min(widest_sigma(lengths), sky.width / 4), sigmas[0]) * (1 + 1e-9)
+        finest = max(min(widths, default=1), 1)
+        sigmas = doublings(finest, widest_sigma(lengths), sky.width)
         shared = any(image.shared_off for image in planes.images)
-        plan = Plan(sky.grid, tuple(sigmas[sigmas <= top]), "none", 0.0, shared)
+        plan = Plan(sky.grid, sigmas, "none", 0.0, shared)
     layouts = {length: Layout(sky.grid, length) for length in lengths}
     searched = fit_and_search(
         planes, [layouts[length] for length in lengths], plan, execution or Execution()

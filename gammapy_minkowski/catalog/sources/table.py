@@ -17,6 +17,7 @@ from ...inputs.sky_planes import SkyPlanes
 from ...modeling.forward import ForwardModel
 from ...modeling.source import SHAPES, Source
 from ...modeling.spectra import DEFAULT_INDEX, power_law_integral
+from ...stats.multiscale.ladder import doublings
 from ...stats.multiscale.search import Plan, Search
 from ...stats.multiscale.trials import significance
 from .. import models
@@ -117,11 +118,9 @@ def plain_search(planes: SkyPlanes, background_uncertainty: float = 0.0) -> Sear
     """Return a search of planes at doublings of their PSF, or else of a pixel."""
     sky, widths = planes.sky, [one.psf.width for one in planes.images if one.psf]
     finest = max(min(widths, default=0) / sky.pixel_size, 1)
-    sigmas = finest * 2.0 ** np.arange(4 if widths else 5)
-    sigmas = sigmas[: max(np.sum(sigmas <= sky.width / 4), 1)]
     plan = Plan(
         sky.grid,
-        tuple(sigmas.tolist()),
+        doublings(finest, finest * (8 if widths else 16), sky.width),
         background_uncertainty=background_uncertainty,
         pixel_size=sky.pixel_size,
     )

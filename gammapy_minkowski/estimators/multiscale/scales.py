@@ -6,14 +6,13 @@ from collections.abc import Iterable
 from typing import Any
 
 import astropy.units as u
-import numpy as np
 
 from ...geometry.sky import Sky
 from ...inputs.sky_planes import SkyPlanes
+from ...stats.multiscale.ladder import MAX_SCALES, doublings
 from ...stats.multiscale.rates import MIN_SIGMA
 from ...stats.multiscale.weighting import finest_width
 
-MAX_SCALES = 32
 _WITH_PSF, _WITHOUT_PSF = 8.0, 16.0  # the widest scale, in PSF widths or in pixels
 
 
@@ -90,6 +89,4 @@ def default_sigmas(planes: SkyPlanes, widest: float = 0.0) -> tuple[float, ...]:
         # The wide planes of a PSF that narrows with energy need their scales too.
         whole = min(one.psf.width for one in seen if one.psf) / sky.pixel_size
         reach = _WITH_PSF * max(finest, whole / math.sqrt(2))
-    sigmas = finest * 2.0 ** np.arange(MAX_SCALES)
-    top = max(min(max(reach, widest), sky.width / 4), finest)
-    return tuple(sigmas[sigmas <= top * (1 + 1e-9)].tolist())  # despite rounding
+    return doublings(finest, max(reach, widest), sky.width)
