@@ -3,7 +3,8 @@
 The field is like one of H.E.S.S.: a radius of 2.4 deg, a PSF of 0.073 deg, and 7000
 events in an hour. The error is a Gaussian random field in the logarithm. With --mask,
 the user excludes a circle of 0.3 to 1.5 deg, in turns at the centre and around the
-counts' highest fluctuation.
+counts' highest fluctuation. With --source, each sky holds a Gaussian of 10 to 50 sigma
+and up to 0.3 deg, and the p-value is that of the strongest detection away from it.
 """
 
 import argparse
@@ -12,7 +13,7 @@ import warnings
 
 import numpy as np
 from gammapy.maps import Map, WcsGeom
-from scipy import ndimage
+from scipy import ndimage, optimize, special
 
 from gammapy_minkowski import MultiscaleMapEstimator
 
@@ -41,13 +42,27 @@ class Field:
         root = modes * np.sqrt(sizes.clip(0))
         return root @ self.rng.standard_normal(root.shape) @ root.T
 
-    def sky(self, hours, size, length):
+    def sky(self, hours, size, length, source=0):
         """Return the counts and the model of the background."""
         model = hours * self.rate
-        counts = self.rng.poisson(model * np.exp(size * self.error(length)))
+        counts = self.rng.poisson(model * np.exp(size * self.error(length)) + source)
         return Map.from_geom(self.geom, data=counts), Map.from_geom(
             self.geom, data=model
         )
+
+    def source(self, hours):
+        """Return the counts of a source, and the pixels within its reach."""
+        x, y, width, sigmas = self.rng.uniform([-1, -1, PSF, 10], [1, 1, 0.3, 50])
+        radius = np.hypot(self.x - x, self.x[:, None] - y) / width
+        shape, model = np.exp(-0.5 * radius**2), hours * self.rate
+
+        def missing(height):
+            return (
+                2 * special.kl_div(model + height * shape * model, model).sum()
+                - sigmas**2
+            )
+
+        return optimize.brentq(missing, 0, 1e3) * shape * model, radius < 3
 
     def mask(self, counts, model, number):
         radius, y, x = self.rng.uniform(0.3, 1.5), 0, 0
@@ -60,6 +75,14 @@ class Field:
         )
 
 
+def least_p(maps, near):
+    """Return the least p-value of the detections that touch no pixel ``near``."""
+    away = [
+        one for one in maps.search.detections(0.5) if not near.flat[one.pixels].any()
+    ]
+    return np.exp(away[0].log_p) if away else 1.0
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skies", type=int, default=100, help="for each case")
@@ -68,6 +91,7 @@ def main():
     parser.add_argument("--binsz", type=float, default=PSF)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--mask", action="store_true")
+    parser.add_argument("--source", action="store_true")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     field, run = (
@@ -81,10 +105,11 @@ def main():
             continue
         p = np.zeros((len(HOURS), args.skies))
         for row, number in np.ndindex(p.shape):
-            counts, model = field.sky(HOURS[row], size, length)
+            source, near = field.source(HOURS[row]) if args.source else (0, None)
+            counts, model = field.sky(HOURS[row], size, length, source)
             mask = field.mask(counts, model, number) if args.mask else None
             maps = run(counts, background=model, psf=f"{PSF} deg", exclusion_mask=mask)
-            p[row, number] = maps.p_value
+            p[row, number] = maps.p_value if near is None else least_p(maps, near)
         cells = [f"{np.mean(own <= 0.1):.3f} {np.mean(own <= 0.01):.3f}" for own in p]
         print(
             f"{size:4.0%} on {length:3g} deg:",

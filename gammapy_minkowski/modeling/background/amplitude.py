@@ -1,45 +1,62 @@
-"""How rough the background's error is, judged so that a source has no say in it."""
+"""How rough the background's error is, judged so that no source can hide in it.
 
+The sky outside the strongest excesses says which amplitudes are likely. But it may be
+calm by chance, and such an excess then be one more error of the model. So a p-value
+must be the mean over all amplitudes, each with the weight that the calm sky gives it.
+The amplitude that is assumed is the one that gives this mean. An excess that is certain
+even so is a source, and has no say in the amplitude: the fit would swallow it.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import lapack
 
 from ...stats.multiscale.sets import LEVEL
+from ...utils.jit import kernel
 from .mesh import Array
-from .patches import Matrix
+from .patches import NodeKernels
 
-
-class Rule(NamedTuple):
-    """How an amplitude follows from its likelihood.
-
-    Its ``prior`` is half a Cauchy distribution of this width. A ``quantile`` of the
-    posterior is multiplied by an ``inflation``, since the sky without its strongest
-    excess is calmer than the whole.
-    """
-
-    prior: float
-    quantile: float
-    inflation: float
-
-
-RULE = Rule(0.1, 0.7, 1.1)  # from benchmarks/background/fit_constants.py
+# The width of the amplitude's prior, which is half a Cauchy distribution. It comes from
+# benchmarks/background/fit_constants.py.
+PRIOR = 0.02
 TYPICAL = 0.05  # the amplitude that a planned observation assumes
-# Once detections are left out, an amplitude may fall, but not below this: the best real
-# models are no better. Around RX J1713.7-3946, 0.02 leaves a false detection.
-LEAST_LATER_AMPLITUDE = 0.04
 AMPLITUDES = np.geomspace(1e-4, 1.0, 121)
+_ROUGHEST = 0.2  # of the amplitudes that an excess may be put down to; twice the usual
+_DOUBTFUL, _CERTAIN = 5.0, 7.0  # the sigmas between which an excess loses its say
+_SLACK = 1e-3  # without it, rounding would decide where the misfit is flat
 _MAX_EXCESSES, _SIGNIFICANT, _LOPSIDED = 10, 5.0, 1.5
 _RIM = 0.9  # where less than this share of a kernel lies on data
 _POINTED = 1.3  # a point's z at the finest kernel is 1.6 times that at the next
 _RIM_ERROR = 0.5  # the relative excess that a model's error may reach there
 
 
+class Evidence(NamedTuple):
+    """What the data say of one field, along `AMPLITUDES`.
+
+    Attributes
+    ----------
+    log_likelihood : numpy.ndarray
+        That of the calm sky.
+    misfit : numpy.ndarray
+        The chi-squared of the excesses, given the calm sky, less that at the highest
+        amplitude. Their p-value falls as exp(-misfit / 2).
+    n_modes : float
+        The part of that misfit which noise alone gives.
+    """
+
+    log_likelihood: Array
+    misfit: Array
+    n_modes: float
+
+
 def calm_sky(
     counts: Array,
     expected: Array,
-    kernels: list[tuple[Matrix, Matrix]],
+    kernels: NodeKernels,
     links: sparse.csr_array,
 ) -> NDArray[np.bool_]:
     """Return the nodes that are left without the excesses that may be sources.
@@ -51,21 +68,19 @@ def calm_sky(
     real models off to one side, so a moderate, wide excess there stays.
     """
     calm = np.ones(len(counts), dtype=bool)
-    covered = kernels[1][0] @ (expected > 0).astype(np.float32)
-    on_rim, errors = covered < _RIM * covered.max(), np.zeros(len(calm), dtype=bool)
+    columns = np.array([counts - expected, expected, expected > 0])
+    sums, squares = kernels.sums(columns)
+    covered, errors = sums[1, 2], np.zeros(len(calm), dtype=bool)
+    on_rim = covered < _RIM * covered.max()
     for number in range(_MAX_EXCESSES):
         total = max(expected[calm].sum(), 1e-30)
         norm = max(counts[calm].sum(), 0.5) / total
-        columns = np.array([counts - norm * expected, expected], np.float32) * calm
-        fields, bright = [], np.zeros(len(calm), dtype=bool)
-        for kernel, square in kernels:
-            excess, mean = kernel @ columns[0], kernel @ columns[1]
-            variance = square @ columns[1]
-            variance = np.maximum(variance - mean**2 / total, variance / 1e3)
-            # One further event keeps a lone one in an empty corner from standing out.
-            z = excess / np.sqrt(norm * variance + 1) * ((columns[1] > 0) & ~errors)
-            fields.append(z)
-            bright |= (z > _SIGNIFICANT) & (excess > _RIM_ERROR * norm * mean)
+        mean, variance = sums[:, 1], squares[:, 1].clip(0)
+        excess = sums[:, 0] - (norm - 1) * mean
+        variance = np.maximum(variance - mean**2 / total, variance / 1e3)
+        # One further event keeps a lone one in an empty corner from standing out.
+        fields = excess / np.sqrt(norm * variance + 1)
+        fields *= (expected > 0) & calm & ~errors
         z = max(fields, key=np.max)
         if z.max() <= (max(_SIGNIFICANT, -_LOPSIDED * z.min()) if number else LEVEL):
             break
@@ -73,48 +88,86 @@ def calm_sky(
         while size < (size := int(found.sum())):
             found |= (links @ found > 0) & (z > LEVEL)
         is_point = fields[0][z.argmax()] > _POINTED * fields[1][z.argmax()]
-        if number and on_rim[z.argmax()] and not (is_point or bright[found].any()):
+        bright = (fields > _SIGNIFICANT) & (excess > _RIM_ERROR * norm * mean)
+        if number and on_rim[z.argmax()] and not (is_point or bright[:, found].any()):
             errors |= found & on_rim
         else:
-            calm = calm & (links @ found == 0)
+            gone = calm & (links @ found > 0)
+            calm, (less, fewer) = calm & ~gone, kernels.sums(columns[:2] * gone)
+            sums, squares = sums[:, :2] - less, squares[:, :2] - fewer
     return calm
 
 
-def choose_amplitudes(basis: Array, counts: Array, expected: Array) -> Array:
+def choose_amplitudes(
+    basis: Array, counts: Array, expected: Array, calm: NDArray[np.bool_]
+) -> Array:
     """Return the amplitude of the shared field, and of each band against those above.
 
-    The data are those of the calm sky, by band and node.
+    The data go by band and node.
     """
-    norms = counts.sum(axis=1).clip(0.5) / expected.sum(axis=1).clip(1e-300)
+    norms = (counts @ calm).clip(0.5) / (expected @ calm).clip(0.5)
     expected = expected * norms[:, None]
-    residuals = counts - expected
-    amplitudes = [_amplitude(basis, residuals.sum(axis=0), expected.sum(axis=0))]
+    data = [((counts - expected).sum(axis=0), expected.sum(axis=0))]
     for band in range(len(counts) - 1):
         # Given the events of this band and those above, its own are binomial.
         mean = expected[band:].sum(axis=0).clip(1e-300)
         events, share = counts[band:].sum(axis=0).clip(0), expected[band] / mean
-        residual = counts[band] - share * events
-        amplitudes.append(_amplitude(basis, residual, events * share * (1 - share)))
-    return np.array(amplitudes)
+        data.append((counts[band] - share * events, events * share * (1 - share)))
+    return np.array([assumed(_evidence(basis, *own, calm)) for own in data])
 
 
-def _amplitude(basis: Array, residuals: Array, variances: Array) -> float:
-    """Return the amplitude to assume for the field that moves some residuals.
+def assumed(evidence: Evidence, prior: float = PRIOR) -> float:
+    """Return the amplitude to assume, which is at least the calm sky's median one."""
+    steps = np.log(AMPLITUDES)
+    log_weights = evidence.log_likelihood + steps - np.log1p((AMPLITUDES / prior) ** 2)
+    log_weights -= np.logaddexp.reduce(log_weights)
+    median = np.interp(0.5, np.exp(log_weights).cumsum(), steps)
+    misfit = np.minimum.accumulate(evidence.misfit)
+    misfit = np.maximum(misfit, np.interp(_ROUGHEST, AMPLITUDES, misfit))
+    mean = -2 * np.logaddexp.reduce(log_weights - misfit / 2)
+    raised = max(np.interp(-mean - _SLACK, -misfit, steps), median)
+    sigmas = math.sqrt(max(mean - evidence.n_modes, 0))
+    return math.exp(np.interp(sigmas, [_DOUBTFUL, _CERTAIN], [raised, median]))
 
-    With the norm left free, the field has independent modes. For the amplitude A, the
-    score of one with the information i is normal, with the variance i (1 + A^2 i).
+
+def _evidence(
+    basis: Array, residuals: Array, variances: Array, calm: NDArray[np.bool_]
+) -> Evidence:
+    """Return the evidence for a field that moves residuals with these variances."""
+    modes = np.insert(basis, [0, 0], [1, 0], axis=1)
+    weighted = modes * np.sqrt(variances)[:, None]
+    inner, outer = (own.T @ own for own in (weighted[calm], weighted[~calm]))
+    inner[1] = inner[:, 1] = residuals * calm @ modes
+    outer[1] = outer[:, 1] = residuals * ~calm @ modes
+    gains, penalties = _marginal(inner)
+    more, further = np.subtract(_marginal(inner + outer), (gains, penalties))
+    # Each mode that the data resolve adds ln A^2 to the penalty.
+    n_modes = (
+        (further[-1] - further[-2]) / math.log(AMPLITUDES[-1] / AMPLITUDES[-2]) / 2
+    )
+    return Evidence((gains - penalties) / 2, more[-1] - more, n_modes)
+
+
+def _marginal(products: Array) -> tuple[Array, Array]:
+    """Return the gain and the penalty in 2 ln L of the field, with the norm left free.
+
+    ``products`` are those of the norm, the residuals and the modes with each other.
+    With the modes' scores s and information I, these are
+    s (I + 1 / A^2)^-1 s and ln det(1 + A^2 I). A rotation that turns s into the
+    first axis, and makes I tridiagonal, gives them for all A at little cost.
     """
-    basis = basis - variances @ basis / max(variances.sum(), 1e-300)
-    weighted = basis * np.sqrt(variances)[:, None]
-    information, modes = np.linalg.eigh(weighted.T @ weighted)
-    scores, squares = residuals @ basis @ modes, AMPLITUDES[:, None] ** 2
-    widths = 1 + squares * np.maximum(information, 0)
-    return assumed(0.5 * (scores**2 * squares / widths - np.log(widths)).sum(axis=1))
+    norm = products[0, 1:] / math.sqrt(max(products[0, 0], 1e-300))
+    free = products[1:, 1:] - np.outer(norm, norm)
+    diagonal, beside = lapack.dsytrd(free, lower=True)[1:3]
+    return _eliminate(diagonal[1:], beside**2, AMPLITUDES**-2)
 
 
-def assumed(log_likelihood: Array, rule: Rule = RULE) -> float:
-    """Return the amplitude to assume, given the likelihood of each of `AMPLITUDES`."""
-    prior = AMPLITUDES / (1 + (AMPLITUDES / rule.prior) ** 2)  # the steps are in ln A
-    posterior = np.cumsum(prior * np.exp(log_likelihood - log_likelihood.max()))
-    quantile = np.interp(rule.quantile * posterior[-1], posterior, AMPLITUDES)
-    return rule.inflation * float(quantile)
+@kernel
+def _eliminate(diagonal: Array, beside: Array, shifts: Array) -> tuple[Array, Array]:
+    rest, logarithms = np.zeros(len(shifts)), np.zeros(len(shifts))
+    for k in range(len(diagonal) - 1, -1, -1):
+        for i in range(len(shifts)):
+            pivot = shifts[i] + max(diagonal[k] - rest[i], 0.0)
+            rest[i] = beside[k] / pivot
+            logarithms[i] += math.log(pivot / shifts[i])
+    return rest, logarithms

@@ -14,7 +14,7 @@ from scipy import sparse
 from ...stats.multiscale.grid import Grid
 from ...stats.planes import DatasetPart, Planes
 from . import norms
-from .amplitude import LEAST_LATER_AMPLITUDE, TYPICAL
+from .amplitude import TYPICAL
 from .field import Design, FittedField, NodeSums, fit_field
 from .mesh import Array, Mesh
 from .patches import RUNGS, NodePatch, around, basis_at, split
@@ -86,6 +86,9 @@ class Correction:
     _modes: dict[bytes, tuple[NDArray[np.intp], NDArray[np.float32]]] = (
         dataclasses.field(default_factory=dict, init=False, repr=False)
     )
+    _factors: dict[tuple[float, ...], Array] = dataclasses.field(
+        default_factory=dict, init=False, repr=False
+    )
 
     def variance_factor(self, weights: Array, sigma: float, tile: Any) -> Array:
         """Return by what the fit multiplies the variance of a smoothed excess.
@@ -94,8 +97,13 @@ class Correction:
         pixels. The factor's logarithm grows as the kernel's area at first, so its ratio
         to that is interpolated between the rungs.
         """
+        weights = np.broadcast_to(weights, self.field.slopes.shape[1])
+        if (key := (sigma, *weights.tolist())) not in self._factors:
+            self._factors[key] = self._node_factors(weights, sigma)
+        return self.layout.mesh.spread(self._factors[key], tile)
+
+    def _node_factors(self, weights: Array, sigma: float) -> Array:
         own, width = self.field, min(sigma / self.layout.scale, RUNGS[-1])
-        weights = np.broadcast_to(weights, own.slopes.shape[1])
         place = np.interp(math.log(width), np.log(RUNGS), np.arange(len(RUNGS)))
         by_band = weights * (self.bands == np.arange(len(own.values))[:, None])
         logarithm = np.zeros(len(own.errors))
@@ -110,8 +118,7 @@ class Correction:
                 added = np.log1p(area * np.maximum(-taken, 0))
                 lost = area * np.log(np.clip(1 - taken, _LEAST_FACTOR, 1))
                 logarithm += share * (added + lost)
-        factors = np.maximum(np.exp(logarithm), _LEAST_FACTOR)
-        return self.layout.mesh.spread(factors, tile)
+        return np.asarray(np.maximum(np.exp(logarithm), _LEAST_FACTOR))
 
     def modes(self, pixels: NDArray[np.intp]) -> Array:
         """Return independent errors of ln(background), by band, flat pixel and mode."""
@@ -147,8 +154,11 @@ class Correction:
 
     def smooth_factors(self) -> Array:
         """Return exp f by plane and pixel; the first axis may be left to broadcast."""
-        images = np.exp([self.layout.mesh.spread(own) for own in self.field.values])
-        return np.asarray(images if len(images) == 1 else images[self.bands])
+        images = [self.layout.mesh.spread(own) for own in self.field.values]
+        images = [np.exp(own, out=own) for own in images]
+        return (
+            np.stack([images[i] for i in self.bands]) if images[1:] else images[0][None]
+        )
 
     def without_field(self, planes: Planes) -> Planes:
         """Return corrected planes with their norms alone."""
@@ -161,15 +171,8 @@ class Correction:
         """
         plain = replace(self.without_field(planes), known=planes.known + sources)
         fitted = np.ones_like(self.fitted) if self.held is None else ~self.held
-        limits = np.minimum(LEAST_LATER_AMPLITUDE, self.field.amplitudes)
-        again = correct(
-            plain,
-            self.layout,
-            fitted,
-            self.held,
-            (limits, self.field.amplitudes),
-            self.bands,
-        )
+        limits = 0.0, self.field.amplitudes
+        again = correct(plain, self.layout, fitted, self.held, limits, self.bands)
         return replace(again, known=planes.known)
 
 
@@ -276,7 +279,7 @@ def _layer_sums(
     weights: list[Array | None],
 ) -> tuple[Array, sparse.csr_array, Array]:
     """Return the first three arguments of `fit_norms`."""
-    counts, rows, total = [], [], np.zeros(fitted.shape)
+    counts, rows, total = [], [], np.zeros(len(mesh.points))
     # Known sources that belong to no dataset are shared out as the background is.
     loose = planes.known if planes.known.any() else None
     if loose is not None and planes.parts:
@@ -285,20 +288,20 @@ def _layer_sums(
             loose[part.plane][part.place] -= 0 if part.known is None else part.known
         loose /= np.maximum(planes.background, 1e-30)
     for _, plane, place, events, background, known in layers:
-        own = weights[plane]
-        weight = fitted[place] if own is None else fitted[place] * own[place]
         if loose is not None:
             events = events - loose[plane][place] * (background if planes.parts else 1)
-        events = weight * (events if known is None else events - known)
-        total[place] += events
-        counts.append(events.sum(dtype=float))
-        sums = mesh.gather(weight * background, place)
+        pair = [events if known is None else events - known, background]
+        if (own := weights[plane]) is not None:
+            pair = [own[place] * image for image in pair]
+        seen, sums = (mesh.gather(image, place, fitted) for image in pair)
+        total += seen
+        counts.append(seen.sum())
         rows.append((sums[sums > 0], np.flatnonzero(sums > 0)))
     values, nodes = map(np.concatenate, zip(*rows, strict=True))
     starts = np.cumsum([0, *(len(own) for own, _ in rows)])
     shape = (len(layers), len(mesh.points))
     expected = sparse.csr_array((values, nodes, starts), shape)
-    return np.array(counts), expected, mesh.gather(total)
+    return np.array(counts), expected, total
 
 
 def _with_norms(planes: Planes, layers: list[DatasetPart], factors: Array) -> Planes:
@@ -330,32 +333,28 @@ def _bands(planes: Planes) -> NDArray[np.intp]:
 def _sums(
     planes: Planes, bands: NDArray[np.intp], mesh: Mesh, fitted: Mask
 ) -> NodeSums:
-    slopes, variances = np.zeros((2, len(planes), len(mesh.points)))
-    by_band, total = [], np.zeros(fitted.shape)
-    for band in range(bands.max() + 1):
-        counts, mean, slope = np.zeros((3, *fitted.shape))
-        for plane in np.flatnonzero(bands == band).tolist():
-            own, events = planes.background[plane], planes.counts[plane]
-            if (weights := _weights(planes, plane)) is None:
-                counts += events
-                mean += own
-            else:
-                counts += weights * (events - planes.known[plane])
-                mean += weights * own
-                known = np.maximum(planes.known[plane], 0)
-                if planes.alpha is not None and not planes.shared_off:
-                    # The search takes the excess over the mean of On and Off events.
-                    own, known = (a / (1 + planes.alpha[plane]) for a in (own, known))
-                variances[plane] = mesh.gather(known)
-            slope += own
-            slopes[plane] = mesh.gather(own)
-        total += mean
-        by_band.append([mesh.gather(image * fitted) for image in (counts, mean, slope)])
+    sums = np.zeros((5, len(planes), len(mesh.points)))
+    total: Any = 0.0
+    for plane, own in enumerate(planes.background):
+        counts, mean, slope, slopes, variances = sums[:, plane]
+        events, expected = planes.counts[plane], own
+        if (weights := _weights(planes, plane)) is not None:
+            events, expected = weights * (events - planes.known[plane]), weights * own
+            known = np.maximum(planes.known[plane], 0)
+            if planes.alpha is not None and not planes.shared_off:
+                # The search takes the excess over the mean of On and Off events.
+                own, known = (a / (1 + planes.alpha[plane]) for a in (own, known))
+            variances += mesh.gather(known)
+        counts += mesh.gather(events, where=fitted)
+        mean += mesh.gather(expected, where=fitted)
+        slope += mean if own is expected else mesh.gather(own, where=fitted)
+        slopes += mesh.gather(own)
+        total = total + expected if plane else expected
     suspect = np.zeros(len(mesh.points), dtype=bool)
     if planes.outside is not None:
-        suspect = mesh.gather(total * ~planes.outside) > 0.5 * mesh.gather(total)
-    counts, mean, slope = np.stack(by_band, axis=1)
+        suspect = mesh.gather(total, where=~planes.outside) > 0.5 * mesh.gather(total)
+    counts, mean, slope = (bands == np.arange(bands.max() + 1)[:, None]) @ sums[:3]
     overlaps = mesh.overlaps(total * fitted)
     return NodeSums(
-        bands, counts, mean, overlaps, slope, slopes, slopes + variances, suspect
+        bands, counts, mean, overlaps, slope, sums[3], sums[3] + sums[4], suspect
     )

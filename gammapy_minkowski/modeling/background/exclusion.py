@@ -12,7 +12,6 @@ from ...stats.multiscale.search import Channel, Excursion, Field32, Search
 from ...stats.multiscale.sets import Sets
 from ...stats.planes import Array, Planes
 from ...stats.smoothing import smooth
-from .amplitude import LEAST_LATER_AMPLITUDE
 from .correction import Layout, Mask, correct, correction_of
 
 _RIM = 1 / 12  # around a detection, in correlation lengths: two PSF widths
@@ -26,6 +25,7 @@ _HEAVY = 0.5  # an excess, over the background in a squared correlation length
 _GLARE = 0.5  # the relative excess out to which such a source is excluded
 _GLARE_ROUNDS = 8
 _LEAST_FITTED = 0.1  # of the pixels
+_NONE = 2**31 - 1  # in place of a detection's number
 
 
 class Exclusion:
@@ -41,7 +41,9 @@ class Exclusion:
         self.sources = np.zeros(layout.grid.shape, dtype=bool)
         self.held: Mask | None = None
         self._glare = np.zeros(0, dtype=np.intp)
-        self._least: float | Array = 0.0  # amplitude
+        self._growing: Channel | None = None
+        # Each flat pixel's strongest accepted detection
+        self._owners = np.full(self.sources.size, _NONE, dtype=np.int32)
 
     def fit(self, raw: Planes, last: Planes) -> Planes:
         """Return the corrected planes, or the ``last`` ones if nothing changed."""
@@ -56,11 +58,7 @@ class Exclusion:
             # Sources fill the map, so the norm must come from its outskirts.
             depth = smooth(grid, ~fitted, math.sqrt(open_sky.sum()) / 3)
             fitted |= open_sky & (depth <= np.quantile(depth[open_sky], _LEAST_FITTED))
-        planes = correct(raw, self.layout, fitted, self.held, (self._least, math.inf))
-        if not self.accepted:
-            chosen = correction_of(planes).field.amplitudes[0]
-            self._least = np.minimum(chosen, LEAST_LATER_AMPLITUDE)
-        return planes
+        return correct(raw, self.layout, fitted, self.held)
 
     def judged(self, sets: list[Excursion]) -> list[Excursion]:
         """Return the sets that count, of some that are ordered by their strength.
@@ -72,11 +70,11 @@ class Exclusion:
         """
         if not self.accepted:
             return sets
-        owners, kept = self._owners(), []
+        owners, kept = self._owners, []
         waiting = dict(enumerate(self.accepted))
         for one in sets:
             owner = int(owners[one.pixels].min())
-            if owner < len(self.accepted):
+            if owner != _NONE:
                 first = self.accepted[owner]
                 if one.channel.scale > first.channel.scale + 1:
                     continue
@@ -91,20 +89,14 @@ class Exclusion:
 
     def exclude(self, detections: list[Excursion], planes: Planes) -> None:
         """Accept the new detections that no neighbour dominates, and follow the old."""
-        owners, count, total = self._owners(), len(self.accepted), planes.total
-        new = [one for one in detections if owners[one.pixels].min() == count]
-        old = [one for one in detections if owners[one.pixels].min() < count]
-        # A weak detection may be a fluctuation, which would grow on the fit's error.
-        old = [one for one in old if one.significance >= _CERTAIN]
-        expected = (total.background + total.known).ravel()
-        excess, area = total.counts.ravel() - expected, self.layout.scale**2
-        grown = [one for one in old if self._has_grown(one, excess, expected)]
-
-        # The median, since the fit may hold much of a bright source.
-        level = np.median(total.background[0, total.used])
+        owners, total = self._owners, planes.total
+        new = [one for one in detections if owners[one.pixels].min() == _NONE]
+        old, area = self._followed(detections), self.layout.scale**2
+        level = _level(total)
+        grown = [one for one in old if self._has_grown(one, total, level)]
         heavy = _HEAVY * level * min(area, total.used.sum() / 10)
         plain = None
-        if any(excess[one.pixels].sum() > heavy for one in new + grown):
+        if any(_excess(total, one.pixels) > heavy for one in new + grown):
             plain = correction_of(planes).without_field(planes).total
 
         def may_count(one: Excursion, dominance: float) -> bool:
@@ -113,14 +105,16 @@ class Exclusion:
                     plain.background.flat[one.pixels]
                     - total.background.flat[one.pixels]
                 )
-                if 2 * rise.sum() > excess[one.pixels].sum():
+                if 2 * rise.sum() > _excess(total, one.pixels):
                     return dominance <= 1
             is_compact = len(one.pixels) <= area / 4
             return dominance <= (_DOMINANT_OVER_COMPACT if is_compact else _DOMINANT)
 
         pairs = zip(new, _dominance(new, grown, self.layout), strict=True)
         new = [one for one, dominance in pairs if may_count(one, dominance)]
-        cores = [one.pixels for one in new + grown if excess[one.pixels].sum() > heavy]
+        cores = [
+            one.pixels for one in new + grown if _excess(total, one.pixels) > heavy
+        ]
         if plain is not None and cores:
             glare = _glare(plain, np.hstack(cores), self.layout)
             self._glare = np.union1d(self._glare, glare)
@@ -128,12 +122,56 @@ class Exclusion:
             self.accepted = sorted(self.accepted + new, key=lambda one: one.log_number)
             pixels = [self._glare, *(one.pixels for one in self.accepted + old)]
             self.sources, self.changed = self._with_rim(np.hstack(pixels)), True
+            for number, one in reversed(list(enumerate(self.accepted))):
+                owners[one.pixels] = number
+            # A source that has bent the fit may show more of itself in the next one.
+            bending = [
+                one
+                for one in grown + new
+                if _excess(total, one.pixels) * _GROWTH > math.sqrt(level * area)
+            ]
+            self._growing = bending[0].channel if bending else None
 
-    def _has_grown(self, one: Excursion, excess: Array, expected: Array) -> bool:
-        """Return whether a detection has a notable excess outside the exclusion."""
+    def follow(self, search: Search, planes: Planes) -> None:
+        """Widen the exclusion where detections have grown since an earlier search.
+
+        This tries only the channel of the strongest, and so saves whole passes.
+        """
+        if (channel := self._growing) is None:
+            return
+        sets = search.rare_sets(channel, *search.field_of(channel, planes))
+        old, level = (
+            self._followed(self.judged(search.ranked(sets))),
+            _level(planes.total),
+        )
+        if any(self._has_grown(one, planes.total, level) for one in old):
+            self.sources |= self._with_rim(np.hstack([one.pixels for one in old]))
+            self.changed = True
+        else:
+            self._growing = None
+
+    def _followed(self, sets: list[Excursion]) -> list[Excursion]:
+        """Return the sets of accepted detections that may grow.
+
+        A weak detection may be a fluctuation, which would grow on the fit's error.
+        """
+        return [
+            one
+            for one in sets
+            if self._owners[one.pixels].min() != _NONE and one.significance >= _CERTAIN
+        ]
+
+    def _has_grown(self, one: Excursion, total: Planes, level: float) -> bool:
+        """Return whether a detection's excess outside the exclusion moves the fit."""
         more = one.pixels[~self.sources.ravel()[one.pixels]]
-        noise = 3 * math.sqrt(expected[more].sum())
-        return bool(excess[more].sum() > max(_GROWTH * excess[one.pixels].sum(), noise))
+        excess = _excess(total, more)
+        variance = max(
+            9 * (total.counts.ravel()[more].sum() - excess),
+            level * self.layout.scale**2,
+        )
+        return excess > max(
+            _GROWTH * _excess(total, one.pixels), math.sqrt(max(variance, 0))
+        )
 
     def exclude_deficits(
         self, search: Search, channel: Channel, depth: float, strongest: Field32
@@ -149,6 +187,8 @@ class Exclusion:
         total, plan = search.images[channel.image].total, search.plan
         peak = strongest.max(where=~self.sources, initial=0)
         if (peak > -depth and not self.accepted) or not total.counts.any():
+            return
+        if -depth <= _DOMINANT * peak and not total.known.any():
             return
         z = -search.z(channel)
         sets, found = Sets.of(z, plan.sigmas[channel.scale], plan.grid), []
@@ -172,15 +212,21 @@ class Exclusion:
             self.changed |= bool((pixels & ~self.sources).any())
             self.held = pixels if self.held is None else self.held | pixels
 
-    def _owners(self) -> NDArray[np.int32]:
-        """Return each flat pixel's strongest accepted detection, or their number."""
-        owners = np.full(self.sources.size, len(self.accepted), dtype=np.int32)
-        for number in reversed(range(len(self.accepted))):
-            owners[self.accepted[number].pixels] = number
-        return owners
-
     def _with_rim(self, pixels: NDArray[np.intp]) -> Mask:
         return _dilated(self.layout.grid, pixels, round(_RIM * self.layout.scale))
+
+
+def _excess(total: Planes, pixels: NDArray[np.intp]) -> float:
+    """Return the counts of flat pixels, less those expected."""
+    arrays = total.counts, total.background, total.known
+    counts, background, known = (own.ravel()[pixels].sum() for own in arrays)
+    return float(counts - background - known)
+
+
+def _level(total: Planes) -> float:
+    """Return the median background, since the fit may hold much of a bright source."""
+    values = total.background[0, total.used]
+    return float(np.median(values[:: len(values) // 5000 | 1]))
 
 
 def _dominance(new: list[Excursion], grown: list[Excursion], layout: Layout) -> Array:

@@ -5,6 +5,7 @@ A model's error changes with energy, though, so further fields let each band dif
 those above it. In a patch, every field is a sum of modes with standard normal factors.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ from scipy import linalg, sparse
 
 from .amplitude import calm_sky, choose_amplitudes
 from .mesh import Array
-from .patches import RUNGS, Matrix, NodePatch, basis_at, kernels_at
+from .patches import RUNGS, Matrix, NodeKernels, NodePatch, basis_at
 
 _CONVERGED = 1e-2  # the gain in 2 ln L that a further step promises
 _MAX_STEPS = 50
+_FAINT = 0.01  # the squared signal-to-noise ratio, and the variance, of a useless mode
 _STALE = 0.05  # the change in f after which the errors are worked out anew
 
 
@@ -125,12 +127,14 @@ class Design(NamedTuple):
         sizes = np.insert(np.outer(amplitudes, np.ones(basis.shape[1])), 0, 1, axis=1)
         return cls(np.insert(basis, 0, 1, axis=1), patterns[..., None] * sizes)
 
+    def coefficients(self, factors: Array) -> Array:
+        """Return how much of each mode a band's f has, for each column of factors."""
+        factors = factors.reshape(*self.loadings.shape[1:], -1)
+        return np.asarray(np.einsum("bfk,fkm->bkm", self.loadings, factors))
+
     def fields(self, factors: Array) -> Array:
         """Return each band's f. Each column of ``factors`` gives one."""
-        factors = factors.reshape(*self.loadings.shape[1:], -1)
-        return np.asarray(
-            self.basis @ np.einsum("bfk,fkm->bkm", self.loadings, factors)
-        )
+        return np.asarray(self.basis @ self.coefficients(factors))
 
     def error_modes(self, information: Array) -> Array:
         """Return the factors' independent errors in columns, given bands by nodes."""
@@ -177,29 +181,33 @@ def _fit_patch(
     counts, expected, fitted_slopes, slopes, variances = (
         own[:, nodes] * inside for own in (*sums[1:3], *sums[4:7])
     )
-    kernels = kernels_at(patch.points)
+    kernels = NodeKernels(patch.points)
     amplitudes = low
     if (low < high).any():
         # The user's mask comes second: if it holds the strongest excess, no other goes.
         calm = calm_sky(counts.sum(0), expected.sum(0), kernels, links)
-        calm &= ~sums.suspect[nodes]
-        chosen = choose_amplitudes(seen[calm], counts[:, calm], expected[:, calm])
+        chosen = choose_amplitudes(seen, counts, expected, calm & ~sums.suspect[nodes])
         amplitudes = np.clip(chosen, low, high)
     in_band = sums.bands == np.arange(len(counts))[:, None]
-    design = Design.of(seen, amplitudes, in_band @ slopes.sum(axis=1))
+    band_slopes, squares = in_band @ slopes, basis**2
+    # The modes come by falling size, and the last may be too small to matter.
+    signal = amplitudes.max() ** 2 * band_slopes.sum(axis=0) @ squares
+    size = np.flatnonzero(np.maximum(signal, squares.max(axis=0)) > _FAINT)[-1] + 1
+    design = Design.of(seen[:, :size], amplitudes, band_slopes.sum(axis=1))
     factors, errors = design.maximise(counts, expected)
-    correction, modes = np.exp(design.fields(factors)[..., 0]), design.fields(errors)
+    correction = np.exp(design.fields(factors)[..., 0])
     variances += slopes * (correction[sums.bands] - 1)
     slopes *= correction[sums.bands]
     rungs = _smooth(
-        [(kernel[core], square[core]) for kernel, square in kernels],
-        modes,
-        np.stack([in_band @ slopes, fitted_slopes * correction]),
+        kernels.rows(len(patch.shares)),
+        design.basis,
+        design.coefficients(errors),
+        np.stack([band_slopes, fitted_slopes]) * correction,
         slopes,
         variances,
     )
-    design = design._replace(basis=np.insert(basis[core], 0, 1, axis=1))
-    shared = (design.basis * design.loadings[0, 0]) @ errors[: design.basis.shape[1]]
+    design = design._replace(basis=np.insert(basis[core, :size], 0, 1, axis=1))
+    shared = (design.basis * design.loadings[0, 0]) @ errors[: size + 1]
     return FittedField(
         design.fields(factors)[..., 0],
         amplitudes[:, None],
@@ -210,35 +218,41 @@ def _fit_patch(
 
 
 def _smooth(
-    kernels: list[tuple[Matrix, Matrix]],
-    modes: Array,
+    kernels: Iterator[Matrix],
+    basis: Array,
+    errors: Array,
     band_slopes: Array,
     slopes: Array,
     variances: Array,
 ) -> tuple[Array, Array, Array]:
-    """Return the last three arrays of a `FittedField`.
+    """Return the last three arrays of a `FittedField`, from `NodeKernels.rows`.
 
-    ``modes`` are the errors of f by band, node and mode. ``band_slopes`` holds the
-    slopes in all pixels, and those in the fitted ones. Let g be a kernel's sum of the
-    first times each mode, and h that of the second. The fit then takes g (2 h - g) out
-    of the variance of the kernel's sum of the excess.
+    Each band's independent errors of f are the ``basis`` times its ``errors``.
+    ``band_slopes`` holds the slopes in all pixels, and those in the fitted ones. Let g
+    be a kernel's sum of the first times each error, and h that of the second. The fit
+    then takes g (2 h - g) out of the variance of the kernel's sum of the excess.
     """
     unit = max(float(variances.max()), 1e-300)  # keeps the sums within single precision
     whole, free = band_slopes[0], band_slopes[0] - band_slopes[1]
     excluded = np.flatnonzero(free.sum(axis=0) > 1e-9 * whole.sum(axis=0))
-    pulled = (modes * (whole / unit**0.5)[..., None]).astype(np.float32)
-    loose = (modes[:, excluded] * (2 * free / unit**0.5)[:, excluded, None]).astype(
-        "f4"
+    basis, errors, means, noise, loose = (
+        own.astype(np.float32)
+        for own in (
+            basis,
+            errors * unit**0.5,
+            np.vstack([whole, slopes]).T / unit,
+            variances.T / unit,
+            2 * free[:, excluded, None] / unit,
+        )
     )
-    columns = np.vstack([whole, slopes, variances]).T / unit
-    means, noise = np.split(columns.astype(np.float32), [-len(variances)], axis=1)
+    pulled, loose = basis * means.T[: len(whole), :, None], basis[excluded] * loose
     rungs = []
-    for kernel, square in kernels:
-        g, sums = kernel @ pulled, (kernel @ means).T.astype(float)
-        other = g - kernel[:, excluded] @ loose if len(excluded) else g
+    for kernel in kernels:
+        g, sums = kernel @ pulled @ errors, (kernel @ means).T.astype(float)
+        other = g - kernel[:, excluded] @ loose @ errors if len(excluded) else g
         sizes = np.maximum(sums[: len(whole)], 1e-15)
         followed = np.einsum("aij,bij->abi", g, other) / (unit * sizes * sizes[:, None])
-        variance = (square @ noise).T.astype(float)
+        variance = (next(kernels) @ noise).T.astype(float)
         rungs.append((sums[len(whole) :] * unit, variance * unit, followed))
     smooth_slopes, smooth_variances, followed = map(np.array, zip(*rungs, strict=True))
-    return smooth_slopes, smooth_variances, followed
+    return smooth_slopes[::-1], smooth_variances[::-1], followed[::-1]

@@ -55,14 +55,14 @@ class Mesh:
 
     def spread(self, values: Array, place: Any = ...) -> Array:
         """Interpolate the values of the nodes to pixels."""
-        at_corners = np.asarray(values, dtype=float)[self.corners]
-        return _spread(*self._pixels(place), at_corners).reshape(
-            self.cells[place].shape
-        )
+        values = np.ascontiguousarray(values, dtype=float)
+        image = _spread(*self._pixels(place), self.corners, values)
+        return image.reshape(self.cells[place].shape)
 
-    def gather(self, image: NDArray[Any], place: Any = ...) -> Array:
-        """Sum the values of pixels onto the nodes."""
-        sums = _gather(*self._pixels(place), _flat(image), len(self.corners))
+    def gather(self, image: NDArray[Any], place: Any = ..., where: Any = None) -> Array:
+        """Sum the values of pixels onto the nodes, ``where`` a whole image is true."""
+        where = np.ones(image.size, bool) if where is None else where[place].ravel()
+        sums = _gather(*self._pixels(place), _flat(image), where, len(self.corners))
         totals = np.bincount(self.corners.ravel(), sums.ravel(), len(self.points))
         return np.asarray(totals, dtype=float)
 
@@ -148,14 +148,18 @@ def _spread(
     cells: NDArray[np.int32],
     across: NDArray[np.float32],
     up: NDArray[np.float32],
+    corners: NDArray[np.intp],
     values: Array,
 ) -> Array:
-    result = np.empty(cells.size)
+    result, cell = np.empty(cells.size), -1
+    a = b = c = d = 0.0
     for i in range(cells.size):
-        cell, u, v = cells[i], np.float64(across[i]), np.float64(up[i])
-        low = values[cell, 0] + u * (values[cell, 1] - values[cell, 0])
-        high = values[cell, 2] + u * (values[cell, 3] - values[cell, 2])
-        result[i] = low + v * (high - low)
+        if cells[i] != cell:
+            cell = cells[i]
+            a, b = values[corners[cell, 0]], values[corners[cell, 1]]
+            c, d = values[corners[cell, 2]], values[corners[cell, 3]]
+        low, high = a + across[i] * (b - a), c + across[i] * (d - c)
+        result[i] = low + up[i] * (high - low)
     return result
 
 
@@ -165,18 +169,21 @@ def _gather(
     across: NDArray[np.float32],
     up: NDArray[np.float32],
     image: Array,
+    where: NDArray[np.bool_],
     n_cells: int,
 ) -> Array:
     sums = np.zeros((n_cells, 4))
+    a = b = c = d = 0.0  # the sums of a run of pixels in one cell
     for i in range(cells.size):
-        if image[i] != 0:
-            cell, u = cells[i], np.float64(across[i])
-            high = image[i] * up[i]
-            low = image[i] - high
-            sums[cell, 0] += low * (1 - u)
-            sums[cell, 1] += low * u
-            sums[cell, 2] += high * (1 - u)
-            sums[cell, 3] += high * u
+        value, u = image[i] if where[i] else 0.0, np.float64(across[i])
+        high = value * up[i]
+        low = value - high
+        a, b = a + low * (1 - u), b + low * u
+        c, d = c + high * (1 - u), d + high * u
+        if i + 1 == cells.size or cells[i + 1] != cells[i]:
+            for corner, part in enumerate((a, b, c, d)):
+                sums[cells[i], corner] += part
+            a = b = c = d = 0.0
     return sums
 
 

@@ -10,15 +10,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...inputs.sky_planes import SkyPlanes
 from ...stats.multiscale.search import Channel, Excursion, Field32, Plan, Search
+from ...utils.jit import kernel
 from ...utils.parallel import Execution
 from .correction import Layout
 from .exclusion import Exclusion
 
 ACCEPTED = 0.01  # the p-value, after trials, up to which a detection is excluded
-_MAX_PASSES = 8
+_MAX_PASSES, _MAX_GROWTH = 8, 4  # searches, and further fits before each
 
 
 class Strongest:
@@ -35,10 +37,19 @@ class Strongest:
     def add(self, channel: Channel, z: Field32) -> None:
         """Take in one field."""
         number, lowest = channel.image, (float(z.min()), channel)
-        stronger = np.abs(z) > np.abs(self.z[number])
-        np.copyto(self.z[number], z, where=stronger)
-        np.copyto(self.scale[number], channel.scale, where=stronger)
+        strongest, scales = self.z[number].ravel(), self.scale[number].ravel()
+        _keep_stronger(strongest, scales, z.ravel(), channel.scale)
         self.deepest[number] = min(lowest, self.deepest.get(number, lowest))
+
+
+@kernel
+def _keep_stronger(
+    strongest: Field32, scales: NDArray[np.int8], z: Field32, scale: int
+) -> None:
+    for i in range(len(z)):
+        stronger = abs(z[i]) > abs(strongest[i])
+        strongest[i] = z[i] if stronger else strongest[i]
+        scales[i] = scale if stronger else scales[i]
 
 
 class SearchedPlanes(NamedTuple):
@@ -65,16 +76,22 @@ def fit_and_search(
     """Repeat fit and search until nothing new is found. Each image has its layout."""
     states = [Exclusion(layout) for layout in layouts]
 
-    def again(before: SkyPlanes) -> SearchedPlanes:
+    def refit(before: SkyPlanes) -> SkyPlanes:
         images = zip(states, planes.images, before.images, strict=True)
-        fitted = planes.with_images(own.fit(raw, last) for own, raw, last in images)
-        return search_planes(fitted, plan, execution)
+        return planes.with_images(own.fit(raw, last) for own, raw, last in images)
 
-    fitted, log_p = planes, None
+    fitted, log_p, search = planes, None, None
     for remaining in reversed(range(_MAX_PASSES)):
         last = None  # frees its fields
-        last = again(fitted)
-        fitted, search = last.planes, last.search
+        fitted = refit(fitted)
+        for _ in range(_MAX_GROWTH if search else 0):
+            for own, image in zip(states, fitted.images, strict=True):
+                own.follow(search, image)
+            if not any(own.changed for own in states):
+                break
+            fitted = refit(fitted)
+        last = search_planes(fitted, plan, execution)
+        search = last.search
         by_image: list[list[Excursion]] = [[] for _ in states]
         for one in search.sets:
             by_image[one.channel.image].append(one)
@@ -103,7 +120,7 @@ def fit_and_search(
             own.hold(image.used & ~image.outside)
     if any(own.changed for own in states):
         del last, search
-        last = again(fitted)
+        last = search_planes(refit(fitted), plan, execution)
         last.search.sets = sets
     assert last is not None
     assert log_p is not None

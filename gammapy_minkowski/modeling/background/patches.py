@@ -7,21 +7,24 @@ the area, and let the field's amplitude differ over a survey.
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
-from scipy.spatial import KDTree, distance
+from scipy.spatial import KDTree
 
+from ...utils.jit import helper, kernel
 from .mesh import Array
 
 HALO = 2.0  # around a patch's core; data from further away hardly change the field
 # The widths of the kernels for which the fit's effect on a variance is worked out.
 RUNGS = np.array([1, 2, 4, 8]) / 6
 _CORE = 4.0
+_SHAPES = 9  # of patches on a plane: the first, inner and last ones of each axis
 _LOST_VARIANCE = 3e-5  # the share of the field's variance that the basis may miss
-_FLOOR = -10.0  # of an exponent; powers of far smaller weights are slow subnormals
+_FLOOR = 1e-9  # of a weight; powers of far smaller ones are slow subnormals
 
 Matrix = NDArray[np.float32]
 
@@ -37,9 +40,28 @@ class NodePatch(NamedTuple):
     shares: Array
 
 
-def kernels_at(points: Array) -> list[tuple[Matrix, Matrix]]:
-    """Return each rung's exp(-d^2 / 2 sigma^2) between all points, and its square."""
-    return _kernels(_shape(points))
+class NodeKernels:
+    """Each rung's exp(-d^2 / 2 sigma^2) between some points.
+
+    Only the widest is kept: its square is that of `sums`, and the square of that the
+    next rung's.
+    """
+
+    def __init__(self, points: Array) -> None:
+        self._widest = _widest(_shape(points))
+
+    def sums(self, values: Array) -> tuple[Array, Array]:
+        """Sum rows of values with each rung's kernel, and with its square."""
+        unit = max(float(np.abs(values).max()), 1e-300)
+        sums = _power_sums(self._widest, values / unit, 2 * len(RUNGS)) * unit
+        return sums[::2][::-1], sums[1::2][::-1]
+
+    def rows(self, count: int) -> Iterator[Matrix]:
+        """Yield the first rows of the widest kernel, and then of each square in turn."""
+        rows = self._widest[:count].copy()
+        for _ in range(2 * len(RUNGS)):
+            yield rows
+            _square(rows.ravel())
 
 
 def basis_at(points: Array) -> Array:
@@ -54,10 +76,16 @@ def split(points: Array) -> list[NodePatch]:
     """Cover nodes with boxes, whose shares fade over one length where they meet."""
     # At the rim of a plane, a core takes the place of the halo.
     borders, rim = [], 0.0 if np.ptp(points[:, 2]) else HALO
-    for low, high in zip(points.min(axis=0), points.max(axis=0), strict=True):
-        count = max(math.ceil((high - low - 2 * rim) / _CORE), 1)
-        inner = np.linspace(low + rim, high - rim, count + 1)[1:-1]
-        borders.append(np.hstack([-np.inf, inner, np.inf]))
+    for places in points.T:
+        low, span, steps = places.min(), np.ptp(places), np.diff(np.unique(places))
+        count = max(math.ceil((span - 2 * rim) / _CORE), 1)
+        width, start = (span - 2 * rim) / count, rim
+        if rim and count > 1:  # whole steps of the mesh give the boxes the same shape
+            width = steps[0] * round(width / steps[0])
+            start = steps[0] * round((span - count * width) / 2 / steps[0])
+        borders.append(
+            np.r_[-np.inf, low + start + width * np.arange(1, count), np.inf]
+        )
     # Each node has a share in the boxes that lie within half a length of it.
     boxes = set()
     for shift in itertools.product((-0.5, 0.5), repeat=3):
@@ -99,29 +127,53 @@ def _shape(points: Array) -> bytes:
     return bytes(np.rint((points - points[0]) * 2**16).astype(np.int32).tobytes())
 
 
-@functools.lru_cache(maxsize=1)
-def _squares(shape: bytes) -> Matrix:
-    """Return the squared distances between all points."""
-    points = np.frombuffer(shape, dtype=np.int32).reshape(-1, 3) / 2**16
-    return np.asarray(distance.cdist(points, points, "sqeuclidean"), dtype=np.float32)
+def _correlations(shape: bytes, sigma: float) -> Matrix:
+    """Return exp(-d^2 / 2 sigma^2) between all points."""
+    points = np.frombuffer(shape, dtype=np.int32).reshape(-1, 3) / (2**16 * sigma)
+    halves, ones = (points**2).sum(axis=1) / -2, np.ones(len(points))
+    left, right = (np.c_[points, a, b] for a, b in ((halves, ones), (ones, halves)))
+    exponents = (left @ right.T).astype(np.float32)
+    return np.exp(exponents.clip(math.log(_FLOOR), 0, out=exponents), out=exponents)
 
 
-@functools.lru_cache(maxsize=1)
-def _kernels(shape: bytes) -> list[tuple[Matrix, Matrix]]:
-    exponents = _squares(shape) * np.float32(-0.25 / RUNGS[-1] ** 2)
-    root, pairs = np.exp(np.maximum(exponents, _FLOOR)), []
-    for _ in RUNGS:  # half the width is the fourth power
-        kernel = np.square(root, out=root)
-        pairs.append((kernel, np.square(kernel)))
-        root = np.maximum(pairs[-1][1], np.float32(math.exp(_FLOOR)))
-    return pairs[::-1]
+@functools.lru_cache(maxsize=_SHAPES)
+def _widest(shape: bytes) -> Matrix:
+    return _correlations(shape, RUNGS[-1])
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=_SHAPES)
 def _basis(shape: bytes) -> Array:
     """Factor the correlations by Cholesky's method with pivots, which stops early."""
-    correlations = np.exp(np.maximum(_squares(shape) / -2, 2 * _FLOOR))
+    correlations = _correlations(shape, 1.0)
     factor, order, rank, _ = lapack.spstrf(
         correlations.T, tol=_LOST_VARIANCE, lower=True, overwrite_a=True
     )
     return np.asarray(np.tril(factor[:, :rank])[np.argsort(order)], dtype=float)
+
+
+@helper
+def _square_each(weights: Matrix) -> None:
+    for i in range(len(weights)):
+        weight = weights[i] if weights[i] > np.float32(_FLOOR) else np.float32(0)
+        weights[i] = weight * weight
+
+
+@kernel
+def _square(weights: Matrix) -> None:
+    _square_each(weights)
+
+
+@kernel
+def _power_sums(matrix: Matrix, values: Array, count: int) -> Array:
+    """Multiply rows of values by a matrix whose entries are squared again and again."""
+    sums = np.zeros((count, len(values), len(matrix)))
+    for j in range(len(matrix)):
+        if values[:, j].any():
+            row = matrix[j].copy()
+            for power in range(count):
+                for k in range(len(values)):
+                    total, value = sums[power, k], values[k, j]
+                    for i in range(len(row)):
+                        total[i] += value * row[i]
+                _square_each(row)
+    return sums
