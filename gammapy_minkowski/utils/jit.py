@@ -17,14 +17,19 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
-def kernel(function: _F) -> _F:
+def kernel(function: _F, **options: Any) -> _F:
     """Compile on first call, with a cache wherever a folder is writable."""
-    compiled: Any = numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(**_OPTIONS, **options)(function)
     if compiled is not function:  # which it is with NUMBA_DISABLE_JIT
         with suppress(RuntimeError):  # no folder is writable
             compiled.enable_caching()
             compiled.compile = partial(_compile, compiled)
     return cast(_F, compiled)
+
+
+def fused_kernel(function: _F) -> _F:
+    """Compile a `kernel` that may round a * b + c once; sums keep their order."""
+    return kernel(function, fastmath={"contract"})
 
 
 def _compile(compiled: Any, signature: Any) -> Any:

@@ -1,5 +1,6 @@
 """The significance field of an image, under a kernel for each plane."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,8 @@ class Sums(NamedTuple):
     mean: Array
     variance: Array
     third: Array
-    heavy: Array
+    heavy: Any
+    factor: Any
 
 
 class Noise(NamedTuple):
@@ -174,11 +176,10 @@ class SignificanceField:
         terms, variances, cubed = self._sides[0].smooth(
             self._grid, tile, cubed=self._spotted
         )
-        factor = self.variance_factor(tile)
-        sums = self._sums(terms, tile, factor)
+        sums = self._sums(terms, tile)
         z = gaussian_field(*sums)
         for side in self._sides[1:]:
-            lower = self._sums(side.smooth(self._grid, tile)[0], tile, factor)
+            lower = Sums._make([*side.smooth(self._grid, tile)[0], *sums[4:]])
             deficit = np.minimum(gaussian_field(*lower), 0) * (lower.excess < 0)
             z = np.where(sums.excess >= 0, z, deficit)
         parts = np.array(variances) if len(variances) > 1 else variances[0][None]
@@ -198,23 +199,14 @@ class SignificanceField:
 
     def sums(self, tile: Tile) -> Sums:
         """Return the smoothed excess in a tile, and what it is tested against."""
-        terms = self._sides[0].smooth(self._grid, tile)[0]
-        return self._sums(terms, tile, self.variance_factor(tile))
+        return self._sums(self._sides[0].smooth(self._grid, tile)[0], tile)
 
-    def variance_factor(self, tile: Tile) -> Array | None:
-        """Return by what a fit of the background multiplies the variance in a tile."""
-        if self._error is None:
-            return None
-        return self._error.variance_factor(*self._kernels.as_one(), tile)
-
-    def _sums(self, terms: list[Array], tile: Tile, factor: Array | None) -> Sums:
-        excess, mean, variance, third = terms
-        if factor is not None:
-            # The mean goes along, or a deficit could fall below no counts at all.
-            gain = factor**-0.5
-            excess, mean = excess * gain, mean * gain
+    def _sums(self, terms: list[Array], tile: Tile) -> Sums:
         heavy = self._heavy[tile] if np.ndim(self._heavy) else self._heavy
-        return Sums(excess, mean, variance, third, np.full(excess.shape, heavy))
+        factor: Any = 1.0
+        if self._error is not None:
+            factor = self._error.variance_factor(*self._kernels.as_one(), tile)
+        return Sums._make([*terms, heavy, factor])
 
 
 class FrozenField:
@@ -229,11 +221,10 @@ class FrozenField:
         self._shares: NDArray[Any] = planes.mask
         if noise[0].floor is not None and planes.alpha is not None:
             self._shares = planes.mask / (1 + planes.alpha)  # over the binomial's mean
-        self._tiles: list[tuple[Tile, Any, Field32]] = []
-        for tile in grid.tiles(planes.used, max(kernels.groups)):
-            factor = field.variance_factor(tile)
-            gain = 1.0 if factor is None else (factor**-0.5).astype(np.float32)
-            self._tiles.append((tile, gain, np.array(field.sums(tile)[1:], np.float32)))
+        self._tiles = [
+            (tile, [np.asarray(own, np.float32) for own in field.sums(tile)[1:]])
+            for tile in grid.tiles(planes.used, max(kernels.groups))
+        ]
 
     def __call__(self, residual: Array) -> Field32:
         """Return z for counts that exceed those expected by ``residual``, by plane."""
@@ -242,7 +233,8 @@ class FrozenField:
         residual, grid = residual * self._shares, self._grid
         images = {w: weighted_sum(own, residual) for w, own in self._groups.items()}
         z = np.zeros(grid.shape, dtype=np.float32)
-        for tile, gain, cumulants in self._tiles:
+        for tile, rest in self._tiles:
             sums = (grid.smooth([one], [1], w, tile)[0] for w, one in images.items())
-            z[tile] = gaussian_field(gain * sum(sums), *cumulants.astype(np.float64))
+            excess = functools.reduce(np.add, sums)
+            z[tile] = gaussian_field(excess, *(own.astype(float) for own in rest))
         return np.multiply(z, self._used, out=z)

@@ -9,20 +9,21 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, sparse
-from scipy.sparse.csgraph import connected_components
 
-from ...utils.jit import kernel
+from ...utils.jit import fused_kernel, helper
+from ..planes import Array
+from .groups import Runs
 
 _TWO_STEPS_FROM = 2.0  # pixels
 _REACH = 6.5  # sigma; the weight there is 7e-10
 _STEP_REACH = 5.5  # of each step's own sigma
 _NODE_SPACING = 0.6  # sigma; the weights then ripple by 2e-6
-_NEIGHBOURS = np.ones((3, 3), dtype=bool)
+_TAPS = 5  # rows that are added at once; their weights just fit into the registers
+_BLOCK = 512  # columns
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class FlatGrid:
     shape: tuple[int, int]
     wrap: bool = False
     aspect: float = 1.0
-    tile_side: int = 512
+    tile_side: int = 500  # rows of 512 pixels would compete for the same cache lines
 
     def tiles(self, used: NDArray[np.bool_], sigma: float) -> list[tuple[slice, slice]]:
         """Return boxes around the used pixels, large beside the kernel's reach."""
@@ -66,16 +67,11 @@ class FlatGrid:
         (ny, nx), root = self.shape, math.sqrt(self.aspect)
         rows = _steps(sigma * root, ny, False, *tile[0].indices(ny)[:2])
         columns = _steps(sigma / root, nx, self.wrap, *tile[1].indices(nx)[:2])
-        first, last = int(columns[0].index.min()), int(columns[0].index.max())
-        part = _combine_rows(image, *rows[0], first, last + 1).T.copy()
-        index, weights = columns[0]
-        part = _combine_rows(part, index - first, weights, 0, part.shape[1])
-        for step in columns[1:]:
-            part = _combine_rows(part, *step, 0, part.shape[1])
+        part = rows[0].apply(image[rows[0].span], columns[0].span).T.copy()
+        for step in columns:
+            part = step.apply(part)
         part = part.T.copy()
-        for step in rows[1:]:
-            part = _combine_rows(part, *step, 0, part.shape[1])
-        return part
+        return part if len(rows) == 1 else rows[1].apply(part)
 
     def ordered(self, used: NDArray[np.bool_]) -> NDArray[np.integer]:
         """Return the flat indices of ``used``, row by row."""
@@ -89,31 +85,37 @@ class FlatGrid:
         x = x % nx if self.wrap else x
         return np.where((y >= 0) & (y < ny) & (x >= 0) & (x < nx), y * nx + x, -1)
 
+    def runs(self, selected: NDArray[np.bool_]) -> Runs:
+        """Group the pixels that touch, at a corner or across the seam."""
+        return Runs.in_rows(selected, self.wrap)
+
     def label(self, selected: NDArray[np.bool_]) -> NDArray[np.integer]:
-        """Label the groups of pixels that touch, at a corner or across the seam."""
-        labels: NDArray[Any]
-        labels, count = ndimage.label(selected, _NEIGHBOURS)
-        if not self.wrap:
-            return labels
-        left, right = np.pad(labels[:, 0], 1), labels[:, -1]
-        pairs = np.hstack([[left[i : i + len(right)], right] for i in range(3)])
-        pairs = pairs[:, pairs.all(axis=0)]
-        links = sparse.coo_array(
-            (np.ones(pairs.shape[1]), tuple(pairs)), shape=(count + 1, count + 1)
-        )
-        merged: NDArray[np.int32] = connected_components(links, directed=False)[1]
-        return merged.take(labels)  # the label 0 has no link, and stays 0
+        """Return an image of the groups; see `Grid.label`."""
+        return self.runs(selected).labels(selected)
 
 
 def _span(indices: NDArray[np.intp]) -> slice:
     return slice(int(indices[0]), int(indices[-1]) + 1)
 
 
-class _Step(NamedTuple):
-    """Row i of the output is the sum of ``weights[i]`` times the rows ``index[i]``."""
+class _Step:
+    """Weighted sums of rows, which give ``size`` new ones.
 
-    index: NDArray[np.int64]  # type: ignore[assignment]
-    weights: NDArray[np.float64]
+    These come in pairs, so that a row is read half as often. Row 2 i + k is the sum of
+    ``weights[i, k]`` times the rows ``index[i]``, which all lie within ``span``.
+    """
+
+    def __init__(self, index: NDArray[np.int64], weights: Array, size: int) -> None:
+        self.span = slice(int(index.min()), int(index.max()) + 1)
+        self._rows = (index - self.span.start).astype(np.uint64)
+        self._weights, self._size = weights, size
+
+    def apply(self, rows: Array, columns: slice = slice(None)) -> Array:
+        """Sum the ``rows`` of the span, in some of their columns."""
+        start, stop, _ = columns.indices(rows.shape[1])
+        result = np.empty((2 * len(self._rows), stop - start))
+        _combine_rows(rows, self._rows, self._weights, start, result)
+        return result[: self._size]
 
 
 @functools.lru_cache(maxsize=256)
@@ -124,55 +126,65 @@ def _steps(sigma: float, n: int, wrap: bool, start: int, stop: int) -> list[_Ste
         return [_from_pixels(targets, sigma, _REACH, n, wrap)]
     # The nodes are fixed on the whole axis, so that no sum depends on the range.
     spacing, narrow = _NODE_SPACING * sigma, sigma / math.sqrt(2)
-    nodes, weights = _gaussian(targets / spacing, narrow / spacing, _STEP_REACH)
-    low = nodes.min()
-    places = np.arange(low, nodes.max() + 1) * spacing
+    nodes, weights, _ = _gaussian(targets / spacing, narrow / spacing, _STEP_REACH)
+    places = np.arange(nodes.min(), nodes.max() + 1) * spacing
     norm = spacing * math.sqrt(2 / math.pi) / sigma
     down = _from_pixels(places, narrow, _STEP_REACH, n, wrap)
-    return [down, _Step(nodes - low, weights * norm)]
+    return [down, _Step(nodes, weights * norm, len(targets))]
 
 
-def _gaussian(centers: NDArray[np.float64], sigma: float, reach: float) -> _Step:
-    """Return the integers around each centre, in fours, and their weights."""
-    taps = 4 * math.ceil((2 * reach * sigma + 1) / 4)
-    index = np.ceil(centers - taps / 2).astype(np.int64)[:, None] + np.arange(taps)
-    distance = (index - centers[:, None]) / sigma
-    return _Step(index, np.exp(-0.5 * distance**2) * (np.abs(distance) <= reach))
+def _gaussian(
+    centers: Array, sigma: float, reach: float
+) -> tuple[NDArray[np.int64], Array, Array]:
+    """Return the integers around each pair of centres, their weights and offsets."""
+    pairs = np.append(centers, centers[-1:][: len(centers) % 2]).reshape(-1, 2, 1)
+    first = np.ceil(pairs[:, 0] - reach * sigma).astype(np.int64)
+    count = int((pairs[:, 1] + reach * sigma - first).max()) + 1
+    index = first + np.arange(_TAPS * math.ceil(count / _TAPS))
+    offsets = index[:, None] - pairs
+    near = np.abs(offsets) < reach * sigma * (1 - 1e-9)  # despite rounding
+    return index, np.exp(-0.5 * (offsets / sigma) ** 2) * near, offsets
 
 
 def _from_pixels(
-    centers: NDArray[np.float64], sigma: float, reach: float, n: int, wrap: bool
+    centers: Array, sigma: float, reach: float, n: int, wrap: bool
 ) -> _Step:
-    index, weights = _gaussian(centers, sigma, reach)
-    if not wrap:
-        return _Step(index.clip(0, n - 1), weights * ((index >= 0) & (index < n)))
-    if 2 * reach * sigma > n:  # each pixel counts once, by the shorter way round
-        offset = index - centers[:, None]
-        weights *= (offset >= -n / 2) & (offset < n / 2)
-    return _Step(index % n, weights)
+    index, weights, offsets = _gaussian(centers, sigma, reach)
+    if wrap:  # each pixel counts once, by the shorter way round
+        weights *= (offsets >= -n / 2) & (offsets < n / 2)
+    else:
+        weights *= ((index >= 0) & (index < n))[:, None]
+    return _Step(index % n if wrap else index.clip(0, n - 1), weights, len(centers))
 
 
-@kernel
+@fused_kernel
 def _combine_rows(
-    image: NDArray[np.float64],
-    index: NDArray[np.int64],
-    weights: NDArray[np.float64],
-    start: int,
-    stop: int,
-) -> NDArray[np.float64]:
-    """Apply a step to a range of columns."""
-    result = np.zeros((index.shape[0], stop - start))
-    rows, first = index.view(np.uint64), np.uint64(start)  # unsigned is vectorised
-    for i in range(index.shape[0]):
-        for k in range(0, index.shape[1], 4):
-            p, q = weights[i, k], weights[i, k + 1]
-            r, s = weights[i, k + 2], weights[i, k + 3]
-            if p + q + r + s == 0:
-                continue
-            a, b, c, d = rows[i, k], rows[i, k + 1], rows[i, k + 2], rows[i, k + 3]
-            for j in range(stop - start):
-                x = first + np.uint64(j)
-                result[i, j] += (p * image[a, x] + q * image[b, x]) + (
-                    r * image[c, x] + s * image[d, x]
-                )
-    return result
+    image: Array, rows: NDArray[np.uint64], weights: Array, first: int, result: Array
+) -> None:
+    """Apply a step. Each sum runs in the order of the rows, whatever its partner."""
+    width = result.shape[1]  # only loops with unsigned indices are vectorised
+    for start in range(0, width, _BLOCK):
+        columns = range(np.uint64(start), np.uint64(min(start + _BLOCK, width)))
+        for i in range(len(rows)):
+            one, two = result[2 * i], result[2 * i + 1]
+            for j in columns:
+                one[j] = two[j] = 0
+            for k in range(0, rows.shape[1], _TAPS):
+                p, q = _five(weights[i, 0], k), _five(weights[i, 1], k)
+                if sum(p) + sum(q) == 0:
+                    continue
+                a, b, c, d, e = _five(rows[i], k)
+                for j in columns:
+                    x = np.uint64(first) + j
+                    y = image[a, x], image[b, x], image[c, x], image[d, x], image[e, x]
+                    one[j], two[j] = _add(one[j], p, y), _add(two[j], q, y)
+
+
+@helper
+def _five(row: NDArray[Any], k: int) -> tuple[Any, ...]:
+    return row[k], row[k + 1], row[k + 2], row[k + 3], row[k + 4]
+
+
+@fused_kernel
+def _add(total: float, w: tuple[float, ...], x: tuple[float, ...]) -> float:
+    return total + w[0] * x[0] + w[1] * x[1] + w[2] * x[2] + w[3] * x[3] + w[4] * x[4]

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from .groups import Runs
+
 Tile = Any  # an index into an image, such as a pair of slices
 
 
@@ -40,6 +42,9 @@ class Grid(Protocol):
 
         The rows go round the pixel, and the even ones share a side with it.
         """
+
+    def runs(self, selected: NDArray[np.bool_]) -> Runs:
+        """Return the ``selected`` pixels, grouped with all that they touch."""
 
     def label(self, selected: NDArray[np.bool_]) -> NDArray[np.integer]:
         """Return a positive number for each pixel, which it shares with all it touches.

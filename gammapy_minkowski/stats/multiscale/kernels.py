@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from ...utils.jit import kernel
+from ...utils.jit import fused_kernel
 from ..planes import Array
 
 _JUMPS = np.linspace(0, 60, 1201)
@@ -95,8 +95,8 @@ class Kernels:
         rough = gains / np.square(list(self.groups))
         above, below = gains @ self._variances, rough @ self._variances
         if variances is not None:  # without any, the typical width holds
-            above = weighted_sum(gains, variances) + 1e-290 * above
-            below = weighted_sum(rough, variances) + 1e-290 * below
+            sums = weighted_sum(np.array([gains, rough]), variances)
+            above, below = sums[0] + 1e-290 * above, sums[1] + 1e-290 * below
         return np.sqrt(above / below)
 
     def as_one(self) -> tuple[Array, float]:
@@ -112,11 +112,18 @@ class Kernels:
         """
         thirds = self.events * self.heights**2 * self.jumps + 1e-300
         tails = thirds * _tail(self.jumps)
-        if (mask == mask[0]).all():
+        flat = mask.reshape(len(mask), -1)
+        if len(mask) == 1 or (flat[1:] == flat[0]).all():
             mean = tails.sum() / thirds.sum()
-        else:
-            mean = weighted_sum(tails, mask) / (weighted_sum(thirds, mask) + 1e-300)
-        return np.interp(np.log(mean + 1e-300), _log_tails(), _JUMPS)
+            return np.interp(math.log(mean + 1e-300), _log_tails(), _JUMPS)
+        # Runs of pixels have the same planes.
+        starts = np.append(0, 1 + np.flatnonzero(np.diff(flat).any(axis=0)))
+        sums = weighted_sum(np.array([tails, thirds]), flat[:, starts])
+        means = sums[0] / (sums[1] + 1e-300)
+        values = np.interp(np.log(means + 1e-300), _log_tails(), _JUMPS)
+        return values.repeat(np.diff(starts, append=mask[0].size)).reshape(
+            mask[0].shape
+        )
 
     def correlation(self, other: "Kernels") -> float:
         """Return the correlation of two fields of the same planes, on empty sky."""
@@ -149,22 +156,22 @@ def weighted_sum(weights: Array, planes: NDArray[Any]) -> Array:
     shape = (*weights.shape[:-1], *planes.shape[1:])
     if weights.size == 1 and weights.item() == 1:
         return np.ascontiguousarray(planes, dtype=np.float64).reshape(shape)
-    kind = bool if planes.dtype == bool else np.float64
-    rows = np.ascontiguousarray(planes, dtype=kind).reshape(len(planes), -1)
+    rows = np.ascontiguousarray(planes, dtype=np.float64).reshape(len(planes), -1)
     weights = np.ascontiguousarray(weights, dtype=np.float64).reshape(-1, len(planes))
-    return _weighted_sums(weights, rows).reshape(shape)
-
-
-@kernel
-def _weighted_sums(weights: Array, rows: NDArray[Any]) -> Array:
     result = np.empty((len(weights), rows.shape[1]))
+    _weighted_sums(weights, rows, result)
+    return result.reshape(shape)
+
+
+@fused_kernel
+def _weighted_sums(weights: Array, rows: Array, result: Array) -> None:
     for start in range(0, rows.shape[1], _BLOCK):
+        block = range(np.uint64(start), np.uint64(min(start + _BLOCK, rows.shape[1])))
         for number in range(len(weights)):
-            total = result[number, start : start + _BLOCK]
-            total[:] = 0
-            for plane, weight in enumerate(weights[number]):
-                row = rows[plane, start : start + _BLOCK]
+            for i in block:
+                result[number, i] = 0
+            for plane in range(len(rows)):
+                weight = weights[number, plane]
                 if weight != 0:
-                    for i in range(len(total)):
-                        total[i] += weight * row[i]
-    return result
+                    for i in block:
+                        result[number, i] += weight * rows[plane, i]

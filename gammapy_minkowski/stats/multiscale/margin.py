@@ -79,10 +79,12 @@ def _sums(
     image = image if channel.weighted else image.total
     noise = Noise.of(image, 1 + uncertainty, plan.correlated_off)
     field = search.field(channel, image, [noise])
-    wanted = np.zeros(plan.grid.shape, dtype=bool)
-    wanted.flat[pixels] = True
-    whole = np.zeros((len(Sums._fields), *plan.grid.shape))
-    for tile in plan.grid.tiles(wanted, max(search.kernels(channel).groups)):
-        for target, part in zip(whole, field.sums(tile), strict=True):
-            target[tile] = part
-    return whole.reshape(len(whole), -1)[:, pixels]
+    slots = np.full(plan.grid.shape, -1, dtype=np.int32)
+    slots.flat[pixels] = np.arange(len(pixels))
+    sums = np.empty((len(Sums._fields), len(pixels)))
+    for tile in plan.grid.tiles(slots >= 0, max(search.kernels(channel).groups)):
+        wanted = (own := slots[tile]) >= 0
+        sums[:, own[wanted]] = [
+            a[wanted] for a in np.broadcast_arrays(*field.sums(tile))
+        ]
+    return sums

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ...utils.jit import kernel
 from ..planes import Array
 from .sets import LEVEL
 
@@ -34,6 +35,17 @@ _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 def _table() -> dict[str, Array]:
     with (resources.files(__package__) / "data" / "rates.npz").open("rb") as stream:
         return {k: v.astype(np.float64) for k, v in np.load(stream).items()}
+
+
+@functools.lru_cache(maxsize=1)
+def _edge_terms(start: float, slope: float, limit: float) -> tuple[Array, Array]:
+    """Return the factor on the rate of sets, and the rim's rate, by fill and score."""
+    fills, scores = np.exp(_LOG_FILLS)[:, None], _table()["scores"]
+    # An edge cuts into a set, the more so the larger it is, but not into a peak.
+    powers = np.minimum(start + slope * scores, limit)
+    # In a thin region, a set scores at most f (z^2 - LEVEL^2) / 3.
+    squares = np.minimum(LEVEL**2 + 3 * scores / fills, 600)
+    return fills**powers, (1 - fills) ** 2 * np.exp(-squares / 2) / _ROOT_TWO_PI
 
 
 @dataclass(frozen=True)
@@ -59,16 +71,10 @@ class Rates:
             resels * counts @ np.exp(np.einsum("i,ijk", sigmas, table[name]))
             for name in ("log_set_rates", "log_peak_rates")
         )
-        log_fill = np.log(np.clip(fill, 1e-12, 1))
-        shares = _node_weights(_LOG_FILLS, log_fill)
+        shares = _node_weights(_LOG_FILLS, np.log(np.clip(fill, 1e-12, 1)))
         rims = resels * shares * np.expm1(-_LOG_FILLS)
-        fills, scores = np.exp(_LOG_FILLS)[:, None], table["scores"]
-        # An edge cuts into a set, the more so the larger it is, but not into a peak.
-        powers = np.minimum(CUT[0] + CUT[1] * scores, CUT[2])
-        sets *= shares @ fills**powers
-        # In a thin region, a set scores at most f (z^2 - LEVEL^2) / 3.
-        squares = np.minimum(LEVEL**2 + 3 * scores / fills, 600)
-        sets += RIM * rims @ ((1 - fills) ** 2 * np.exp(-squares / 2)) / _ROOT_TWO_PI
+        cut, thin = _edge_terms(*CUT)
+        sets = sets * (shares @ cut) + RIM * rims @ thin
         return cls(resels, float(rims.sum()), np.log(sets), np.log(peaks))
 
     def rougher(self, factor: float) -> "Rates":
@@ -111,9 +117,16 @@ def _log_euler(z: Any, resels: float, rim: float) -> Array:
     return np.asarray(np.log(density) - z**2 / 2)
 
 
-def _node_weights(nodes: Array, values: Array) -> Any:
+@kernel
+def _node_weights(nodes: Array, values: Array) -> Array:
     """Return the mean weight of each node in a linear interpolation to ``values``."""
-    place = np.interp(np.sort(values), nodes, np.arange(len(nodes)))  # sorted is faster
-    low = np.minimum(place.astype(np.intp), len(nodes) - 2)
-    total = np.bincount(low, 1 + low - place, len(nodes))
-    return (total + np.bincount(low + 1, place - low, len(nodes))) / len(values)
+    weights, low = np.zeros(len(nodes)), 0
+    for value in values:
+        while low > 0 and value < nodes[low]:
+            low -= 1
+        while low < len(nodes) - 2 and value > nodes[low + 1]:
+            low += 1
+        part = min(max((value - nodes[low]) / (nodes[low + 1] - nodes[low]), 0), 1)
+        weights[low] += (1 - part) / len(values)
+        weights[low + 1] += part / len(values)
+    return weights

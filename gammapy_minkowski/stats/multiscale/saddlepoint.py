@@ -17,12 +17,13 @@ the factors by which that changes both terms.
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import interpolate, special
 
-from ...utils.jit import kernel
+from ...utils.jit import fused_kernel, helper
 
 # The table has 64 nodes for each doubling of y / m, so the leading bits of that number
 # are its index, and no logarithm is needed. The floor keeps z finite without counts.
@@ -37,7 +38,9 @@ _MAX_MIXED, _MIN_SHARE = 2.0**160, 2.0**-20
 _NEGLIGIBLE = 3e-3  # of (1 - h) (y / m - 1); z then changes by under 0.1%
 _ONE = int(np.float64(1).view(np.int64))
 _LEAST_SHARE = int(np.float64(_MIN_SHARE).view(np.int64)) >> _SHARE_SHIFT
+_SHARES = (_ONE >> _SHARE_SHIFT) + 2 - _LEAST_SHARE
 _BLOCK = 1024
+_MIN_VARIANCE = 1e-200
 _MAX_M = 1e30  # for a sum without skewness
 
 
@@ -46,17 +49,21 @@ def gaussian_field(
     mean: NDArray[np.float64],
     variance: NDArray[np.float64],
     third: NDArray[np.float64],
-    heavy: NDArray[np.float64] | None = None,
+    heavy: Any = 0.0,
+    factor: Any = 1.0,
 ) -> NDArray[np.float32]:
     """Return z for sums that lie ``excess`` above their mean, given three cumulants.
 
     An excess is matched in variance and skewness. A deficit is matched in mean and
     variance, so that no counts is y = 0. Without a variance, z is 0. ``heavy`` is the
-    weight of the heaviest events, where the skewness may understate it.
+    weight of the heaviest events, where the skewness may understate it. A fit of the
+    background multiplies the variance by ``factor``. These two may be numbers.
     """
-    heavy = np.zeros(excess.size) if heavy is None else heavy
-    sums = excess.ravel(), mean.ravel(), variance.ravel(), third.ravel(), heavy.ravel()
-    return _gaussian_field(*sums, _table(), _mixed_table()).reshape(excess.shape)
+    sums = [own.ravel() for own in (excess, mean, variance, third)]
+    sums += [a.ravel() if np.ndim(a) else np.full(_BLOCK, a) for a in (heavy, factor)]
+    z = np.empty(excess.shape, dtype=np.float32)
+    _gaussian_field(tuple(sums), _table(), _mixed_table(), z.ravel())
+    return z
 
 
 def effective_counts(
@@ -69,22 +76,29 @@ def effective_counts(
 
 @functools.cache
 def _table() -> NDArray[np.float64]:
-    """Return R / (y / m - 1) and ln(q / R) / R, which are smooth through y = m."""
+    """Return R / (y / m - 1), ln(q / R) / R, and R^2 over that for equal weights.
+
+    All are smooth through y = m. The last is needed below that only.
+    """
     t = np.hstack([-np.geomspace(2e5, 0.01, 1500), np.geomspace(0.01, 700, 1500)])
     ratio = np.expm1(t) / t
     ein = special.expi(t) - np.log(np.abs(t)) - np.euler_gamma
     root = np.sign(t) * np.sqrt(2 * (t * ratio - ein))
     q = np.sign(t) * np.sqrt(t * np.exp(t) - np.expm1(t))
-    columns = np.stack([root / (ratio - 1), np.log(q / root) / root], axis=1)
+    below = np.minimum(ratio, 1)
+    equal = np.divide(
+        root**2 / 4, special.kl_div(below, 1), np.ones(t.size), where=t < 0
+    )
+    columns = np.stack([root / (ratio - 1), np.log(q / root) / root, equal], axis=1)
     nodes = (np.arange(_FIRST, _LAST + 2) << _SHIFT).view(np.float64)
     spline = interpolate.CubicSpline(np.log(ratio), np.log(columns))
-    return np.ascontiguousarray(np.exp(spline(np.log(nodes))))
+    return _lines(np.exp(spline(np.log(nodes))))
 
 
 @functools.cache
 def _mixed_table() -> NDArray[np.float64]:
-    """Return the factors on both columns of `_table`, by h and y / m from 1 up."""
-    shares = np.arange(_LEAST_SHARE, (_ONE >> _SHARE_SHIFT) + 2) << _SHARE_SHIFT
+    """Return the factors on two columns of `_table`, by y / m from 1 up, and h."""
+    shares = _LEAST_SHARE + np.arange(_SHARES) << _SHARE_SHIFT
     nodes = _ONE + (np.arange(8 * round(math.log2(_MAX_MIXED)) + 2) << _COARSE)
     t = np.hstack([np.geomspace(0.01, 1, 100)[:-1], np.arange(1, 140, 0.1)])
     h = np.minimum(shares.view(np.float64), 1)[:, None]
@@ -98,61 +112,84 @@ def _mixed_table() -> NDArray[np.float64]:
         [np.interp(places, x, y) for y in own]
         for x, own in zip(np.log1p(excess), columns.swapaxes(0, 1), strict=True)
     ]
-    return np.ascontiguousarray(np.exp(np.subtract(logs, logs[-1])).swapaxes(1, 2))
+    return _lines(np.exp(np.subtract(logs, logs[-1])).transpose(2, 0, 1))
 
 
-@kernel
+def _lines(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return a flat table, in which each value is followed by its step to the next."""
+    return np.stack([values[:-1], np.diff(values, axis=0)], axis=-1).ravel()
+
+
+@fused_kernel
 def _gaussian_field(
-    excess: NDArray[np.float64],
-    mean: NDArray[np.float64],
-    variance: NDArray[np.float64],
-    third: NDArray[np.float64],
-    heavy: NDArray[np.float64],
+    sums: tuple[NDArray[np.float64], ...],
     table: NDArray[np.float64],
     mixed: NDArray[np.float64],
-) -> NDArray[np.float32]:
-    result = np.empty(excess.size, dtype=np.float32)
-    ratios, roots, dampings = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
-    shares = np.empty(_BLOCK)
+    result: NDArray[np.float32],
+) -> None:
+    """Fill in z. The last two of the ``sums`` may be one block that is repeated."""
+    excess, mean, variance, third, heavy, factor = sums
+    ratios, shares, wings = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    roots, dampings = np.empty(_BLOCK), np.empty(_BLOCK)
     bits, share_bits = ratios.view(np.int64), shares.view(np.int64)
     for start in range(0, excess.size, _BLOCK):
-        d, k1 = excess[start : start + _BLOCK], mean[start : start + _BLOCK]
-        k2, k3 = variance[start : start + _BLOCK], third[start : start + _BLOCK]
-        z, top = result[start : start + _BLOCK], heavy[start : start + _BLOCK]
-        for i in range(d.size):  # kept free of lookups, so that it is vectorised
-            width = math.sqrt(2 * k2[i])
-            skewed = max(1.5 * k3[i], 1e-6 * width * k2[i])
-            upper = max(skewed, top[i] * k2[i])
-            root = width * (k2[i] if d[i] >= 0 else k1[i])
-            root /= upper if d[i] >= 0 else 2 * k2[i]
-            ratio = 1 + d[i] / (width * root)
-            valid = (root > 0) & (root < math.inf)
-            ratios[i] = min(max(ratio, _MIN_RATIO), _MAX_RATIO) if valid else 1.0
-            shares[i] = max(skewed / upper, _MIN_SHARE) if valid & (d[i] > 0) else 1.0
-            roots[i] = root if valid else 0.0
-            dampings[i] = 1 / max(root, 1.0) if valid else 0.0
-        for i in range(d.size):
-            ratio, j = ratios[i], (bits[i] >> _SHIFT) - _FIRST
-            part = (bits[i] & (2**_SHIFT - 1)) / 2**_SHIFT
-            r = (ratio - 1) * (table[j, 0] + part * (table[j + 1, 0] - table[j, 0]))
-            shift = table[j, 1] + part * (table[j + 1, 1] - table[j, 1])
-            if (1 - shares[i]) * min(ratio - 1, 1) > _NEGLIGIBLE and ratio < _MAX_MIXED:
-                j = (bits[i] - _ONE) >> _COARSE
-                k = (share_bits[i] >> _SHARE_SHIFT) - _LEAST_SHARE
-                x = (bits[i] & (2**_COARSE - 1)) / 2**_COARSE
-                y = (share_bits[i] & (2**_SHARE_SHIFT - 1)) / 2**_SHARE_SHIFT
-                a, b, c, e = (1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y
-                r *= (a * mixed[k, j, 0] + b * mixed[k, j + 1, 0]) + (
-                    c * mixed[k + 1, j, 0] + e * mixed[k + 1, j + 1, 0]
+        d, k1, k2, k3 = excess[start:], mean[start:], variance[start:], third[start:]
+        top, f = heavy[start % heavy.size :], factor[start % factor.size :]
+        z = result[start : start + _BLOCK]
+        for i in range(z.size):  # kept free of lookups, so that it is vectorised
+            # The mean is scaled too, or a deficit could fall below no counts at all.
+            gain, above = np.float32(1) / np.sqrt(np.float32(f[i])), d[i] >= 0
+            width, inverse = math.sqrt(2 * k2[i]), 0.5 / k2[i]
+            skewed = max(3 * k3[i] * inverse, 1e-6 * width)
+            unit = _pick(above, max(skewed, top[i]), k1[i])
+            part = 1 / unit
+            one, other = width * part, width * inverse * unit
+            ratio = 1 + d[i] * _pick(above, gain * unit * inverse, part)
+            valid = (k2[i] > _MIN_VARIANCE) & (unit > 1e-300)
+            ratio = _pick(valid, min(max(ratio, _MIN_RATIO), _MAX_RATIO), 1.0)
+            share = max(skewed * part, _MIN_SHARE)
+            mixes = (1 - share) * min(max(ratio - 1, 0), 1) > _NEGLIGIBLE
+            ratios[i], shares[i] = (
+                ratio,
+                _pick(mixes & (ratio < _MAX_MIXED), share, 1.0),
+            )
+            roots[i] = _pick(valid, _pick(above, one, other * gain), 0.0) * (ratio - 1)
+            dampings[i] = _pick(
+                valid, min(_pick(above, other, one * gain * f[i]), 1.0), 0.0
+            )
+            # In a small region the kernel has no wings that must be empty too. The
+            # cumulants show it: this is 1 for a Gaussian, and 0 for equal weights.
+            wing = max(12 * gain * (k1[i] * inverse) * (k3[i] * inverse) - 3, 0.0)
+            wings[i] = _pick((wing < 0.999) & (ratio < 0.99), wing, 1.0)
+        for i in range(z.size):
+            j, part = 3 * ((bits[i] >> _SHIFT) - _FIRST), _fraction(bits[i], _SHIFT)
+            r, shift = _at(table, j, part), _at(table, j + 1, part)
+            if share_bits[i] < _ONE:
+                j = _SHARES * ((bits[i] - _ONE) >> _COARSE)
+                j = 2 * (j + (share_bits[i] >> _SHARE_SHIFT) - _LEAST_SHARE)
+                x, y = (
+                    _fraction(bits[i], _COARSE),
+                    _fraction(share_bits[i], _SHARE_SHIFT),
                 )
-                shift *= (a * mixed[k, j, 1] + b * mixed[k, j + 1, 1]) + (
-                    c * mixed[k + 1, j, 1] + e * mixed[k + 1, j + 1, 1]
-                )
-            elif k1[i] * k3[i] < 1.333 * k2[i] * k2[i] and ratio < 0.99:
-                # In a small region the kernel has no wings that must be empty too. The
-                # cumulants show it: this is 1 for a Gaussian, and 0 for equal weights.
-                wings = max(3 * (k1[i] * k3[i] / (k2[i] * k2[i]) - 1), 0.0)
-                poisson = 4 * (1 - ratio + ratio * math.log(ratio))
-                r /= math.sqrt(wings + (1 - wings) * r * r / poisson)
+                r *= (1 - y) * _at(mixed, j, x) + y * _at(mixed, j + 2, x)
+                shift *= (1 - y) * _at(mixed, j + 1, x) + y * _at(mixed, j + 3, x)
+            elif wings[i] < 1:
+                r /= math.sqrt(wings[i] + (1 - wings[i]) * _at(table, j + 2, part))
             z[i] = min(r * roots[i] + shift * dampings[i], 1e9)
-    return result
+
+
+@helper
+def _pick(condition: bool, one: float, other: float) -> float:
+    """Choose between values that are both worked out, which needs no branch."""
+    return one if condition else other
+
+
+@helper
+def _fraction(bits: int, shift: int) -> float:
+    """Return how far a number lies between two nodes, from its last ``shift`` bits."""
+    return (bits & ((1 << shift) - 1)) / (1 << shift)
+
+
+@fused_kernel
+def _at(lines: NDArray[np.float64], node: int, part: float) -> Any:
+    return lines[np.uint64(2 * node)] + part * lines[np.uint64(2 * node + 1)]

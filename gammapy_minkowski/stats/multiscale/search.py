@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
+import hashlib
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,6 +28,9 @@ __all__ = ["Channel", "Excursion", "Field32", "Plan", "Search", "Trough"]
 Areas = NDArray[np.float16]
 
 _SAMPLE = 2048  # pixels from which a field's rates are summed
+# Once a block of this size has been freed, glibc keeps smaller ones for reuse; see
+# M_MMAP_THRESHOLD in mallopt(3). Else page faults take up to a third of the time.
+_REUSED_BYTES = 30_000_000
 _KEEP = math.log(5)  # sets that empty sky holds more often have a p-value above 0.99
 
 
@@ -45,6 +49,10 @@ class Plan:
     correlated_off: bool = False
     pixel_size: float | None = None
     prior: NDArray[np.floating] | None = None
+    # By image: a digest of its pixels, and for each width the fills of their sample.
+    fills: dict[int, tuple[bytes, dict[float, Array]]] = dataclasses.field(
+        default_factory=dict, init=False, repr=False
+    )
 
     def weightings(self, image: Planes) -> tuple[int, ...]:
         """Return the numbers of the `WEIGHTINGS` in which an image is searched."""
@@ -106,6 +114,7 @@ class Search:
         execution: Execution | None = None,
     ) -> None:
         execution = execution or Execution()
+        np.empty(_REUSED_BYTES, np.uint8)
         self.images, self.plan = images, plan
         self.rates: dict[Channel, Rates] = {}
         self._kernels: dict[Channel, Kernels] = {}
@@ -148,34 +157,37 @@ class Search:
         picked = np.unique(np.hstack(samples))
         slots = np.full(plan.grid.shape, -1, dtype=np.int16)
         slots.flat[picked] = np.arange(len(picked))
-        rows = [slots.ravel()[sample] for sample in samples]
-        used = image.used.astype(np.float64)
+        rows = [np.searchsorted(picked, sample) for sample in samples]
         tiles_for = functools.lru_cache(2)(
             functools.partial(plan.grid.tiles, image.used)
         )
+        digest = hashlib.sha256(np.packbits(image.used).data).digest()
+        known, fills = plan.fills.get(number, (digest, {}))
+        fills = fills if known == digest else {}
+        plan.fills[number] = digest, fills
 
-        @functools.cache
         def fill(sigma: float) -> Array:
             """Return the share of a kernel that lies on data, at the picked pixels."""
-            sums, tiles = np.empty(used.shape), tiles_for(sigma)
-            results = execution.run(_sum_in, tiles, (plan.grid, used, sigma))
-            for tile, own in zip(tiles, results, strict=True):
-                sums[tile] = own
-            return np.asarray(sums.ravel()[picked] / (2 * math.pi * sigma**2))
+            if (key := round(sigma, 9)) not in fills:
+                sums, tiles = np.empty(len(picked)), tiles_for(key)
+                shared = plan.grid, image.used.astype(np.float64), key, slots
+                for own, part in execution.run(_sum_in, tiles, shared):
+                    sums[own] = part
+                fills[key] = sums / (2 * math.pi * key**2)
+            return fills[key]
 
-        for scale, weighted in itertools.product(range(len(plan.sigmas)), tried):
-            channel = Channel(number, scale, weighted)
-            kernels = self.kernels(channel, image)
+        channels = [
+            Channel(number, i, k) for i in range(len(plan.sigmas)) for k in tried
+        ]
+        for channel, kernels in [(one, self.kernels(one, image)) for one in channels]:
             field = self.field(channel, image, sides)
             tiles = tiles_for(max(kernels.groups))
-            z = np.zeros(plan.grid.shape, np.float32)
-            values = np.zeros((3, len(picked)))
-            self._areas[channel] = areas = np.zeros(plan.grid.shape, np.float16)
             results = execution.run(_field_in, tiles, (field, slots))
-            for tile, (own, local) in zip(tiles, results, strict=True):
-                z[tile], areas[tile], values[:, own] = local
-            values = np.vstack([values, fill(float(kernels.set_width()))])
-            rates = [_rates(len(pixels), *values[:, own]) for own in rows]
+            z, self._areas[channel], values = _assembled(plan.grid, tiles, results)
+            values = np.vstack(
+                [values[:, : len(picked)], fill(float(kernels.set_width()))]
+            )
+            rates = [_rates(len(pixels), *values.take(own, 1)) for own in rows]
             self._deficit_rates[channel], self.rates[channel] = rates[0], rates[-1]
             yield channel, np.multiply(z, image.used, out=z)
 
@@ -265,9 +277,10 @@ class Search:
         plan, sets = self.plan, self.sets_of(channel, z, areas)
         log_numbers = self.log_numbers(channel, sets.scores, sets.peaks)
         if (factor := self._priors[channel.image]) and plan.prior is not None:
-            parts = z.ravel()[sets.pixels].astype(np.float64) ** 2 - LEVEL**2
-            sums = np.bincount(sets.members, parts * plan.prior.ravel()[sets.pixels])
-            means = factor * sums / np.bincount(sets.members, parts)
+            pixels, members = sets.pixels, sets.members
+            parts = z.ravel()[pixels].astype(np.float64) ** 2 - LEVEL**2
+            sums = np.bincount(members, parts * plan.prior.ravel()[pixels])
+            means = factor * sums / np.bincount(members, parts)
             log_numbers = log_numbers - np.log(np.maximum(means, 1e-300))
         return sets, log_numbers
 
@@ -345,9 +358,8 @@ class Search:
         """Return `z`, and with what area each pixel counts in the score of a set."""
         used = (self.images[channel.image] if image is None else image).used
         field, grid = self.field(channel, image), self.plan.grid
-        z, areas = np.zeros(grid.shape, np.float32), np.zeros(grid.shape, np.float16)
-        for tile in grid.tiles(used, max(self.kernels(channel).groups)):
-            z[tile], areas[tile], _ = field.at(tile)
+        tiles = grid.tiles(used, max(self.kernels(channel).groups))
+        z, areas, _ = _assembled(grid, tiles, (([], field.at(one)) for one in tiles))
         return z * used, areas
 
     def within(self, part: NDArray[np.bool_] | None) -> "Search":
@@ -402,8 +414,28 @@ def _field_in(
     return own[picks], field.at(tile, picks)
 
 
-def _sum_in(tile: Tile, grid: Grid, image: Array, sigma: float) -> Array:
-    return grid.smooth([image], [1], sigma, tile)[0]
+def _sum_in(
+    tile: Tile, grid: Grid, image: Array, sigma: float, slots: NDArray[np.int16]
+) -> tuple[NDArray[np.int16], Array]:
+    """Return a tile's ``slots`` in the sample, and the smoothed image at these."""
+    picks = (own := slots[tile]) >= 0
+    return own[picks], grid.smooth([image], [1], sigma, tile)[0][picks]
+
+
+def _assembled(
+    grid: Grid, tiles: list[Tile], results: Iterable[tuple[Any, Local]]
+) -> tuple[Field32, Areas, Array]:
+    """Return the parts of a `Local` for a whole image, with the picks by slot."""
+    z, areas = np.zeros(grid.shape, np.float32), np.ones((), np.float16)
+    picked = np.zeros((3, 2 * _SAMPLE))
+    for tile, (own, local) in zip(tiles, results, strict=True):
+        z[tile], picked[:, own] = local.z, local.picked
+        if not np.ndim(local.areas):
+            areas = local.areas
+            continue
+        areas = areas if areas.ndim else np.zeros(grid.shape, np.float16)
+        areas[tile] = local.areas
+    return z, areas, picked
 
 
 def _rates(n_pixels: int, m: Array, sets: Array, peaks: Array, fill: Array) -> Rates:

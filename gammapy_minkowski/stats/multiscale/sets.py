@@ -1,12 +1,15 @@
 """The connected sets in which a significance field is high."""
 
+import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...utils.jit import kernel
 from .grid import Grid
+from .groups import Indices, Numbers, Runs
 
 LEVEL = 1.5
 
@@ -14,13 +17,11 @@ LEVEL = 1.5
 class Sets(NamedTuple):
     """The sets of z > `LEVEL`.
 
-    ``pixels`` holds the flat indices of all of them, and ``members`` each one's set.
     A set's score is its area integrated over all higher levels, with the weight z. That
     is close to its log-likelihood ratio, whatever its shape.
     """
 
-    pixels: NDArray[np.intp]
-    members: NDArray[np.integer]
+    runs: Runs
     scores: NDArray[np.float64]
     peaks: NDArray[np.float64]
 
@@ -30,31 +31,57 @@ class Sets(NamedTuple):
         z: NDArray[np.float32],
         sigma: float,
         grid: Grid,
-        areas: NDArray[np.floating] | None = None,
+        areas: Any = 1.0,
     ) -> "Sets":
         """Find the sets of a field that was smoothed with ``sigma``.
 
-        Each pixel counts with its value of ``areas``, and by default with 1.
+        Each pixel counts with its value of ``areas``, which is an image or a number.
         """
-        above = z > LEVEL
-        pixels = np.flatnonzero(above)
-        members = grid.label(above).ravel()[pixels] - 1
-        values = z.ravel()[pixels].astype(np.float64)
-        parts = values**2 - LEVEL**2
-        if areas is not None:
-            parts *= areas.ravel()[pixels]
-        scores = np.bincount(members, parts) / (8 * math.pi * sigma**2)
-        peaks = np.zeros(len(scores))
-        np.maximum.at(peaks, members, values)
-        return cls(pixels, members, scores, peaks)
+        runs = grid.runs(z > LEVEL)
+        own = areas.ravel()[runs.pixels()] if np.ndim(areas) else [areas]
+        scores, peaks = np.zeros((2, runs.groups.max(initial=-1) + 1))
+        _add_up(z.ravel(), np.asarray(own, float), *runs, scores, peaks)
+        return cls(runs, scores / (8 * math.pi * sigma**2), peaks)
 
-    def pixels_of(self, numbers: NDArray[np.intp]) -> list[NDArray[np.intp]]:
+    @property
+    def pixels(self) -> Indices:
+        """The flat indices of the pixels of all sets."""
+        return self.runs.pixels()
+
+    @property
+    def members(self) -> Numbers:
+        """The set of each of the `pixels`."""
+        return self.runs.groups.repeat(self.runs.sizes)
+
+    def pixels_of(self, numbers: Indices) -> list[Indices]:
         """Return the pixels of the sets with these increasing numbers."""
-        if not len(numbers):
-            return []
+        _, sizes, groups = self.runs
         wanted = np.zeros(len(self.scores), dtype=bool)
         wanted[numbers] = True
-        chosen = np.flatnonzero(wanted[self.members])
-        chosen = chosen[np.argsort(self.members[chosen], kind="stable")]
-        cuts = np.searchsorted(self.members[chosen], numbers[1:])
-        return np.split(self.pixels[chosen], cuts)
+        chosen = np.flatnonzero(wanted[groups])
+        chosen = chosen[np.argsort(groups[chosen], kind="stable")]
+        ends = np.bincount(groups[chosen], sizes[chosen])[numbers].cumsum()
+        pixels = self.runs.pixels(chosen)
+        return [pixels[a:b] for a, b in itertools.pairwise([0, *map(int, ends)])]
+
+
+@kernel
+def _add_up(
+    z: NDArray[np.float32],
+    areas: NDArray[np.float64],
+    starts: Indices,
+    sizes: Indices,
+    groups: Numbers,
+    scores: NDArray[np.float64],
+    peaks: NDArray[np.float64],
+) -> None:
+    """Add each run to its set. ``areas`` has a value for each pixel, or one for all."""
+    place, step = 0, int(len(areas) > 1)
+    for run, own in enumerate(groups):
+        score, peak = 0.0, peaks[own]
+        for i in range(starts[run], starts[run] + sizes[run]):
+            value = np.float64(z[np.uint64(i)])
+            score += (value * value - LEVEL**2) * areas[np.uint64(place)]
+            peak, place = max(peak, value), place + step
+        scores[own] += score
+        peaks[own] = peak

@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....utils.healpy_extra import import_healpy
-from ....utils.jit import helper, kernel
+from ..groups import Runs
 from .belt import CAP, Belt
 from .cap import Cap
 from .rings import Array, Indices, Rings
 
 Tile = tuple[int, Indices]
 
-_CHUNK = 2**17  # pixels whose neighbours are looked up at once
 _GROWTH = 1.5  # of a band's distance from the pole, since its rings share their nodes
 
 
@@ -116,50 +115,10 @@ class HealpixGrid:
         around = healpy.get_all_neighbours(self.nside, own, nest=self.nest)
         return np.asarray(self.indices(around), dtype=np.intp)
 
+    def runs(self, selected: NDArray[np.bool_]) -> Runs:
+        """Group the pixels that touch, if only at a corner."""
+        return Runs.of_pixels(selected, self.neighbours)
+
     def label(self, selected: NDArray[np.bool_]) -> NDArray[np.integer]:
-        """Return a number for each group of pixels that touch, if only at a corner."""
-        pixels = np.flatnonzero(selected)
-        labels = np.zeros(self.shape[1], dtype=np.int32)
-        parents = np.arange(len(pixels) + 1, dtype=np.int32)
-        labels[pixels] = parents[1:]
-        for start in range(0, len(pixels), _CHUNK):
-            around = self.neighbours(pixels[start : start + _CHUNK])
-            _join(parents, labels, start + 1, np.ascontiguousarray(around, np.int64))
-        labels[pixels] = _renumber(parents)[1:]
-        return labels.reshape(self.shape)
-
-
-@helper
-def _root(parents: NDArray[np.int32], node: int) -> int:
-    while parents[node] != node:
-        parents[node] = parents[parents[node]]
-        node = parents[node]
-    return node
-
-
-@kernel
-def _join(
-    parents: NDArray[np.int32],
-    labels: NDArray[np.int32],
-    first: int,
-    around: NDArray[np.int64],
-) -> None:
-    """Join the labels from ``first`` on with those of the pixels ``around`` them."""
-    for i in range(around.shape[1]):
-        for pixel in around[:, i]:
-            if pixel >= 0 and 0 < labels[pixel] < first + i:
-                one = _root(parents, np.int64(labels[pixel]))  # type: ignore[arg-type]
-                other = _root(parents, first + i)
-                parents[max(one, other)] = min(one, other)
-
-
-@kernel
-def _renumber(parents: NDArray[np.int32]) -> NDArray[np.int32]:
-    """Return each label's group, counted from 0. No parent is above its child."""
-    groups, count = np.zeros_like(parents), 0
-    for node in range(len(parents)):
-        if parents[node] == node:
-            groups[node], count = count, count + 1
-        else:
-            groups[node] = groups[parents[node]]
-    return groups
+        """Return an image of the groups; see `Grid.label`."""
+        return self.runs(selected).labels(selected)
