@@ -127,13 +127,9 @@ class Kernels:
 
     def correlation(self, other: "Kernels") -> float:
         """Return the correlation of two fields of the same planes, on empty sky."""
-
-        def product(one: Kernels, two: Kernels) -> float:
-            sizes = one.events * two.widths**2 / (one.widths**2 + two.widths**2)
-            return float(sizes @ (one.heights * two.heights))
-
-        norm = math.sqrt(product(self, self) * product(other, other))
-        return min(product(self, other) / norm, 1.0)
+        sizes = self.events * other.widths**2 / (self.widths**2 + other.widths**2)
+        norm = math.sqrt(self._variances.sum() * other._variances.sum()) / 2
+        return min(float(sizes @ (self.heights * other.heights)) / norm, 1.0)
 
 
 @functools.cache

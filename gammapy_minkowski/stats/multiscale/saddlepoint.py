@@ -40,7 +40,6 @@ _ONE = int(np.float64(1).view(np.int64))
 _LEAST_SHARE = int(np.float64(_MIN_SHARE).view(np.int64)) >> _SHARE_SHIFT
 _SHARES = (_ONE >> _SHARE_SHIFT) + 2 - _LEAST_SHARE
 _BLOCK = 1024
-_MIN_VARIANCE = 1e-200
 _MAX_M = 1e30  # for a sum without skewness
 
 
@@ -85,10 +84,8 @@ def _table() -> NDArray[np.float64]:
     ein = special.expi(t) - np.log(np.abs(t)) - np.euler_gamma
     root = np.sign(t) * np.sqrt(2 * (t * ratio - ein))
     q = np.sign(t) * np.sqrt(t * np.exp(t) - np.expm1(t))
-    below = np.minimum(ratio, 1)
-    equal = np.divide(
-        root**2 / 4, special.kl_div(below, 1), np.ones(t.size), where=t < 0
-    )
+    equal = np.ones(len(t))
+    equal[t < 0] = root[t < 0] ** 2 / (4 * special.kl_div(ratio[t < 0], 1))
     columns = np.stack([root / (ratio - 1), np.log(q / root) / root, equal], axis=1)
     nodes = (np.arange(_FIRST, _LAST + 2) << _SHIFT).view(np.float64)
     spline = interpolate.CubicSpline(np.log(ratio), np.log(columns))
@@ -98,7 +95,7 @@ def _table() -> NDArray[np.float64]:
 @functools.cache
 def _mixed_table() -> NDArray[np.float64]:
     """Return the factors on two columns of `_table`, by y / m from 1 up, and h."""
-    shares = _LEAST_SHARE + np.arange(_SHARES) << _SHARE_SHIFT
+    shares = (_LEAST_SHARE + np.arange(_SHARES)) << _SHARE_SHIFT
     nodes = _ONE + (np.arange(8 * round(math.log2(_MAX_MIXED)) + 2) << _COARSE)
     t = np.hstack([np.geomspace(0.01, 1, 100)[:-1], np.arange(1, 140, 0.1)])
     h = np.minimum(shares.view(np.float64), 1)[:, None]
@@ -137,45 +134,51 @@ def _gaussian_field(
         top, f = heavy[start % heavy.size :], factor[start % factor.size :]
         z = result[start : start + _BLOCK]
         for i in range(z.size):  # kept free of lookups, so that it is vectorised
-            # The mean is scaled too, or a deficit could fall below no counts at all.
-            gain, above = np.float32(1) / np.sqrt(np.float32(f[i])), d[i] >= 0
-            width, inverse = math.sqrt(2 * k2[i]), 0.5 / k2[i]
-            skewed = max(3 * k3[i] * inverse, 1e-6 * width)
-            unit = _pick(above, max(skewed, top[i]), k1[i])
-            part = 1 / unit
-            one, other = width * part, width * inverse * unit
-            ratio = 1 + d[i] * _pick(above, gain * unit * inverse, part)
-            valid = (k2[i] > _MIN_VARIANCE) & (unit > 1e-300)
-            ratio = _pick(valid, min(max(ratio, _MIN_RATIO), _MAX_RATIO), 1.0)
-            share = max(skewed * part, _MIN_SHARE)
-            mixes = (1 - share) * min(max(ratio - 1, 0), 1) > _NEGLIGIBLE
-            ratios[i], shares[i] = (
-                ratio,
-                _pick(mixes & (ratio < _MAX_MIXED), share, 1.0),
-            )
-            roots[i] = _pick(valid, _pick(above, one, other * gain), 0.0) * (ratio - 1)
-            dampings[i] = _pick(
-                valid, min(_pick(above, other, one * gain * f[i]), 1.0), 0.0
-            )
-            # In a small region the kernel has no wings that must be empty too. The
-            # cumulants show it: this is 1 for a Gaussian, and 0 for equal weights.
-            wing = max(12 * gain * (k1[i] * inverse) * (k3[i] * inverse) - 3, 0.0)
-            wings[i] = _pick((wing < 0.999) & (ratio < 0.99), wing, 1.0)
+            own = _match(d[i], k1[i], k2[i], k3[i], top[i], f[i])
+            ratios[i], shares[i], wings[i], roots[i], dampings[i] = own
         for i in range(z.size):
-            j, part = 3 * ((bits[i] >> _SHIFT) - _FIRST), _fraction(bits[i], _SHIFT)
-            r, shift = _at(table, j, part), _at(table, j + 1, part)
+            j, x = 3 * ((bits[i] >> _SHIFT) - _FIRST), _fraction(bits[i], _SHIFT)
+            r, shift = _at(table, j, x), _at(table, j + 1, x)
             if share_bits[i] < _ONE:
                 j = _SHARES * ((bits[i] - _ONE) >> _COARSE)
                 j = 2 * (j + (share_bits[i] >> _SHARE_SHIFT) - _LEAST_SHARE)
-                x, y = (
-                    _fraction(bits[i], _COARSE),
-                    _fraction(share_bits[i], _SHARE_SHIFT),
-                )
+                x = _fraction(bits[i], _COARSE)
+                y = _fraction(share_bits[i], _SHARE_SHIFT)
                 r *= (1 - y) * _at(mixed, j, x) + y * _at(mixed, j + 2, x)
                 shift *= (1 - y) * _at(mixed, j + 1, x) + y * _at(mixed, j + 3, x)
             elif wings[i] < 1:
-                r /= math.sqrt(wings[i] + (1 - wings[i]) * _at(table, j + 2, part))
+                r /= math.sqrt(wings[i] + (1 - wings[i]) * _at(table, j + 2, x))
             z[i] = min(r * roots[i] + shift * dampings[i], 1e9)
+
+
+@helper
+def _match(
+    excess: Any, mean: Any, variance: Any, third: Any, heavy: Any, factor: Any
+) -> tuple[float, float, float, float, float]:
+    """Return y / m, h, the kernel's wings, and the factors on the two terms of z."""
+    # The mean is scaled too, or a deficit could fall below no counts at all.
+    gain, above = np.float32(1) / np.sqrt(np.float32(factor)), excess >= 0
+    width, inverse = math.sqrt(2 * variance), 0.5 / variance
+    skewed = max(3 * inverse * third, 1e-6 * width)
+    unit = _pick(above, max(skewed, heavy), mean)
+    part, valid = 1 / unit, (variance > 1e-200) & (unit > 1e-300)
+    ratio = 1 + excess * _pick(above, gain * unit * inverse, part)
+    ratio = _pick(valid, min(max(_MIN_RATIO, ratio), _MAX_RATIO), 1.0)
+    one, other = width * part, width * inverse * unit  # each is 1 over the other
+    root = _pick(above, one, other * gain)  # of m
+    damping = min(_pick(above, other, one * gain * factor), 1.0)
+    share = max(skewed * part, _MIN_SHARE)
+    mixes = (1 - share) * min(max(ratio - 1, 0), 1) > _NEGLIGIBLE
+    # In a small region the kernel has no wings that must be empty too. The cumulants
+    # show it: this is 1 for a Gaussian, and 0 for equal weights.
+    wings = max(12 * (mean * inverse) * (third * inverse) * gain - 3, 0.0)
+    return (
+        ratio,
+        _pick(mixes & (ratio < _MAX_MIXED), share, 1.0),
+        _pick((wings < 0.999) & (ratio < 0.99), wings, 1.0),
+        _pick(valid, root * (ratio - 1), 0.0),
+        _pick(valid, damping, 0.0),
+    )
 
 
 @helper
@@ -192,4 +195,5 @@ def _fraction(bits: int, shift: int) -> float:
 
 @fused_kernel
 def _at(lines: NDArray[np.float64], node: int, part: float) -> Any:
+    """Interpolate in a table of `_lines`."""
     return lines[np.uint64(2 * node)] + part * lines[np.uint64(2 * node + 1)]

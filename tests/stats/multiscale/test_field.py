@@ -135,6 +135,41 @@ def test_the_table_gives_the_formula(m, ratio):
     assert_allclose(gaussian_field(*sums), expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.kernel
+@pytest.mark.parametrize("wings", [0, 0.4])
+@pytest.mark.parametrize("ratio", [1e-3, 0.3, 0.98])
+def test_a_deficit_under_equal_weights_has_the_root_of_poisson(ratio, wings):
+    mean = 1e8  # so high that only the root counts
+    cumulants = np.array([[ratio - 1], [1], [1], [1 + wings / 3]]) * mean
+    poisson = 2 * mean * (1 - ratio + ratio * np.log(ratio))
+    gaussian = gaussian_field(*cumulants[:3], 2 * cumulants[3]) ** 2
+    expected = -((wings / gaussian + (1 - wings) / poisson) ** -0.5)
+    assert_allclose(gaussian_field(*cumulants), expected, rtol=1e-4)
+
+
+@pytest.mark.kernel
+def test_a_factor_on_the_variance_divides_the_excess_and_the_mean_by_its_root():
+    rng = np.random.default_rng(0)
+    mean, heavy, factor = rng.uniform(0.2, 3, (3, 1500))  # more than one block
+    excess, rest = mean * rng.uniform(-0.9, 3, 1500), (mean / 2, mean / 3)
+    for given in ((heavy, factor), (2.0, 0.3)):
+        top, root = given[0] + 0 * mean, np.sqrt(given[1])
+        expected = gaussian_field(excess / root, mean / root, *rest, top)
+        z = gaussian_field(excess, mean, *rest, *given)
+        assert_allclose(z, expected, rtol=1e-5, atol=1e-5)
+
+
+def test_the_heavy_weight_of_a_pixel_is_that_of_its_planes():
+    mask = np.random.default_rng(0).random((3, 6, 9)) < 0.7
+    mask[0] = True
+    levels = levels_of(Planes.of(mask, mask * 1.0))
+    heights, widths = np.array([0.5, 2, 4]), np.full(3, 2.0)
+    heavy = Kernels(heights, widths, levels).heavy(mask)
+    for y, x in np.ndindex(heavy.shape):
+        alone = Kernels(heights * mask[:, y, x], widths, levels)
+        assert heavy[y, x] == pytest.approx(alone.heavy(np.ones((3, 1, 1), bool)))
+
+
 @pytest.mark.parametrize("level", [1e-30, 1e-4, 1.0, 1e9])
 def test_z_is_finite_and_rises_with_the_counts(level):
     counts = np.zeros((31, 31))

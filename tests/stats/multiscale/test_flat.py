@@ -50,6 +50,13 @@ def test_smoothing_is_the_weighted_sum(sigma, wrap, aspect):
         assert_allclose(result, slow_sum(image, sigma, power, wrap, aspect), rtol=1e-5)
 
 
+@pytest.mark.kernel
+def test_long_rows_are_smoothed_in_blocks_without_a_seam():
+    image = np.random.default_rng(0).random((2, 1100))
+    (result,) = FlatGrid(image.shape).smooth([image], [1], 2.5, WHOLE)
+    assert_allclose(result, slow_sum(image, 2.5, 1, False, 1), rtol=1e-5)
+
+
 @pytest.mark.parametrize("sigma", [1.0, 5.0])
 def test_a_bright_pixel_leaves_no_trace_far_away(sigma):
     image = np.full((20, 120), 1e-6)
@@ -75,19 +82,27 @@ def test_tiles_cover_the_used_pixels_once_and_change_no_bit(sigma, wrap):
     assert covered[used].all()
 
 
+@pytest.mark.kernel
 @pytest.mark.parametrize("wrap", [False, True])
-@pytest.mark.parametrize("seed", range(5))
-def test_sets_are_those_of_a_flood_fill(seed, wrap):
-    z = np.random.default_rng(seed).normal(0.7, 1.3, (17, 12)).astype(np.float32)
-    sets = Sets.of(z, 2.0, FlatGrid(z.shape, wrap))
-    numbers = np.unique(sets.members)
-    found = {
-        frozenset(divmod(int(pixel), 12) for pixel in pixels): number
-        for pixels, number in zip(sets.pixels_of(numbers), numbers, strict=True)
-    }
-    assert set(found) == set(slow_sets(z, wrap))
-    for pixels, number in found.items():
-        values = [float(z[pixel]) for pixel in pixels]
-        score = sum(value**2 - 2.25 for value in values) / (32 * np.pi)
-        assert sets.scores[number] == pytest.approx(score)
-        assert sets.peaks[number] == max(values)
+@pytest.mark.parametrize("level", [-9, 0, 0.7, 1.5, 9])
+@pytest.mark.parametrize("shape", [(17, 12), (40, 5), (9, 2), (9, 1), (1, 9)])
+def test_sets_are_those_of_a_flood_fill(shape, level, wrap):
+    rng, grid = np.random.default_rng(0), FlatGrid(shape, wrap)
+    z = rng.normal(level, 1.3, shape).astype(np.float32)
+    areas = rng.random(shape).astype(np.float16)
+    sets, plain = Sets.of(z, 2.0, grid, areas), Sets.of(z, 2.0, grid)
+    expected, labels = sorted(map(sorted, slow_sets(z, wrap))), np.zeros(shape)
+    found = sets.pixels_of(np.arange(len(sets.scores)))
+    assert [[divmod(i, shape[1]) for i in own.tolist()] for own in found] == expected
+    for number, pixels in enumerate(expected):
+        own = tuple(np.transpose(pixels))
+        parts = (z[own].astype(float) ** 2 - 2.25) / (32 * np.pi)
+        assert plain.scores[number] == pytest.approx(parts.sum())
+        assert sets.scores[number] == pytest.approx(parts @ areas[own])
+        assert sets.peaks[number] == z[own].max()
+        labels[own] = number + 1
+    assert_array_equal(grid.label(z > 1.5), labels)
+    assert_array_equal(sets.pixels, np.flatnonzero(labels))
+    assert_array_equal(sets.members + 1, labels[labels > 0])
+    some = sets.pixels_of(np.arange(len(found))[1::2])
+    assert list(map(list, some)) == list(map(list, found[1::2]))

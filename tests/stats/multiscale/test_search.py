@@ -10,7 +10,7 @@ from scipy import signal
 
 from gammapy_minkowski.stats.multiscale.flat import FlatGrid
 from gammapy_minkowski.stats.multiscale.margin import background_margins
-from gammapy_minkowski.stats.multiscale.rates import Rates
+from gammapy_minkowski.stats.multiscale.rates import Rates, _node_weights
 from gammapy_minkowski.stats.multiscale.repeat import RepeatedSearch
 from gammapy_minkowski.stats.multiscale.search import Plan, Search
 from gammapy_minkowski.stats.off_counts import are_shared
@@ -143,6 +143,21 @@ def test_an_empty_small_region_is_no_rarer_than_poisson_says():
     background = 0.2 * (np.hypot(X - 40, Y - 30) < 2.5)
     search = search_of(0 * X, background, (1, 4, 16))
     assert search.deficit_log_p >= -background.sum()
+
+
+@pytest.mark.kernel
+def test_the_weights_of_nodes_give_the_mean_of_an_interpolation():
+    rng = np.random.default_rng(0)
+    nodes, values = np.sort(rng.normal(size=7)), rng.normal(0, 2, 200)
+    expected = [np.interp(values, nodes, own).mean() for own in np.eye(7)]
+    assert_allclose(_node_weights(nodes, values), expected)
+
+
+def test_a_plan_that_has_served_another_mask_gives_the_same_result():
+    plan = Plan(FlatGrid(X.shape), SIGMAS)
+    for background in (2.0 * (X > 30), 2.0 * (X % 4 > 0), 2.1 * (X % 4 > 0)):
+        again = Search([image_of(two_sources(), background)], plan)
+        assert again.log_p == search_of(two_sources(), background).log_p
 
 
 def test_rates_have_the_known_gaussian_limits():
