@@ -1,9 +1,9 @@
-"""Choose the rule by which the fit assumes an amplitude.
+"""Choose the width of the amplitude's prior.
 
-Each sky is searched at several amplitudes, so that any rule can be tried on it. Of the
-rules whose false alarms are at most 1.3 times nominal in the hardest cases, the best
-costs the least signal on an exact background. false_alarms.py and cost.py check it on
-other skies, and empty_runs.py on real ones.
+Each sky is searched at several amplitudes, so that any prior can be tried on it. Of the
+widths whose false alarms are at most nominal in the hardest cases, the narrowest costs
+the least signal on an exact background. false_alarms.py and cost.py check it on other
+skies, and empty_runs.py on real ones.
 """
 
 import argparse
@@ -22,13 +22,14 @@ from gammapy_minkowski.stats.multiscale.flat import FlatGrid
 from gammapy_minkowski.stats.multiscale.search import Plan, Search
 from gammapy_minkowski.stats.planes import Planes
 
-TRIED = np.array([0.003, 0.015, 0.03, 0.06, 0.12, 0.3])
-HARDEST = [(2, 0.1), (2, 0.1), (20, 0.03), (20, 0.1)]  # hours, and the error
+TRIED = np.geomspace(0.004, 0.5, 8)
+WIDTHS = (0.003, 0.005, 0.01, 0.02, 0.03, 0.05, 0.1)
+HARDEST = [(2, 0.1), (20, 0.03), (20, 0.1), (200, 0.03)]  # hours, and the error
 SIGMAS = (1.0, 2.0, 4.0, 8.0, 16.0)
 
 
 def curves(counts, background, layout):
-    """Return the amplitudes' likelihood, and ln p at each that is tried."""
+    """Return the evidence on the amplitude, and ln p at each that is tried."""
     planes, log_p = Planes.of(counts, background), []
     for value in TRIED:
         with mock.patch.object(amplitude, "assumed", return_value=value) as asked:
@@ -40,13 +41,11 @@ def curves(counts, background, layout):
 def empty_skies(n_skies):
     field = Field(seed=1000)
     layout = Layout(FlatGrid(field.rate.shape), 24.0)
-    cases = {}
-    for case in HARDEST:
-        skies = (field.sky(*case, 2.0) for _ in range(n_skies))
-        cases.setdefault(case, []).extend(
-            curves(n.data, b.data, layout) for n, b in skies
-        )
-    return cases
+    skies = {case: (field.sky(*case, 2.0) for _ in range(n_skies)) for case in HARDEST}
+    return {
+        case: [curves(n.data, b.data, layout) for n, b in own]
+        for case, own in skies.items()
+    }
 
 
 def sources(n_skies):
@@ -72,10 +71,10 @@ def strength(log_p):
     return np.sqrt(2 * (6 - np.asarray(log_p)))
 
 
-def under(rule, skies):
+def under(width, skies):
     return np.array(
         [
-            np.interp(np.log(amplitude.assumed(own, rule)), np.log(TRIED), strength(p))
+            np.interp(np.log(amplitude.assumed(own, width)), np.log(TRIED), strength(p))
             for own, p in skies
         ]
     )
@@ -83,33 +82,19 @@ def under(rule, skies):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--skies", type=int, default=300)
+    parser.add_argument("--skies", type=int, default=1000)
     n = parser.parse_args().skies
-    empty, found = cached(f"rules-{n}", lambda: (empty_skies(n), sources(n // 30)))
+    empty, found = cached(f"priors-{n}", lambda: (empty_skies(n), sources(n // 50)))
     skies, fixed = zip(*found, strict=True)
-    print(
-        f"Rule; signal, roughly; p <= 0.1 and 0.01 at (hours, error) of {list(empty)}"
-    )
-    rows = []
-    for values in itertools.product(
-        (0.02, 0.03, 0.05, 0.1), (0.3, 0.5, 0.7, 0.9), np.arange(10, 26) / 10
-    ):
-        rule = amplitude.Rule(*map(float, values))
-        cost = np.exp(np.log(strength(fixed) / under(rule, skies)).mean())
-        levels = strength(np.log([[0.1], [0.01]]))
-        rates = np.array(
-            [(under(rule, own) >= levels).mean(1) for own in empty.values()]
-        )
-        # Too few skies reach 0.01 to judge each case alone.
-        if (
-            max(rates[:, 0].max(), 10 * rates[:, 1].mean()) <= 0.13
-            or rule == amplitude.RULE
-        ):
-            rows.append((cost, rule, rates))
-    for cost, rule, rates in sorted(rows, key=lambda row: row[0])[:12]:
-        print(
-            tuple(rule), f"{cost:.3f}", *rates.round(3), "<" * (rule == amplitude.RULE)
-        )
+    print(f"Width; signal, roughly; p <= 0.1 and 0.01 at (hours, error) of {HARDEST}")
+    nominal, passed = np.array([[0.1], [0.01]]), []
+    for width in WIDTHS:
+        cost = np.exp(np.log(strength(fixed) / under(width, skies)).mean())
+        strengths = np.array([under(width, own) for own in empty.values()])
+        rates = (strengths[:, None] >= strength(np.log(nominal))).mean(axis=-1)
+        passed += [width] * bool((rates <= nominal.T).all())
+        print(f"{width:5} {cost:.3f}", *rates.round(3))
+    print(f"PRIOR = {passed[0]}; the package has {amplitude.PRIOR}")
 
 
 if __name__ == "__main__":

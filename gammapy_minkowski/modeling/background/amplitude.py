@@ -67,16 +67,12 @@ def calm_sky(
     significant and far stronger than any deficit. Only at the rim of the data are
     real models off to one side, so a moderate, wide excess there stays.
     """
-    calm = np.ones(len(counts), dtype=bool)
-    columns = np.array([counts - expected, expected, expected > 0])
-    sums, squares = kernels.sums(columns)
-    covered, errors = sums[1, 2], np.zeros(len(calm), dtype=bool)
-    on_rim = covered < _RIM * covered.max()
+    calm, errors = np.ones(len(counts), dtype=bool), np.zeros(len(counts), dtype=bool)
     for number in range(_MAX_EXCESSES):
         total = max(expected[calm].sum(), 1e-30)
         norm = max(counts[calm].sum(), 0.5) / total
-        mean, variance = sums[:, 1], squares[:, 1].clip(0)
-        excess = sums[:, 0] - (norm - 1) * mean
+        columns = np.array([counts - norm * expected, expected]) * calm
+        excess, mean, variance = kernels.sums(columns)
         variance = np.maximum(variance - mean**2 / total, variance / 1e3)
         # One further event keeps a lone one in an empty corner from standing out.
         fields = excess / np.sqrt(norm * variance + 1)
@@ -87,14 +83,15 @@ def calm_sky(
         found, size = z == z.max(), 0
         while size < (size := int(found.sum())):
             found |= (links @ found > 0) & (z > LEVEL)
-        is_point = fields[0][z.argmax()] > _POINTED * fields[1][z.argmax()]
-        bright = (fields > _SIGNIFICANT) & (excess > _RIM_ERROR * norm * mean)
-        if number and on_rim[z.argmax()] and not (is_point or bright[:, found].any()):
-            errors |= found & on_rim
-        else:
-            gone = calm & (links @ found > 0)
-            calm, (less, fewer) = calm & ~gone, kernels.sums(columns[:2] * gone)
-            sums, squares = sums[:, :2] - less, squares[:, :2] - fewer
+        if number:
+            covered = kernels.sums(np.array([expected > 0] * 2, dtype=float))[0, 1]
+            on_rim = covered < _RIM * covered.max()
+            is_point = fields[0, z.argmax()] > _POINTED * fields[1, z.argmax()]
+            bright = (fields > _SIGNIFICANT) & (excess > _RIM_ERROR * norm * mean)
+            if on_rim[z.argmax()] and not (is_point or bright[:, found].any()):
+                errors |= found & on_rim
+                continue
+        calm &= links @ found == 0
     return calm
 
 
@@ -134,11 +131,9 @@ def _evidence(
     basis: Array, residuals: Array, variances: Array, calm: NDArray[np.bool_]
 ) -> Evidence:
     """Return the evidence for a field that moves residuals with these variances."""
-    modes = np.insert(basis, [0, 0], [1, 0], axis=1)
-    weighted = modes * np.sqrt(variances)[:, None]
-    inner, outer = (own.T @ own for own in (weighted[calm], weighted[~calm]))
-    inner[1] = inner[:, 1] = residuals * calm @ modes
-    outer[1] = outer[:, 1] = residuals * ~calm @ modes
+    inner, outer = (
+        _products(basis[own], residuals[own], variances[own]) for own in (calm, ~calm)
+    )
     gains, penalties = _marginal(inner)
     more, further = np.subtract(_marginal(inner + outer), (gains, penalties))
     # Each mode that the data resolve adds ln A^2 to the penalty.
@@ -148,17 +143,26 @@ def _evidence(
     return Evidence((gains - penalties) / 2, more[-1] - more, n_modes)
 
 
+def _products(basis: Array, residuals: Array, variances: Array) -> Array:
+    """Return the products of the norm, the residuals and the modes with each other."""
+    products = np.zeros((basis.shape[1] + 2,) * 2)
+    products[0, :2] = variances.sum(), residuals.sum()
+    products[:2, 2:] = np.array([variances, residuals]) @ basis
+    basis = basis * np.sqrt(variances)[:, None]
+    products[2:, 2:] = basis.T @ basis
+    return products
+
+
 def _marginal(products: Array) -> tuple[Array, Array]:
     """Return the gain and the penalty in 2 ln L of the field, with the norm left free.
 
-    ``products`` are those of the norm, the residuals and the modes with each other.
-    With the modes' scores s and information I, these are
+    Only the upper half of the `_products` counts. With the modes' scores s and information I, these are
     s (I + 1 / A^2)^-1 s and ln det(1 + A^2 I). A rotation that turns s into the
     first axis, and makes I tridiagonal, gives them for all A at little cost.
     """
     norm = products[0, 1:] / math.sqrt(max(products[0, 0], 1e-300))
     free = products[1:, 1:] - np.outer(norm, norm)
-    diagonal, beside = lapack.dsytrd(free, lower=True)[1:3]
+    diagonal, beside = lapack.dsytrd(free.T, lower=True, overwrite_a=True)[1:3]
     return _eliminate(diagonal[1:], beside**2, AMPLITUDES**-2)
 
 

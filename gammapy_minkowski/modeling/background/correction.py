@@ -154,11 +154,10 @@ class Correction:
 
     def smooth_factors(self) -> Array:
         """Return exp f by plane and pixel; the first axis may be left to broadcast."""
-        images = [self.layout.mesh.spread(own) for own in self.field.values]
-        images = [np.exp(own, out=own) for own in images]
-        return (
-            np.stack([images[i] for i in self.bands]) if images[1:] else images[0][None]
-        )
+        images = np.empty((len(self.field.values), *self.fitted.shape))
+        for image, values in zip(images, self.field.values, strict=True):
+            np.exp(self.layout.mesh.spread(values), out=image, dtype=np.float32)  # fast
+        return images if len(images) == 1 else images[self.bands]
 
     def without_field(self, planes: Planes) -> Planes:
         """Return corrected planes with their norms alone."""

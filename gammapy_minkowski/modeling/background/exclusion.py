@@ -89,23 +89,22 @@ class Exclusion:
 
     def exclude(self, detections: list[Excursion], planes: Planes) -> None:
         """Accept the new detections that no neighbour dominates, and follow the old."""
-        owners, total = self._owners, planes.total
+        owners = self._owners
         new = [one for one in detections if owners[one.pixels].min() == _NONE]
         old, area = self._followed(detections), self.layout.scale**2
-        level = _level(total)
-        grown = [one for one in old if self._has_grown(one, total, level)]
-        heavy = _HEAVY * level * min(area, total.used.sum() / 10)
+        level = self._level(planes)
+        grown = [one for one in old if self._has_grown(one, planes, level)]
+        heavy = _HEAVY * level * min(area, np.count_nonzero(planes.used) / 10)
         plain = None
-        if any(_excess(total, one.pixels) > heavy for one in new + grown):
+        if any(_excess(planes, one.pixels) > heavy for one in new + grown):
             plain = correction_of(planes).without_field(planes).total
 
         def may_count(one: Excursion, dominance: float) -> bool:
             if plain is not None:  # the fit is so bent that the plain norms must agree
-                rise = (
-                    plain.background.flat[one.pixels]
-                    - total.background.flat[one.pixels]
+                rise = _sum(plain.background, one.pixels) - _sum(
+                    planes.background, one.pixels
                 )
-                if 2 * rise.sum() > _excess(total, one.pixels):
+                if 2 * rise > _excess(planes, one.pixels):
                     return dominance <= 1
             is_compact = len(one.pixels) <= area / 4
             return dominance <= (_DOMINANT_OVER_COMPACT if is_compact else _DOMINANT)
@@ -113,7 +112,7 @@ class Exclusion:
         pairs = zip(new, _dominance(new, grown, self.layout), strict=True)
         new = [one for one, dominance in pairs if may_count(one, dominance)]
         cores = [
-            one.pixels for one in new + grown if _excess(total, one.pixels) > heavy
+            one.pixels for one in new + grown if _excess(planes, one.pixels) > heavy
         ]
         if plain is not None and cores:
             glare = _glare(plain, np.hstack(cores), self.layout)
@@ -128,7 +127,7 @@ class Exclusion:
             bending = [
                 one
                 for one in grown + new
-                if _excess(total, one.pixels) * _GROWTH > math.sqrt(level * area)
+                if _excess(planes, one.pixels) * _GROWTH > math.sqrt(level * area)
             ]
             self._growing = bending[0].channel if bending else None
 
@@ -142,9 +141,9 @@ class Exclusion:
         sets = search.rare_sets(channel, *search.field_of(channel, planes))
         old, level = (
             self._followed(self.judged(search.ranked(sets))),
-            _level(planes.total),
+            self._level(planes),
         )
-        if any(self._has_grown(one, planes.total, level) for one in old):
+        if any(self._has_grown(one, planes, level) for one in old):
             self.sources |= self._with_rim(np.hstack([one.pixels for one in old]))
             self.changed = True
         else:
@@ -161,16 +160,16 @@ class Exclusion:
             if self._owners[one.pixels].min() != _NONE and one.significance >= _CERTAIN
         ]
 
-    def _has_grown(self, one: Excursion, total: Planes, level: float) -> bool:
+    def _has_grown(self, one: Excursion, planes: Planes, level: float) -> bool:
         """Return whether a detection's excess outside the exclusion moves the fit."""
         more = one.pixels[~self.sources.ravel()[one.pixels]]
-        excess = _excess(total, more)
+        excess = _excess(planes, more)
         variance = max(
-            9 * (total.counts.ravel()[more].sum() - excess),
+            9 * (_sum(planes.counts, more) - excess),
             level * self.layout.scale**2,
         )
         return excess > max(
-            _GROWTH * _excess(total, one.pixels), math.sqrt(max(variance, 0))
+            _GROWTH * _excess(planes, one.pixels), math.sqrt(max(variance, 0))
         )
 
     def exclude_deficits(
@@ -184,24 +183,22 @@ class Exclusion:
         """
         if depth > -_CERTAIN:
             return
-        total, plan = search.images[channel.image].total, search.plan
+        planes, plan = search.images[channel.image], search.plan
         peak = strongest.max(where=~self.sources, initial=0)
-        if (peak > -depth and not self.accepted) or not total.counts.any():
+        if (peak > -depth and not self.accepted) or not planes.counts.any():
             return
-        if -depth <= _DOMINANT * peak and not total.known.any():
+        if -depth <= _DOMINANT * peak and not planes.known.any():
             return
         z = -search.z(channel)
         sets, found = Sets.of(z, plan.sigmas[channel.scale], plan.grid), []
         deep = np.flatnonzero(sets.peaks >= max(_CERTAIN, -depth / _DOMINANT))
         for pixels in sets.pixels_of(deep):
-            counts, background, known = (
-                own.ravel()[pixels].sum()
-                for own in (total.counts, total.background, total.known)
-            )
-            small = len(pixels) < min(self.layout.scale**2, total.used.sum() / 4)
+            small = len(pixels) < min(self.layout.scale**2, planes.used.sum() / 4)
             hole = small and z.flat[pixels].max() > _DOMINANT * peak
             fresh = self.held is None or self.held.ravel()[pixels].mean() < 0.5
-            if fresh and (hole or 2 * known > background + known - counts > 0):
+            if fresh and (
+                hole or 2 * _sum(planes.known, pixels) > -_excess(planes, pixels) > 0
+            ):
                 found.append(pixels)
         if found:
             self.hold(self._with_rim(np.hstack(found)))
@@ -212,21 +209,26 @@ class Exclusion:
             self.changed |= bool((pixels & ~self.sources).any())
             self.held = pixels if self.held is None else self.held | pixels
 
+    def _level(self, planes: Planes) -> float:
+        """Return the median background; the fit may hold much of a bright source."""
+        used = np.flatnonzero(planes.used)
+        sample = used[:: len(used) // 2000 | 1]
+        values = planes.background.reshape(len(planes), -1).take(sample, axis=1)
+        return float(np.median(values.sum(axis=0)))
+
     def _with_rim(self, pixels: NDArray[np.intp]) -> Mask:
         return _dilated(self.layout.grid, pixels, round(_RIM * self.layout.scale))
 
 
-def _excess(total: Planes, pixels: NDArray[np.intp]) -> float:
+def _sum(stack: Array, pixels: NDArray[np.intp]) -> float:
+    """Sum flat pixels in all planes."""
+    return float(stack.reshape(len(stack), -1).take(pixels, axis=1).sum())
+
+
+def _excess(planes: Planes, pixels: NDArray[np.intp]) -> float:
     """Return the counts of flat pixels, less those expected."""
-    arrays = total.counts, total.background, total.known
-    counts, background, known = (own.ravel()[pixels].sum() for own in arrays)
-    return float(counts - background - known)
-
-
-def _level(total: Planes) -> float:
-    """Return the median background, since the fit may hold much of a bright source."""
-    values = total.background[0, total.used]
-    return float(np.median(values[:: len(values) // 5000 | 1]))
+    expected = _sum(planes.background, pixels) + _sum(planes.known, pixels)
+    return _sum(planes.counts, pixels) - expected
 
 
 def _dominance(new: list[Excursion], grown: list[Excursion], layout: Layout) -> Array:
@@ -278,10 +280,11 @@ def _dilated(grid: Grid, pixels: NDArray[np.intp], steps: int) -> Mask:
     """Return an image of flat pixels and of those within so many steps of them."""
     flat = np.zeros(math.prod(grid.shape) + 1, dtype=bool)
     flat[pixels] = flat[-1] = True  # the last stands for a missing neighbour
+    pixels = np.flatnonzero(flat[:-1])
     for step in range(steps):
         # Sides and corners in turns give an octagon.
-        around = grid.neighbours(pixels)[:: 2 - step % 2].ravel()
-        fresh = np.unique(around[~flat[around]])
+        around = grid.neighbours(pixels)
+        fresh = np.unique((near := around[:: 2 - step % 2])[~flat[near]])
         flat[fresh] = True
-        pixels = fresh if step % 2 else np.hstack([pixels, fresh])
+        pixels = np.hstack([pixels[~flat[around].all(axis=0)], fresh])
     return flat[:-1].reshape(grid.shape)

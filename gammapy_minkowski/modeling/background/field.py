@@ -18,7 +18,7 @@ from .patches import RUNGS, Matrix, NodeKernels, NodePatch, basis_at
 
 _CONVERGED = 1e-2  # the gain in 2 ln L that a further step promises
 _MAX_STEPS = 50
-_FAINT = 0.01  # the squared signal-to-noise ratio, and the variance, of a useless mode
+_FAINT = 0.03  # the squared signal-to-noise ratio, and the variance, of a useless mode
 _STALE = 0.05  # the change in f after which the errors are worked out anew
 
 
@@ -127,6 +127,14 @@ class Design(NamedTuple):
         sizes = np.insert(np.outer(amplitudes, np.ones(basis.shape[1])), 0, 1, axis=1)
         return cls(np.insert(basis, 0, 1, axis=1), patterns[..., None] * sizes)
 
+    def useful(self, information: Array) -> "Design":
+        """Drop the last modes, which are the smallest, where they cannot matter."""
+        squares = self.basis**2
+        signal = np.einsum("bfk,bk->fk", self.loadings**2, information @ squares)
+        sizes = np.maximum(signal.max(axis=0), squares.max(axis=0))
+        size = np.flatnonzero(sizes > _FAINT)[-1] + 1
+        return Design(self.basis[:, :size].copy(), self.loadings[..., :size])
+
     def coefficients(self, factors: Array) -> Array:
         """Return how much of each mode a band's f has, for each column of factors."""
         factors = factors.reshape(*self.loadings.shape[1:], -1)
@@ -189,11 +197,9 @@ def _fit_patch(
         chosen = choose_amplitudes(seen, counts, expected, calm & ~sums.suspect[nodes])
         amplitudes = np.clip(chosen, low, high)
     in_band = sums.bands == np.arange(len(counts))[:, None]
-    band_slopes, squares = in_band @ slopes, basis**2
-    # The modes come by falling size, and the last may be too small to matter.
-    signal = amplitudes.max() ** 2 * band_slopes.sum(axis=0) @ squares
-    size = np.flatnonzero(np.maximum(signal, squares.max(axis=0)) > _FAINT)[-1] + 1
-    design = Design.of(seen[:, :size], amplitudes, band_slopes.sum(axis=1))
+    band_slopes = in_band @ slopes
+    design = Design.of(seen, amplitudes, band_slopes.sum(axis=1)).useful(band_slopes)
+    size = design.basis.shape[1]
     factors, errors = design.maximise(counts, expected)
     correction = np.exp(design.fields(factors)[..., 0])
     variances += slopes * (correction[sums.bands] - 1)
@@ -206,8 +212,8 @@ def _fit_patch(
         slopes,
         variances,
     )
-    design = design._replace(basis=np.insert(basis[core, :size], 0, 1, axis=1))
-    shared = (design.basis * design.loadings[0, 0]) @ errors[: size + 1]
+    design = design._replace(basis=np.insert(basis[core, : size - 1], 0, 1, axis=1))
+    shared = (design.basis * design.loadings[0, 0]) @ errors[:size]
     return FittedField(
         design.fields(factors)[..., 0],
         amplitudes[:, None],

@@ -47,9 +47,10 @@ def _keep_stronger(
     strongest: Field32, scales: NDArray[np.int8], z: Field32, scale: int
 ) -> None:
     for i in range(len(z)):
-        stronger = abs(z[i]) > abs(strongest[i])
-        strongest[i] = z[i] if stronger else strongest[i]
-        scales[i] = scale if stronger else scales[i]
+        old, before = strongest[i], scales[i]  # read first, so that it is vectorised
+        stronger = abs(z[i]) > abs(old)
+        strongest[i] = z[i] if stronger else old
+        scales[i] = np.int8(scale) if stronger else before
 
 
 class SearchedPlanes(NamedTuple):

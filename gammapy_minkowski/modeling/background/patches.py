@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
-from ...utils.jit import helper, kernel
+from ...utils.jit import kernel
 from .mesh import Array
 
 HALO = 2.0  # around a patch's core; data from further away hardly change the field
@@ -43,18 +43,20 @@ class NodePatch(NamedTuple):
 class NodeKernels:
     """Each rung's exp(-d^2 / 2 sigma^2) between some points.
 
-    Only the widest is kept: its square is that of `sums`, and the square of that the
-    next rung's.
+    Only the widest is kept, since half the width is the fourth power.
     """
 
     def __init__(self, points: Array) -> None:
         self._widest = _widest(_shape(points))
 
-    def sums(self, values: Array) -> tuple[Array, Array]:
-        """Sum rows of values with each rung's kernel, and with its square."""
-        unit = max(float(np.abs(values).max()), 1e-300)
-        sums = _power_sums(self._widest, values / unit, 2 * len(RUNGS)) * unit
-        return sums[::2][::-1], sums[1::2][::-1]
+    def sums(self, pair: Array) -> Array:
+        """Sum two rows of values with each rung's kernel, and the second with its square.
+
+        The result has these three along its first axis, and then the rungs.
+        """
+        unit = max(float(np.abs(pair).max()), 1e-300)
+        values = (pair / unit).astype(np.float32)
+        return _rung_sums(self._widest, *values, len(RUNGS)) * unit
 
     def rows(self, count: int) -> Iterator[Matrix]:
         """Yield the first rows of the widest kernel, and then of each square in turn."""
@@ -151,29 +153,26 @@ def _basis(shape: bytes) -> Array:
     return np.asarray(np.tril(factor[:, :rank])[np.argsort(order)], dtype=float)
 
 
-@helper
-def _square_each(weights: Matrix) -> None:
+@kernel
+def _square(weights: Matrix) -> None:
     for i in range(len(weights)):
         weight = weights[i] if weights[i] > np.float32(_FLOOR) else np.float32(0)
         weights[i] = weight * weight
 
 
-@kernel
-def _square(weights: Matrix) -> None:
-    _square_each(weights)
-
-
-@kernel
-def _power_sums(matrix: Matrix, values: Array, count: int) -> Array:
-    """Multiply rows of values by a matrix whose entries are squared again and again."""
-    sums = np.zeros((count, len(values), len(matrix)))
-    for j in range(len(matrix)):
-        if values[:, j].any():
-            row = matrix[j].copy()
-            for power in range(count):
-                for k in range(len(values)):
-                    total, value = sums[power, k], values[k, j]
-                    for i in range(len(row)):
-                        total[i] += value * row[i]
-                _square_each(row)
+@functools.partial(kernel, fastmath={"contract", "reassoc"})  # vectorises the sums
+def _rung_sums(widest: Matrix, first: Matrix, second: Matrix, n_rungs: int) -> Array:
+    sums, row = np.empty((3, n_rungs, len(widest))), np.empty_like(first)
+    for i in range(len(widest)):
+        for j in range(len(row)):
+            row[j] = widest[i, j]
+        for rung in range(n_rungs - 1, -1, -1):
+            one = two = three = np.float32(0)
+            for j in range(len(row)):
+                weight = row[j] if row[j] > np.float32(_FLOOR) else np.float32(0)
+                square = weight * weight
+                one, two = one + weight * first[j], two + weight * second[j]
+                three += square * second[j]
+                row[j] = square * square
+            sums[0, rung, i], sums[1, rung, i], sums[2, rung, i] = one, two, three
     return sums
