@@ -41,11 +41,11 @@ def curves(counts, background, layout):
 def empty_skies(n_skies):
     field = Field(seed=1000)
     layout = Layout(FlatGrid(field.rate.shape), 24.0)
-    skies = {case: (field.sky(*case, 2.0) for _ in range(n_skies)) for case in HARDEST}
-    return {
-        case: [curves(n.data, b.data, layout) for n, b in own]
-        for case, own in skies.items()
-    }
+    cases = {case: [] for case in HARDEST}
+    for case, _ in itertools.product(HARDEST, range(n_skies)):
+        counts, model = field.sky(*case, 2.0)
+        cases[case].append(curves(counts.data, model.data, layout))
+    return cases
 
 
 def sources(n_skies):
