@@ -11,7 +11,10 @@ from scipy.spatial.distance import cdist
 from gammapy_minkowski.modeling.background import amplitude
 from gammapy_minkowski.modeling.background.correction import Layout, correct
 from gammapy_minkowski.modeling.background.mesh import Mesh
+from gammapy_minkowski.modeling.background.passes import Strongest
+from gammapy_minkowski.modeling.background.patches import RUNGS, NodeKernels
 from gammapy_minkowski.stats.multiscale.flat import FlatGrid
+from gammapy_minkowski.stats.multiscale.search import Channel
 from gammapy_minkowski.stats.multiscale.sphere.grid import HealpixGrid
 from gammapy_minkowski.stats.planes import DatasetPart, Planes
 
@@ -61,11 +64,95 @@ def test_the_mesh_sums_as_it_interpolates(name):
     spread = mesh.spread(values)
     assert_allclose(mesh.gather(image) @ values, np.vdot(image, spread))
     assert_allclose(mesh.overlaps(image) @ values, mesh.gather(image * spread))
+    assert_allclose(
+        mesh.gather(image, where=image > 0.5), mesh.gather(image * (image > 0.5))
+    )
     nodes, weights = mesh.weights(np.arange(image.size))
     assert_allclose((values[nodes] * weights).sum(axis=1), spread.ravel(), atol=1e-6)
     # The nodes interpolate to the pixels' own places, but for the grid's curvature.
     places = np.column_stack([mesh.spread(own).ravel() for own in mesh.points.T])
     assert_allclose(cdist(places[:99], places), cdist(points[:99], points), atol=0.9)
+
+
+@pytest.mark.kernel
+def test_the_kernels_between_nodes_are_gaussians():
+    rng = np.random.default_rng(0)
+    points, pair = rng.uniform(0, 3, (40, 3)), 1e30 * rng.random((2, 40))
+    kernels = NodeKernels(points)
+    sums, rows = kernels.sums(pair), kernels.rows(7)
+    for rung in reversed(range(len(RUNGS))):
+        plain = np.exp(-cdist(points, points, "sqeuclidean") / 2 / RUNGS[rung] ** 2)
+        # The places are rounded to 2^-16 lengths.
+        expected = [*(pair @ plain), pair[1] @ plain**2]
+        assert_allclose(sums[:, rung], expected, rtol=1e-3)
+        assert_allclose(next(rows), plain[:7], atol=1e-4)
+        assert_allclose(next(rows), plain[:7] ** 2, atol=1e-4)
+
+
+@pytest.mark.kernel
+def test_each_pixel_keeps_its_strongest_field():
+    fields = np.random.default_rng(0).normal(size=(5, 6, 7)).astype(np.float32)
+    strongest = Strongest((2, 6, 7))
+    for scale, z in enumerate(fields):
+        strongest.add(Channel(1, scale, 0), z)
+    best = np.abs(fields).argmax(axis=0)
+    assert (strongest.scale[1] == best).all()
+    assert (strongest.z[1] == np.take_along_axis(fields, best[None], 0)[0]).all()
+    assert not strongest.z[0].any()
+
+
+@pytest.mark.parametrize("shape", [(300, 350), (90, 611), (217, 193)])
+def test_patches_share_out_every_node_and_have_few_shapes(shape):
+    layout = Layout(FlatGrid(shape), 12.0)
+    shares, shapes = np.zeros(len(layout.points)), set()
+    for patch in layout.patches:
+        shares[patch.nodes[: len(patch.shares)]] += patch.shares
+        shapes.add((patch.points - patch.points[0] + 99).round(5).tobytes())
+    assert_allclose(shares, 1)
+    assert len(shapes) <= 9
+
+
+@pytest.mark.kernel
+def test_the_evidence_on_an_amplitude_is_that_of_a_normal_distribution():
+    rng = np.random.default_rng(0)
+    basis, expected = rng.normal(size=(30, 8)), rng.uniform(50, 500, 30)
+    counts, calm = rng.poisson(expected * np.exp(0.05 * basis[:, 0])), np.arange(30) > 9
+    with mock.patch.object(amplitude, "assumed") as asked:
+        asked.return_value = 0.0
+        amplitude.choose_amplitudes(basis, counts[None], expected[None], calm)
+    evidence = asked.call_args.args[0]
+
+    expected *= counts[calm].sum() / expected[calm].sum()
+    residuals, terms = counts / expected - 1, []
+    for size in amplitude.AMPLITUDES:
+        whole = np.diag(1 / expected) + size**2 * basis @ basis.T + 1e3  # a free norm
+        part = whole[calm][:, calm]
+        inner = residuals[calm] @ np.linalg.solve(part, residuals[calm])
+        outer = residuals @ np.linalg.solve(whole, residuals) - inner
+        terms.append([-(inner + np.linalg.slogdet(part)[1]) / 2, outer])
+    log_likelihood, misfit = np.transpose(terms)
+    found = evidence.log_likelihood
+    assert_allclose(found - found[0], log_likelihood - log_likelihood[0], atol=1e-3)
+    assert_allclose(evidence.misfit, misfit - misfit[-1], atol=1e-3)
+
+
+def test_a_doubtful_excess_gets_the_mean_p_value_and_a_certain_one_no_say():
+    sizes = amplitude.AMPLITUDES
+    calm = -3 * np.log1p((sizes / 0.01) ** 2)  # six modes, none of which stands out
+    weights = np.exp(calm) * sizes / (1 + (sizes / amplitude.PRIOR) ** 2)
+    weights /= weights.sum()
+
+    def misfit(height, size):
+        return height**2 / (size**2 + 0.01**2)
+
+    none, doubtful, certain = (
+        amplitude.assumed(amplitude.Evidence(calm, misfit(height, sizes), 1.0))
+        for height in (0, 0.08, 1.5)
+    )
+    assert weights[sizes < none].sum() == pytest.approx(0.5, abs=0.05)
+    mean = weights @ np.exp(-misfit(0.08, sizes) / 2)
+    assert np.exp(-misfit(0.08, doubtful) / 2) == pytest.approx(mean, rel=0.05)
+    assert certain == none < doubtful / 3
 
 
 @pytest.mark.parametrize("name", GRIDS)

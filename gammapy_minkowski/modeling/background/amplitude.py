@@ -144,7 +144,7 @@ def _evidence(
 
 
 def _products(basis: Array, residuals: Array, variances: Array) -> Array:
-    """Return the products of the norm, the residuals and the modes with each other."""
+    """Return the upper half of the products of the norm, the residuals and modes."""
     products = np.zeros((basis.shape[1] + 2,) * 2)
     products[0, :2] = variances.sum(), residuals.sum()
     products[:2, 2:] = np.array([variances, residuals]) @ basis
@@ -156,9 +156,9 @@ def _products(basis: Array, residuals: Array, variances: Array) -> Array:
 def _marginal(products: Array) -> tuple[Array, Array]:
     """Return the gain and the penalty in 2 ln L of the field, with the norm left free.
 
-    Only the upper half of the `_products` counts. With the modes' scores s and information I, these are
-    s (I + 1 / A^2)^-1 s and ln det(1 + A^2 I). A rotation that turns s into the
-    first axis, and makes I tridiagonal, gives them for all A at little cost.
+    With the modes' scores s and information I, these are s (I + 1 / A^2)^-1 s and
+    ln det(1 + A^2 I). A rotation that turns s into the first axis, and makes I
+    tridiagonal, gives them for all A at little cost.
     """
     norm = products[0, 1:] / math.sqrt(max(products[0, 0], 1e-300))
     free = products[1:, 1:] - np.outer(norm, norm)

@@ -25,6 +25,7 @@ _HEAVY = 0.5  # an excess, over the background in a squared correlation length
 _GLARE = 0.5  # the relative excess out to which such a source is excluded
 _GLARE_ROUNDS = 8
 _LEAST_FITTED = 0.1  # of the pixels
+_SAMPLE = 2000  # pixels that give the median background
 _NONE = 2**31 - 1  # in place of a detection's number
 
 
@@ -42,7 +43,6 @@ class Exclusion:
         self.held: Mask | None = None
         self._glare = np.zeros(0, dtype=np.intp)
         self._growing: Channel | None = None
-        # Each flat pixel's strongest accepted detection
         self._owners = np.full(self.sources.size, _NONE, dtype=np.int32)
 
     def fit(self, raw: Planes, last: Planes) -> Planes:
@@ -70,11 +70,9 @@ class Exclusion:
         """
         if not self.accepted:
             return sets
-        owners, kept = self._owners, []
-        waiting = dict(enumerate(self.accepted))
+        kept, waiting = [], dict(enumerate(self.accepted))
         for one in sets:
-            owner = int(owners[one.pixels].min())
-            if owner != _NONE:
+            if (owner := self._owner(one)) != _NONE:
                 first = self.accepted[owner]
                 if one.channel.scale > first.channel.scale + 1:
                     continue
@@ -89,31 +87,26 @@ class Exclusion:
 
     def exclude(self, detections: list[Excursion], planes: Planes) -> None:
         """Accept the new detections that no neighbour dominates, and follow the old."""
-        owners = self._owners
-        new = [one for one in detections if owners[one.pixels].min() == _NONE]
-        old, area = self._followed(detections), self.layout.scale**2
-        level = self._level(planes)
-        grown = [one for one in old if self._has_grown(one, planes, level)]
+        new = [one for one in detections if self._owner(one) == _NONE]
+        old, grown = self._followed(detections, planes)
+        level, area = _level(planes), self.layout.scale**2
         heavy = _HEAVY * level * min(area, np.count_nonzero(planes.used) / 10)
+        excess = {id(one): _excess(planes, one.pixels) for one in new + grown}
         plain = None
-        if any(_excess(planes, one.pixels) > heavy for one in new + grown):
+        if max(excess.values(), default=0) > heavy:
             plain = correction_of(planes).without_field(planes).total
 
         def may_count(one: Excursion, dominance: float) -> bool:
             if plain is not None:  # the fit is so bent that the plain norms must agree
-                rise = _sum(plain.background, one.pixels) - _sum(
-                    planes.background, one.pixels
-                )
-                if 2 * rise > _excess(planes, one.pixels):
+                rise = excess[id(one)] - _excess(plain, one.pixels)
+                if 2 * rise > excess[id(one)]:
                     return dominance <= 1
             is_compact = len(one.pixels) <= area / 4
             return dominance <= (_DOMINANT_OVER_COMPACT if is_compact else _DOMINANT)
 
         pairs = zip(new, _dominance(new, grown, self.layout), strict=True)
         new = [one for one, dominance in pairs if may_count(one, dominance)]
-        cores = [
-            one.pixels for one in new + grown if _excess(planes, one.pixels) > heavy
-        ]
+        cores = [one.pixels for one in new + grown if excess[id(one)] > heavy]
         if plain is not None and cores:
             glare = _glare(plain, np.hstack(cores), self.layout)
             self._glare = np.union1d(self._glare, glare)
@@ -122,55 +115,47 @@ class Exclusion:
             pixels = [self._glare, *(one.pixels for one in self.accepted + old)]
             self.sources, self.changed = self._with_rim(np.hstack(pixels)), True
             for number, one in reversed(list(enumerate(self.accepted))):
-                owners[one.pixels] = number
-            # A source that has bent the fit may show more of itself in the next one.
-            bending = [
-                one
-                for one in grown + new
-                if _excess(planes, one.pixels) * _GROWTH > math.sqrt(level * area)
-            ]
-            self._growing = bending[0].channel if bending else None
+                self._owners[one.pixels] = number
+            least = math.sqrt(level * area) / _GROWTH
+            bending = (one.channel for one in grown + new if excess[id(one)] > least)
+            self._growing = next(bending, None)
 
     def follow(self, search: Search, planes: Planes) -> None:
         """Widen the exclusion where detections have grown since an earlier search.
 
-        This tries only the channel of the strongest, and so saves whole passes.
+        A source that has bent a fit may show more of itself after the next. Only the
+        channel of the first such source is tried, which saves whole passes.
         """
         if (channel := self._growing) is None:
             return
         sets = search.rare_sets(channel, *search.field_of(channel, planes))
-        old, level = (
-            self._followed(self.judged(search.ranked(sets))),
-            self._level(planes),
-        )
-        if any(self._has_grown(one, planes, level) for one in old):
+        old, grown = self._followed(self.judged(search.ranked(sets)), planes)
+        if grown:
             self.sources |= self._with_rim(np.hstack([one.pixels for one in old]))
             self.changed = True
         else:
             self._growing = None
 
-    def _followed(self, sets: list[Excursion]) -> list[Excursion]:
-        """Return the sets of accepted detections that may grow.
+    def _followed(
+        self, sets: list[Excursion], planes: Planes
+    ) -> tuple[list[Excursion], list[Excursion]]:
+        """Return the sets of accepted detections that may grow, and those that have.
 
-        A weak detection may be a fluctuation, which would grow on the fit's error.
+        A weak detection may be a fluctuation, which would grow on the fit's error. The
+        excess outside the exclusion must be significant, and enough to move the fit.
         """
-        return [
-            one
-            for one in sets
-            if self._owners[one.pixels].min() != _NONE and one.significance >= _CERTAIN
-        ]
-
-    def _has_grown(self, one: Excursion, planes: Planes, level: float) -> bool:
-        """Return whether a detection's excess outside the exclusion moves the fit."""
-        more = one.pixels[~self.sources.ravel()[one.pixels]]
-        excess = _excess(planes, more)
-        variance = max(
-            9 * (_sum(planes.counts, more) - excess),
-            level * self.layout.scale**2,
-        )
-        return excess > max(
-            _GROWTH * _excess(planes, one.pixels), math.sqrt(max(variance, 0))
-        )
+        old = [one for one in sets if self._owner(one) != _NONE]
+        old, grown = [one for one in old if one.significance >= _CERTAIN], []
+        least = math.sqrt(_level(planes)) * self.layout.scale if old else 0.0
+        for one in old:
+            more = one.pixels[~self.sources.ravel()[one.pixels]]
+            excess = _excess(planes, more)
+            noise = 3 * math.sqrt(max(_sum(planes.counts, more) - excess, 0))
+            if excess > max(least, noise) and excess > _GROWTH * _excess(
+                planes, one.pixels
+            ):
+                grown.append(one)
+        return old, grown
 
     def exclude_deficits(
         self, search: Search, channel: Channel, depth: float, strongest: Field32
@@ -187,7 +172,7 @@ class Exclusion:
         peak = strongest.max(where=~self.sources, initial=0)
         if (peak > -depth and not self.accepted) or not planes.counts.any():
             return
-        if -depth <= _DOMINANT * peak and not planes.known.any():
+        if -depth <= _DOMINANT * peak and not planes.known.any():  # none can qualify
             return
         z = -search.z(channel)
         sets, found = Sets.of(z, plan.sigmas[channel.scale], plan.grid), []
@@ -196,9 +181,8 @@ class Exclusion:
             small = len(pixels) < min(self.layout.scale**2, planes.used.sum() / 4)
             hole = small and z.flat[pixels].max() > _DOMINANT * peak
             fresh = self.held is None or self.held.ravel()[pixels].mean() < 0.5
-            if fresh and (
-                hole or 2 * _sum(planes.known, pixels) > -_excess(planes, pixels) > 0
-            ):
+            is_known = 2 * _sum(planes.known, pixels) > -_excess(planes, pixels) > 0
+            if fresh and (hole or is_known):
                 found.append(pixels)
         if found:
             self.hold(self._with_rim(np.hstack(found)))
@@ -209,12 +193,9 @@ class Exclusion:
             self.changed |= bool((pixels & ~self.sources).any())
             self.held = pixels if self.held is None else self.held | pixels
 
-    def _level(self, planes: Planes) -> float:
-        """Return the median background; the fit may hold much of a bright source."""
-        used = np.flatnonzero(planes.used)
-        sample = used[:: len(used) // 2000 | 1]
-        values = planes.background.reshape(len(planes), -1).take(sample, axis=1)
-        return float(np.median(values.sum(axis=0)))
+    def _owner(self, one: Excursion) -> int:
+        """Return the number of the strongest accepted detection that a set touches."""
+        return int(self._owners[one.pixels].min())
 
     def _with_rim(self, pixels: NDArray[np.intp]) -> Mask:
         return _dilated(self.layout.grid, pixels, round(_RIM * self.layout.scale))
@@ -229,6 +210,14 @@ def _excess(planes: Planes, pixels: NDArray[np.intp]) -> float:
     """Return the counts of flat pixels, less those expected."""
     expected = _sum(planes.background, pixels) + _sum(planes.known, pixels)
     return _sum(planes.counts, pixels) - expected
+
+
+def _level(planes: Planes) -> float:
+    """Return the median background, since the fit may hold much of a bright source."""
+    used = np.flatnonzero(planes.used)
+    sample = used[:: len(used) // _SAMPLE | 1]
+    values = planes.background.reshape(len(planes), -1).take(sample, axis=1)
+    return float(np.median(values.sum(axis=0)))
 
 
 def _dominance(new: list[Excursion], grown: list[Excursion], layout: Layout) -> Array:

@@ -241,7 +241,7 @@ def _smooth(
     unit = max(float(variances.max()), 1e-300)  # keeps the sums within single precision
     whole, free = band_slopes[0], band_slopes[0] - band_slopes[1]
     excluded = np.flatnonzero(free.sum(axis=0) > 1e-9 * whole.sum(axis=0))
-    basis, errors, means, noise, loose = (
+    modes, factors, means, noise, loose = (
         own.astype(np.float32)
         for own in (
             basis,
@@ -251,11 +251,11 @@ def _smooth(
             2 * free[:, excluded, None] / unit,
         )
     )
-    pulled, loose = basis * means.T[: len(whole), :, None], basis[excluded] * loose
+    pulled, loose = modes * means.T[: len(whole), :, None], modes[excluded] * loose
     rungs = []
     for kernel in kernels:
-        g, sums = kernel @ pulled @ errors, (kernel @ means).T.astype(float)
-        other = g - kernel[:, excluded] @ loose @ errors if len(excluded) else g
+        g, sums = kernel @ pulled @ factors, (kernel @ means).T.astype(float)
+        other = g - kernel[:, excluded] @ loose @ factors if len(excluded) else g
         sizes = np.maximum(sums[: len(whole)], 1e-15)
         followed = np.einsum("aij,bij->abi", g, other) / (unit * sizes * sizes[:, None])
         variance = (next(kernels) @ noise).T.astype(float)

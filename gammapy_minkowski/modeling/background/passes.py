@@ -81,14 +81,17 @@ def fit_and_search(
         images = zip(states, planes.images, before.images, strict=True)
         return planes.with_images(own.fit(raw, last) for own, raw, last in images)
 
+    def has_grown(search: Search, fitted: SkyPlanes) -> bool:
+        for own, image in zip(states, fitted.images, strict=True):
+            own.follow(search, image)
+        return any(own.changed for own in states)
+
     fitted, log_p, search = planes, None, None
     for remaining in reversed(range(_MAX_PASSES)):
         last = None  # frees its fields
         fitted = refit(fitted)
-        for _ in range(_MAX_GROWTH if search else 0):
-            for own, image in zip(states, fitted.images, strict=True):
-                own.follow(search, image)
-            if not any(own.changed for own in states):
+        for _ in range(_MAX_GROWTH):
+            if search is None or not has_grown(search, fitted):
                 break
             fitted = refit(fitted)
         last = search_planes(fitted, plan, execution)
@@ -115,7 +118,9 @@ def fit_and_search(
                     own.exclude(found, fitted.images[number])
         if not any(own.changed for own in states):
             break
-    sets = search.sets
+    assert last is not None
+    assert log_p is not None
+    sets = last.search.sets
     for own, image in zip(states, planes.images, strict=True):
         if image.outside is not None:
             own.hold(image.used & ~image.outside)
@@ -123,6 +128,4 @@ def fit_and_search(
         del last, search
         last = search_planes(refit(fitted), plan, execution)
         last.search.sets = sets
-    assert last is not None
-    assert log_p is not None
     return last._replace(log_p=log_p)

@@ -50,16 +50,16 @@ class NodeKernels:
         self._widest = _widest(_shape(points))
 
     def sums(self, pair: Array) -> Array:
-        """Sum two rows of values with each rung's kernel, and the second with its square.
+        """Sum two rows of values with the kernels, and the second with their squares.
 
         The result has these three along its first axis, and then the rungs.
         """
         unit = max(float(np.abs(pair).max()), 1e-300)
-        values = (pair / unit).astype(np.float32)
-        return _rung_sums(self._widest, *values, len(RUNGS)) * unit
+        first, second = (pair / unit).astype(np.float32)
+        return _rung_sums(self._widest, first, second, len(RUNGS)) * unit
 
     def rows(self, count: int) -> Iterator[Matrix]:
-        """Yield the first rows of the widest kernel, and then of each square in turn."""
+        """Yield the first rows of the widest kernel, then of each square in turn."""
         rows = self._widest[:count].copy()
         for _ in range(2 * len(RUNGS)):
             yield rows
@@ -134,7 +134,7 @@ def _correlations(shape: bytes, sigma: float) -> Matrix:
     points = np.frombuffer(shape, dtype=np.int32).reshape(-1, 3) / (2**16 * sigma)
     halves, ones = (points**2).sum(axis=1) / -2, np.ones(len(points))
     left, right = (np.c_[points, a, b] for a, b in ((halves, ones), (ones, halves)))
-    exponents = (left @ right.T).astype(np.float32)
+    exponents: Matrix = (left @ right.T).astype(np.float32)
     return np.exp(exponents.clip(math.log(_FLOOR), 0, out=exponents), out=exponents)
 
 

@@ -1,6 +1,7 @@
 """The fitted background, as a user meets it."""
 
 import pickle
+from unittest import mock
 
 import astropy.units as u
 import numpy as np
@@ -22,6 +23,7 @@ from gammapy_minkowski import (
     simulate_counts,
 )
 from gammapy_minkowski.exceptions import BackgroundModelWarning, ImplausibleInputWarning
+from gammapy_minkowski.modeling.background import exclusion, passes
 
 GEOM = grid(npix=80)
 Y, X = np.indices((80, 80))
@@ -87,6 +89,27 @@ def test_a_wide_source_is_kept_out_of_the_background():
     (detection,) = maps.find_detections()
     assert detection["significance"] == pytest.approx(maps.whole_map_significance)
     assert maps.find_sources()["excess"].sum() == pytest.approx(9000, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_bump_of_the_background_in_a_calm_field_is_no_source(seed):
+    """A model that is off by 10% may be off by 20% in one place and right elsewhere."""
+    mean = 20 * np.exp(0.2 * np.exp(-((X - 55) ** 2 + (Y - 65) ** 2) / 2 / 22**2))
+    maps = search(mean, seed)
+    assert maps.p_value > 0.01
+    assert np.log(maps["background"].data / mean).std() < 0.015
+
+
+def test_the_wings_of_a_source_are_excluded_between_whole_searches():
+    ridge = 9 * np.exp(-((X - 40) ** 2) / 2 / 22**2 - (Y - 40) ** 2 / 2 / 7**2)
+    mean = 20 * np.exp(0.08 * np.sin(Y / 14)) + blob(4000, 2) + ridge
+    with (
+        mock.patch.object(passes, "search_planes", wraps=passes.search_planes) as whole,
+        mock.patch.object(exclusion, "correct", wraps=exclusion.correct) as fits,
+    ):
+        maps = search(mean)
+    assert maps["exclusion_mask"].data[ridge > 4].mean() < 0.1
+    assert whole.call_count < fits.call_count
 
 
 def test_a_bright_source_is_not_scaled_into_an_exposure():
