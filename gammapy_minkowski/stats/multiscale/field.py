@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..planes import Array, Planes
-from .grid import Grid, Tile
+from .grid import Floats, Grid, Tile
 from .kernels import Kernels, weighted_sum
 from .saddlepoint import effective_counts, gaussian_field
 
@@ -25,23 +25,27 @@ _SPOT = 8.0  # times a plane's mean; fainter spots change no set, and need no sm
 class Sums(NamedTuple):
     """A weighted sum's excess, and what it is tested against; see `gaussian_field`."""
 
-    excess: Array
-    mean: Array
-    variance: Array
-    third: Array
+    excess: Floats
+    mean: Floats
+    variance: Floats
+    third: Floats
     heavy: Any
     factor: Any
 
 
 class Noise(NamedTuple):
-    """Each pixel's excess and its three cumulants, by plane, for one sign of z."""
+    """Each pixel's excess and its three cumulants, by plane, for one sign of z.
 
-    excess: Array
-    mean: Array
-    variance: Array
-    third: Array
-    floor: Array | None = None  # the variance of one further event
-    shared: Array | None = None  # the background's variance, common to neighbours
+    They are in single precision, which nearly halves the time of smoothing. That moves
+    z by about 1e-6 of itself, but by up to 0.3% where a kernel holds next to no events.
+    """
+
+    excess: Field32
+    mean: Field32
+    variance: Field32
+    third: Field32
+    floor: Field32 | None = None  # the variance of one further event
+    shared: Field32 | None = None  # the background's variance, common to neighbours
     spotted: bool = False  # whether a plane has a bright spot
 
     @classmethod
@@ -70,12 +74,12 @@ class Noise(NamedTuple):
         expected += planes.known
         expected = np.maximum(expected, 0, out=expected)
         if alpha is None:
-            return cls(counts - expected, expected, expected, expected)
+            return cls._single(counts, expected, expected, expected)
         if shared:
             raised = background + EXTRA_OFF_COUNTS * alpha
             variance = np.maximum(norm * raised + planes.known, 0)
             error = norm**2 * alpha * raised
-            return cls(counts - expected, expected, variance, variance, shared=error)
+            return cls._single(counts, expected, variance, variance, None, error)
         # Given a pixel's On and Off events together, its On counts are binomial. That
         # needs no estimate of the true background. For deficits, Poisson is a bound.
         alpha = norm * alpha
@@ -86,7 +90,15 @@ class Noise(NamedTuple):
         # Without it, a lone event would be as significant far away as nearby.
         events = background.sum(axis=(1, 2), keepdims=True)
         floor = alpha / (1 + alpha) ** 2 * (events / max(events.sum(), 1e-300))
-        return cls(counts - expected, expected, variance, third, floor=floor)
+        return cls._single(counts, expected, variance, third, floor)
+
+    @classmethod
+    def _single(cls, counts: Array, *rest: Any) -> "Noise":
+        """Round the excess and the other fields; those that are one array stay so."""
+        excess = np.subtract(counts, rest[0], out=np.empty(counts.shape, np.float32))
+        arrays = {id(own): own for own in rest if own is not None}
+        rounded: Any = {key: own.astype(np.float32) for key, own in arrays.items()}
+        return cls(excess, *(rounded.get(id(own)) for own in rest))
 
 
 class Local(NamedTuple):
@@ -182,15 +194,15 @@ class SignificanceField:
             lower = Sums._make([*side.smooth(self._grid, tile)[0], *sums[4:]])
             deficit = np.minimum(gaussian_field(*lower), 0) * (lower.excess < 0)
             z = np.where(sums.excess >= 0, z, deficit)
-        parts = np.array(variances) if len(variances) > 1 else variances[0][None]
+        parts = np.array(variances, float) if len(variances) > 1 else variances[0][None]
         widths = self._kernels.set_width(parts)
         areas = (self._sigma / widths) ** 2
         if cubed is not None:
             # Around a bright spot, its events set z alike in a disc of many resels.
             # They lie in the wings of the kernels, and weigh that much less than usual.
-            areas = areas * np.minimum(1.5 * cubed / (sum(variances) + 1e-300), 1)
+            areas = areas * np.minimum(1.5 * cubed / (sum(variances) + 1e-37), 1)
         few = parts.reshape(len(parts), -1)[:, picks]
-        m = effective_counts(*(a.ravel()[picks] for a in (sums.variance, sums.third)))
+        m = effective_counts(*(a.ravel()[picks].astype(float) for a in sums[2:4]))
         rows = (
             self._kernels.set_width(few) ** -2.0,
             self._kernels.peak_width(few) ** -2.0,
@@ -230,11 +242,11 @@ class FrozenField:
         """Return z for counts that exceed those expected by ``residual``, by plane."""
         if len(residual) > len(self._shares):
             residual = residual.sum(axis=0, keepdims=True)
-        residual, grid = residual * self._shares, self._grid
+        residual, grid = (residual * self._shares).astype(np.float32), self._grid
         images = {w: weighted_sum(own, residual) for w, own in self._groups.items()}
         z = np.zeros(grid.shape, dtype=np.float32)
         for tile, rest in self._tiles:
             sums = (grid.smooth([one], [1], w, tile)[0] for w, one in images.items())
             excess = functools.reduce(np.add, sums)
-            z[tile] = gaussian_field(excess, *(own.astype(float) for own in rest))
+            z[tile] = gaussian_field(excess, *rest)
         return np.multiply(z, self._used, out=z)

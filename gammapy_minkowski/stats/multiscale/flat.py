@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ...utils.jit import fused_kernel, helper
 from ..planes import Array
+from .grid import Floats
 from .groups import Runs
 
 _TWO_STEPS_FROM = 2.0  # pixels
@@ -52,18 +53,16 @@ class FlatGrid:
 
     def smooth(
         self,
-        images: Sequence[NDArray[np.float64]],
+        images: Sequence[Floats],
         powers: Sequence[int],
         sigma: float,
         tile: tuple[slice, slice],
-    ) -> list[NDArray[np.float64]]:
+    ) -> list[Floats]:
         """Sum each image around the pixels of ``tile``; see `Grid.smooth`."""
         pairs = zip(images, powers, strict=True)
         return [self._smooth(image, sigma / math.sqrt(k), tile) for image, k in pairs]
 
-    def _smooth(
-        self, image: NDArray[np.float64], sigma: float, tile: tuple[slice, slice]
-    ) -> NDArray[np.float64]:
+    def _smooth(self, image: Floats, sigma: float, tile: tuple[slice, slice]) -> Floats:
         (ny, nx), root = self.shape, math.sqrt(self.aspect)
         rows = _steps(sigma * root, ny, False, *tile[0].indices(ny)[:2])
         columns = _steps(sigma / root, nx, self.wrap, *tile[1].indices(nx)[:2])
@@ -108,13 +107,15 @@ class _Step:
     def __init__(self, index: NDArray[np.int64], weights: Array, size: int) -> None:
         self.span = slice(int(index.min()), int(index.max()) + 1)
         self._rows = (index - self.span.start).astype(np.uint64)
-        self._weights, self._size = weights, size
+        self._double, self._single = weights, weights.astype(np.float32)
+        self._size = size
 
-    def apply(self, rows: Array, columns: slice = slice(None)) -> Array:
+    def apply(self, rows: Floats, columns: slice = slice(None)) -> Floats:
         """Sum the ``rows`` of the span, in some of their columns."""
         start, stop, _ = columns.indices(rows.shape[1])
-        result = np.empty((2 * len(self._rows), stop - start))
-        _combine_rows(rows, self._rows, self._weights, start, result)
+        weights = self._single if rows.dtype == np.float32 else self._double
+        result = np.empty((2 * len(self._rows), stop - start), weights.dtype)
+        _combine_rows(rows, self._rows, weights, start, result)
         return result[: self._size]
 
 
@@ -159,7 +160,7 @@ def _from_pixels(
 
 @fused_kernel
 def _combine_rows(
-    image: Array, rows: NDArray[np.uint64], weights: Array, first: int, result: Array
+    image: Floats, rows: NDArray[np.uint64], weights: Floats, first: int, result: Floats
 ) -> None:
     """Apply a step. Each sum runs in the order of the rows, whatever its partner."""
     width = result.shape[1]  # only loops with unsigned indices are vectorised

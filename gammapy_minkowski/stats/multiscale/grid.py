@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .groups import Runs
 
+Floats = NDArray[Any]  # in single or double precision
 Tile = Any  # an index into an image, such as a pair of slices
 
 
@@ -23,15 +24,16 @@ class Grid(Protocol):
 
     def smooth(
         self,
-        images: Sequence[NDArray[np.float64]],
+        images: Sequence[Floats],
         powers: Sequence[int],
         sigma: float,
         tile: Tile,
-    ) -> list[NDArray[np.float64]]:
+    ) -> list[Floats]:
         """Sum each whole image around the pixels of ``tile``.
 
         The weights are exp(-r^2 / 2 sigma^2), raised to the image's power. They are
-        never negative, and do not depend on the tile.
+        never negative, and do not depend on the tile. The sums of an image in single
+        precision may have that too, which is faster.
         """
 
     def ordered(self, used: NDArray[np.bool_]) -> NDArray[np.integer]:

@@ -15,6 +15,7 @@ from scipy import special
 
 from ...utils.jit import fused_kernel
 from ..planes import Array
+from .grid import Floats
 
 _JUMPS = np.linspace(0, 60, 1201)
 _BLOCK = 1024
@@ -144,23 +145,25 @@ def _tail(jumps: Array) -> Array:
     return np.asarray(np.exp(np.interp(jumps, _JUMPS, _log_tails())))
 
 
-def weighted_sum(weights: Array, planes: NDArray[Any]) -> Array:
+def weighted_sum(weights: Array, planes: NDArray[Any]) -> Floats:
     """Sum over the first axis, in an order that is the same for every pixel.
 
-    Several rows of ``weights`` give a stack of such sums, in one pass.
+    Several rows of ``weights`` give a stack of such sums, in one pass. Planes in single
+    precision keep it.
     """
     shape = (*weights.shape[:-1], *planes.shape[1:])
+    kind: Any = np.float32 if planes.dtype == np.float32 else np.float64
+    rows = np.ascontiguousarray(planes, dtype=kind).reshape(len(planes), -1)
     if weights.size == 1 and weights.item() == 1:
-        return np.ascontiguousarray(planes, dtype=np.float64).reshape(shape)
-    rows = np.ascontiguousarray(planes, dtype=np.float64).reshape(len(planes), -1)
-    weights = np.ascontiguousarray(weights, dtype=np.float64).reshape(-1, len(planes))
-    result = np.empty((len(weights), rows.shape[1]))
+        return rows.reshape(shape)
+    weights = np.ascontiguousarray(weights, dtype=kind).reshape(-1, len(planes))
+    result = np.empty((len(weights), rows.shape[1]), kind)
     _weighted_sums(weights, rows, result)
     return result.reshape(shape)
 
 
 @fused_kernel
-def _weighted_sums(weights: Array, rows: Array, result: Array) -> None:
+def _weighted_sums(weights: Floats, rows: Floats, result: Floats) -> None:
     for start in range(0, rows.shape[1], _BLOCK):
         block = range(np.uint64(start), np.uint64(min(start + _BLOCK, rows.shape[1])))
         for number in range(len(weights)):

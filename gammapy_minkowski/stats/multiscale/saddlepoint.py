@@ -24,11 +24,12 @@ from numpy.typing import NDArray
 from scipy import interpolate, special
 
 from ...utils.jit import fused_kernel, helper
+from .grid import Floats
 
 # The table has 64 nodes for each doubling of y / m, so the leading bits of that number
 # are its index, and no logarithm is needed. The floor keeps z finite without counts.
 _MIN_RATIO = 1e-5
-_MAX_RATIO = 2.0**990
+_MAX_RATIO = 2.0**500  # more than any sums in single precision give
 _SHIFT = 52 - 6
 _FIRST = int(np.float64(_MIN_RATIO).view(np.int64)) >> _SHIFT
 _LAST = int(np.float64(_MAX_RATIO).view(np.int64)) >> _SHIFT
@@ -44,10 +45,10 @@ _MAX_M = 1e30  # for a sum without skewness
 
 
 def gaussian_field(
-    excess: NDArray[np.float64],
-    mean: NDArray[np.float64],
-    variance: NDArray[np.float64],
-    third: NDArray[np.float64],
+    excess: Floats,
+    mean: Floats,
+    variance: Floats,
+    third: Floats,
     heavy: Any = 0.0,
     factor: Any = 1.0,
 ) -> NDArray[np.float32]:
@@ -58,10 +59,11 @@ def gaussian_field(
     weight of the heaviest events, where the skewness may understate it. A fit of the
     background multiplies the variance by ``factor``. These two may be numbers.
     """
-    sums = [own.ravel() for own in (excess, mean, variance, third)]
-    sums += [a.ravel() if np.ndim(a) else np.full(_BLOCK, a) for a in (heavy, factor)]
+    more = (own if np.ndim(own) else np.full(_BLOCK, own) for own in (heavy, factor))
+    sums = excess, mean, variance, third, *more
     z = np.empty(excess.shape, dtype=np.float32)
-    _gaussian_field(tuple(sums), _table(), _mixed_table(), z.ravel())
+    singles = tuple(np.asarray(own, np.float32).ravel() for own in sums)
+    _gaussian_field(singles, _table(), _mixed_table(), z.ravel())
     return z
 
 
@@ -119,7 +121,7 @@ def _lines(values: NDArray[np.float64]) -> NDArray[np.float64]:
 
 @fused_kernel
 def _gaussian_field(
-    sums: tuple[NDArray[np.float64], ...],
+    sums: tuple[NDArray[np.float32], ...],
     table: NDArray[np.float64],
     mixed: NDArray[np.float64],
     result: NDArray[np.float32],
@@ -157,11 +159,11 @@ def _match(
 ) -> tuple[float, float, float, float, float]:
     """Return y / m, h, the kernel's wings, and the factors on the two terms of z."""
     # The mean is scaled too, or a deficit could fall below no counts at all.
-    gain, above = np.float32(1) / np.sqrt(np.float32(factor)), excess >= 0
-    width, inverse = math.sqrt(2 * variance), 0.5 / variance
+    gain, above = np.float32(1) / np.sqrt(factor), excess >= 0
+    width, inverse = math.sqrt(2 * np.float64(variance)), 0.5 / np.float64(variance)
     skewed = max(3 * inverse * third, 1e-6 * width)
-    unit = _pick(above, max(skewed, heavy), mean)
-    part, valid = 1 / unit, (variance > 1e-200) & (unit > 1e-300)
+    unit = _pick(above, max(skewed, np.float64(heavy)), np.float64(mean))
+    part, valid = 1 / unit, (variance > 0) & (unit > 0)
     ratio = 1 + excess * _pick(above, gain * unit * inverse, part)
     ratio = _pick(valid, min(max(_MIN_RATIO, ratio), _MAX_RATIO), 1.0)
     one, other = width * part, width * inverse * unit  # each is 1 over the other
@@ -182,7 +184,7 @@ def _match(
 
 
 @helper
-def _pick(condition: bool, one: float, other: float) -> float:
+def _pick(condition: bool, one: Any, other: Any) -> Any:
     """Choose between values that are both worked out, which needs no branch."""
     return one if condition else other
 

@@ -25,7 +25,7 @@ from .weighting import WEIGHTINGS, kernels_for, weightings
 
 __all__ = ["Channel", "Excursion", "Field32", "Plan", "Search", "Trough"]
 
-Areas = NDArray[np.float16]
+Areas = NDArray[np.float16]  # an image, or one number for all pixels
 
 _SAMPLE = 2048  # pixels from which a field's rates are summed
 # Once a block of this size has been freed, glibc keeps smaller ones for reuse; see
@@ -170,7 +170,7 @@ class Search:
             """Return the share of a kernel that lies on data, at the picked pixels."""
             if (key := round(sigma, 9)) not in fills:
                 sums, tiles = np.empty(len(picked)), tiles_for(key)
-                shared = plan.grid, image.used.astype(np.float64), key, slots
+                shared = plan.grid, image.used.astype(np.float32), key, slots
                 for own, part in execution.run(_sum_in, tiles, shared):
                     sums[own] = part
                 fills[key] = sums / (2 * math.pi * key**2)
@@ -415,7 +415,7 @@ def _field_in(
 
 
 def _sum_in(
-    tile: Tile, grid: Grid, image: Array, sigma: float, slots: NDArray[np.int16]
+    tile: Tile, grid: Grid, image: Field32, sigma: float, slots: NDArray[np.int16]
 ) -> tuple[NDArray[np.int16], Array]:
     """Return a tile's ``slots`` in the sample, and the smoothed image at these."""
     picks = (own := slots[tile]) >= 0

@@ -95,7 +95,7 @@ def test_the_table_for_light_and_heavy_events_gives_the_formula(share, excess):
 @pytest.mark.kernel
 def test_planes_are_summed_with_their_weights():
     planes = np.random.default_rng(0).random((3, 50, 50))
-    for data in (planes, planes > 0.5):
+    for data in (planes, planes > 0.5, np.float32(planes * 256 // 1)):
         total = weighted_sum(np.array([2, 0, -0.5]), data)
         assert_allclose(total, 2.0 * data[0] - 0.5 * data[2], atol=1e-15)
 
@@ -180,6 +180,23 @@ def test_z_is_finite_and_rises_with_the_counts(level):
         peaks.append(z[15, 15])
     assert (np.diff(peaks) >= 0).all()
     assert peaks[-1] > peaks[0]
+
+
+@pytest.mark.parametrize("level", [1e-25, 0.003, 0.1, 1e7])
+@pytest.mark.parametrize("sigma", [1, 5])
+def test_single_precision_changes_z_only_where_there_are_next_to_no_events(
+    level, sigma
+):
+    y, x = np.indices((90, 90))
+    background = level * (1 + x / 9 + 1e4 * (np.hypot(x - 20, y - 20) < 2)) * (y > 5)
+    counts = np.random.default_rng(0).poisson(background) * 1.0
+    images, grid = [counts - background, *[background] * 3], FlatGrid(x.shape)
+    sums = grid.smooth(images, [1, 1, 2, 3], sigma, WHOLE)
+    z, exact = field(counts, background, (sigma,)), gaussian_field(*sums, heavy=1.0)
+    # The events are the sum of an excess and a mean that cancel, each good to 3e-7.
+    empty = sums[0] + sums[1] < 0.01 * sums[1]
+    assert_allclose(z[~empty & (y > 5)], exact[~empty & (y > 5)], rtol=2e-5, atol=2e-5)
+    assert_allclose(z[empty & (y > 5)], exact[empty & (y > 5)], rtol=5e-3)
 
 
 def test_an_uncertain_background_moves_each_sign_towards_zero():

@@ -42,8 +42,9 @@ def slow_sets(z, wrap):
 @pytest.mark.kernel
 @pytest.mark.parametrize("sigma", [0.5, 1.3, 2.0, 3.7, 30])
 @pytest.mark.parametrize(("wrap", "aspect"), [(False, 1), (True, 1), (False, 2.5)])
-def test_smoothing_is_the_weighted_sum(sigma, wrap, aspect):
-    image = np.random.default_rng(0).random((9, 53))
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_smoothing_is_the_weighted_sum(sigma, wrap, aspect, dtype):
+    image = np.random.default_rng(0).random((9, 53), dtype)
     sums = FlatGrid(image.shape, wrap, aspect).smooth([image] * 2, [1, 3], sigma, WHOLE)
     for power, result in zip((1, 3), sums, strict=True):
         # The two steps of a wide kernel ripple by 2e-6 along each axis.
@@ -70,9 +71,10 @@ def test_a_bright_pixel_leaves_no_trace_far_away(sigma):
 
 @pytest.mark.parametrize("wrap", [False, True])
 @pytest.mark.parametrize("sigma", [1.0, 3.0])
-def test_tiles_cover_the_used_pixels_once_and_change_no_bit(sigma, wrap):
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_tiles_cover_the_used_pixels_once_and_change_no_bit(sigma, wrap, dtype):
     rng = np.random.default_rng(1)
-    image, used = rng.random((50, 70)), rng.random((50, 70)) < 0.02
+    image, used = rng.random((50, 70), dtype), rng.random((50, 70)) < 0.02
     grid, covered = FlatGrid(image.shape, wrap, tile_side=16), np.zeros(image.shape)
     (whole,) = grid.smooth([image], [2], sigma, WHOLE)
     for tile in grid.tiles(used, sigma):
