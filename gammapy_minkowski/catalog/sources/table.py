@@ -14,11 +14,12 @@ from scipy.spatial import KDTree
 
 from ...geometry.sky import Array, Sky, separation, to_positions
 from ...inputs.sky_planes import SkyPlanes
+from ...modeling.background.exclusion import CERTAIN
 from ...modeling.forward import ForwardModel
 from ...modeling.source import SHAPES, Source
 from ...modeling.spectra import DEFAULT_INDEX, power_law_integral
 from ...stats.multiscale.ladder import doublings
-from ...stats.multiscale.search import Plan, Search
+from ...stats.multiscale.search import Excursion, Plan, Search
 from ...stats.multiscale.trials import significance
 from .. import models
 from ..columns import image_columns, position_columns
@@ -70,8 +71,9 @@ def fit_catalog(
             "flux_range needs fluxes, and so an exposure with a unit such as cm2 s and "
             "an energy axis; give run() these, or leave out flux_range"
         )
+    detections = search.detections(p_value) if findings is None else []
     if findings is None:
-        images = sorted({one.channel.image for one in search.detections(p_value)})
+        images = sorted({one.channel.image for one in detections})
         findings = {image: Findings.of(search, image, p_value) for image in images}
     rows: list[Row] = []
     for image, own in findings.items():
@@ -85,11 +87,7 @@ def fit_catalog(
     by_image: list[list[Measurement | None]] = [[row.measured for row in rows]]
     if len(planes.images) > 1:
         rows, by_image = cubes.combine(planes, rows, search.plan.background_uncertainty)
-    size = planes.sky.pixel_size
-    log_ps = [
-        log_p(search, row.image, row.measured.ts, row.measured.width / size)
-        for row in rows
-    ]
+    log_ps = [_log_p(planes, search, row, detections) for row in rows]
     significances = significance(np.array(log_ps, dtype=float))
     order = np.lexsort(
         -np.array([[row.measured.ts for row in rows], significances])
@@ -112,6 +110,22 @@ def fit_catalog(
         table,
         [[one.source if one else None for one in own] for own in by_image],
     )
+
+
+def _log_p(
+    planes: SkyPlanes, search: Search, row: Row, detections: Sequence[Excursion]
+) -> float:
+    """Return ln p of a row, after all trials.
+
+    A doubtful detection may be an error of a fitted background. A wide source explains
+    that error, so the joint fit takes the model for better than it is.
+    """
+    own = row.measured
+    value = float(log_p(search, row.image, own.ts, own.width / planes.sky.pixel_size))
+    if detections and own.source.size and planes.images[row.image].error is not None:
+        found = detections[row.detection]
+        return max(value, found.log_p) if found.significance < CERTAIN else value
+    return value
 
 
 def plain_search(planes: SkyPlanes, background_uncertainty: float = 0.0) -> Search:

@@ -14,11 +14,12 @@ from ...stats.planes import Array, Planes
 from ...stats.smoothing import smooth
 from .correction import Layout, Mask, correct, correction_of
 
+ACCEPTED = 0.01  # the p-value, after trials, up to which a detection is excluded
+CERTAIN = 5.0  # the sigmas of a deficit that is excluded, or of a detection that grows
 _RIM = 1 / 12  # around a detection, in correlation lengths: two PSF widths
 _RINGING = 6.0  # correlation lengths to which the fit of a source bends the background
 # A detection is put off while a neighbour has this many times its significance.
 _DOMINANT, _DOMINANT_OVER_COMPACT = 2.0, 8.0
-_CERTAIN = 5.0  # the sigmas of a deficit that is excluded, or of a detection that grows
 _CLEAR = 6.5  # the z of a peak that is significant on any map
 _GROWTH = 0.1  # the share of a detection's excess outside its exclusion that is ignored
 _HEAVY = 0.5  # an excess, over the background in a squared correlation length
@@ -42,7 +43,7 @@ class Exclusion:
         self.sources = np.zeros(layout.grid.shape, dtype=bool)
         self.held: Mask | None = None
         self._glare = np.zeros(0, dtype=np.intp)
-        self._growing: Channel | None = None
+        self._growing: Excursion | None = None
         self._owners = np.full(self.sources.size, _NONE, dtype=np.int32)
 
     def fit(self, raw: Planes, last: Planes) -> Planes:
@@ -86,7 +87,10 @@ class Exclusion:
         return kept + list(waiting.values())
 
     def exclude(self, detections: list[Excursion], planes: Planes) -> None:
-        """Accept the new detections that no neighbour dominates, and follow the old."""
+        """Accept the new detections that no neighbour dominates, and follow the old.
+
+        Once some are accepted, doubtful ones alone are not worth another pass.
+        """
         new = [one for one in detections if self._owner(one) == _NONE]
         old, grown = self._followed(detections, planes)
         level, area = _level(planes), self.layout.scale**2
@@ -110,26 +114,32 @@ class Exclusion:
         if plain is not None and cores:
             glare = _glare(plain, np.hstack(cores), self.layout)
             self._glare = np.union1d(self._glare, glare)
-        if new or grown:
+        if grown or any(
+            one.significance >= CERTAIN or not self.accepted for one in new
+        ):
             self.accepted = sorted(self.accepted + new, key=lambda one: one.log_number)
             pixels = [self._glare, *(one.pixels for one in self.accepted + old)]
             self.sources, self.changed = self._with_rim(np.hstack(pixels)), True
             for number, one in reversed(list(enumerate(self.accepted))):
                 self._owners[one.pixels] = number
             least = math.sqrt(level * area) / _GROWTH
-            bending = (one.channel for one in grown + new if excess[id(one)] > least)
-            self._growing = next(bending, None)
+            bending = [one for one in grown + new if excess[id(one)] > least]
+            self._growing = self.accepted[self._owner(bending[0])] if bending else None
 
     def follow(self, search: Search, planes: Planes) -> None:
         """Widen the exclusion where detections have grown since an earlier search.
 
         A source that has bent a fit may show more of itself after the next. Only the
-        channel of the first such source is tried, which saves whole passes.
+        scales of the first such source are tried, which saves whole passes.
         """
-        if (channel := self._growing) is None:
+        if self._growing is None:
             return
-        sets = search.rare_sets(channel, *search.field_of(channel, planes))
-        old, grown = self._followed(self.judged(search.ranked(sets)), planes)
+        channel, sets = self._growing.channel, []
+        for scale in range(len(search.plan.sigmas))[channel.scale : channel.scale + 2]:
+            own = channel._replace(scale=scale)
+            sets += search.rare_sets(own, *search.field_of(own, planes))
+        sets = search.detections(ACCEPTED, self.judged(search.ranked(sets)))
+        old, grown = self._followed(sets, planes)
         if grown:
             self.sources |= self._with_rim(np.hstack([one.pixels for one in old]))
             self.changed = True
@@ -145,7 +155,7 @@ class Exclusion:
         excess outside the exclusion must be significant, and enough to move the fit.
         """
         old = [one for one in sets if self._owner(one) != _NONE]
-        old, grown = [one for one in old if one.significance >= _CERTAIN], []
+        old, grown = [one for one in old if one.significance >= CERTAIN], []
         least = math.sqrt(_level(planes)) * self.layout.scale if old else 0.0
         for one in old:
             more = one.pixels[~self.sources.ravel()[one.pixels]]
@@ -166,7 +176,7 @@ class Exclusion:
         excess in the image of the ``strongest`` z. Any other may be the side of a
         source, which the fit has raised.
         """
-        if depth > -_CERTAIN:
+        if depth > -CERTAIN:
             return
         planes, plan = search.images[channel.image], search.plan
         peak = strongest.max(where=~self.sources, initial=0)
@@ -176,7 +186,7 @@ class Exclusion:
             return
         z = -search.z(channel)
         sets, found = Sets.of(z, plan.sigmas[channel.scale], plan.grid), []
-        deep = np.flatnonzero(sets.peaks >= max(_CERTAIN, -depth / _DOMINANT))
+        deep = np.flatnonzero(sets.peaks >= max(CERTAIN, -depth / _DOMINANT))
         for pixels in sets.pixels_of(deep):
             small = len(pixels) < min(self.layout.scale**2, planes.used.sum() / 4)
             hole = small and z.flat[pixels].max() > _DOMINANT * peak

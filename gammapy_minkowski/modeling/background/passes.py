@@ -17,9 +17,8 @@ from ...stats.multiscale.search import Channel, Excursion, Field32, Plan, Search
 from ...utils.jit import kernel
 from ...utils.parallel import Execution
 from .correction import Layout
-from .exclusion import Exclusion
+from .exclusion import ACCEPTED, Exclusion
 
-ACCEPTED = 0.01  # the p-value, after trials, up to which a detection is excluded
 _MAX_PASSES, _MAX_GROWTH = 8, 4  # searches, and further fits before each
 
 

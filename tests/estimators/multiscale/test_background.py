@@ -100,6 +100,14 @@ def test_one_bump_of_the_background_in_a_calm_field_is_no_source(seed):
     assert np.log(maps["background"].data / mean).std() < 0.015
 
 
+def test_the_row_of_a_doubtful_wide_detection_is_no_more_significant_than_that():
+    maps = search(20 + blob(2000, 10), seed=1)
+    (detection,), (row,) = maps.find_detections(), maps.find_sources()
+    assert 2.3 < detection["significance"] < 5
+    assert row["ts"] > 49  # 7 sigma before trials
+    assert row["significance"] == pytest.approx(detection["significance"])
+
+
 def test_the_wings_of_a_source_are_excluded_between_whole_searches():
     ridge = 9 * np.exp(-((X - 40) ** 2) / 2 / 22**2 - (Y - 40) ** 2 / 2 / 7**2)
     mean = 20 * np.exp(0.08 * np.sin(Y / 14)) + blob(4000, 2) + ridge
