@@ -101,7 +101,7 @@ def test_one_bump_of_the_background_in_a_calm_field_is_no_source(seed):
 
 
 def test_the_row_of_a_doubtful_wide_detection_is_no_more_significant_than_that():
-    maps = search(20 + blob(2000, 10), seed=1)
+    maps = search(20 + blob(3000, 13), seed=1)
     (detection,), (row,) = maps.find_detections(), maps.find_sources()
     assert 2.3 < detection["significance"] < 5
     assert row["ts"] > 49  # 7 sigma before trials
