@@ -123,9 +123,10 @@ def test_the_evidence_on_an_amplitude_is_that_of_a_normal_distribution():
     evidence = asked.call_args.args[0]
 
     expected *= counts[calm].sum() / expected[calm].sum()
-    residuals, terms = counts / expected - 1, []
+    slopes = np.where(calm, expected, np.sqrt(expected * np.maximum(counts, expected)))
+    residuals, terms = (counts - expected) / slopes, []
     for size in amplitude.AMPLITUDES:
-        whole = np.diag(1 / expected) + size**2 * basis @ basis.T + 1e3  # a free norm
+        whole = np.diag(1 / slopes) + size**2 * basis @ basis.T + 1e3  # a free norm
         part = whole[calm][:, calm]
         inner = residuals[calm] @ np.linalg.solve(part, residuals[calm])
         outer = residuals @ np.linalg.solve(whole, residuals) - inner

@@ -131,6 +131,9 @@ def _evidence(
     basis: Array, residuals: Array, variances: Array, calm: NDArray[np.bool_]
 ) -> Evidence:
     """Return the evidence for a field that moves residuals with these variances."""
+    # The field acts on the logarithm. Over this mean of the counts and of those
+    # expected, an excess is close to that of their ratio.
+    variances = variances**0.5 * (variances + residuals.clip(0) * ~calm) ** 0.5
     inner, outer = (
         _products(basis[own], residuals[own], variances[own]) for own in (calm, ~calm)
     )
