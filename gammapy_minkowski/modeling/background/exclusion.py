@@ -18,8 +18,9 @@ ACCEPTED = 0.01  # the p-value, after trials, up to which a detection is exclude
 CERTAIN = 5.0  # the sigmas of a deficit that is excluded, or of a detection that grows
 _RIM = 1 / 12  # around a detection, in correlation lengths: two PSF widths
 _RINGING = 6.0  # correlation lengths to which the fit of a source bends the background
-# A detection is put off while a neighbour has this many times its significance.
-_DOMINANT, _DOMINANT_OVER_COMPACT = 2.0, 8.0
+# A detection is put off while a neighbour has this many times its significance. A
+# clear one is compact and certain.
+_DOMINANT, _DOMINANT_OVER_CLEAR = 2.0, 8.0
 _CLEAR = 6.5  # the z of a peak that is significant on any map
 _GROWTH = 0.1  # the share of a detection's excess outside its exclusion that is ignored
 _HEAVY = 0.5  # an excess, over the background in a squared correlation length
@@ -105,8 +106,8 @@ class Exclusion:
                 rise = excess[id(one)] - _excess(plain, one.pixels)
                 if 2 * rise > excess[id(one)]:
                     return dominance <= 1
-            is_compact = len(one.pixels) <= area / 4
-            return dominance <= (_DOMINANT_OVER_COMPACT if is_compact else _DOMINANT)
+            is_clear = len(one.pixels) <= area / 4 and one.significance >= CERTAIN
+            return dominance <= (_DOMINANT_OVER_CLEAR if is_clear else _DOMINANT)
 
         pairs = zip(new, _dominance(new, grown, self.layout), strict=True)
         new = [one for one, dominance in pairs if may_count(one, dominance)]
