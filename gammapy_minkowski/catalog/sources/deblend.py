@@ -124,7 +124,9 @@ def deblend(
             break
         # Any sooner, the background would take in the sources that are yet to come.
         likelihood.refit_background()
-        if refits == _MAX_REFITS:  # seeds may have failed beside what was not yet fitted
+        if (
+            refits == _MAX_REFITS
+        ):  # seeds may have failed beside what was not yet fitted
             tried.clear()
         fresh, refits = False, refits - 1
         mixture.unsettled.update(i for one, i in mixture.places.items() if one.size)

@@ -90,7 +90,8 @@ class Exclusion:
     def exclude(self, detections: list[Excursion], planes: Planes) -> None:
         """Accept the new detections that no neighbour dominates, and follow the old.
 
-        Once some are accepted, doubtful ones alone are not worth another pass.
+        Once some are accepted, doubtful ones that are too faint to move the fit are
+        not worth another pass.
         """
         new = [one for one in detections if self._owner(one) == _NONE]
         old, grown = self._followed(detections, planes)
@@ -115,8 +116,9 @@ class Exclusion:
         if plain is not None and cores:
             glare = _glare(plain, np.hstack(cores), self.layout)
             self._glare = np.union1d(self._glare, glare)
+        least = math.sqrt(level * area) if self.accepted else -math.inf
         if grown or any(
-            one.significance >= CERTAIN or not self.accepted for one in new
+            o.significance >= CERTAIN or excess[id(o)] > least for o in new
         ):
             self.accepted = sorted(self.accepted + new, key=lambda one: one.log_number)
             pixels = [self._glare, *(one.pixels for one in self.accepted + old)]
