@@ -19,8 +19,9 @@ CERTAIN = 5.0  # the sigmas of a deficit that is excluded, or of a detection tha
 _RIM = 1 / 12  # around a detection, in correlation lengths: two PSF widths
 _RINGING = 6.0  # correlation lengths to which the fit of a source bends the background
 # A detection is put off while a neighbour has this many times its significance. A
-# clear one is compact and certain.
+# clear one is compact, and not marginal.
 _DOMINANT, _DOMINANT_OVER_CLEAR = 2.0, 8.0
+_MARGINAL = 3.0  # the sigmas below which a detection is often false
 _CLEAR = 6.5  # the z of a peak that is significant on any map
 _GROWTH = 0.1  # the share of a detection's excess outside its exclusion that is ignored
 _HEAVY = 0.5  # an excess, over the background in a squared correlation length
@@ -90,8 +91,7 @@ class Exclusion:
     def exclude(self, detections: list[Excursion], planes: Planes) -> None:
         """Accept the new detections that no neighbour dominates, and follow the old.
 
-        Once some are accepted, doubtful ones that are too faint to move the fit are
-        not worth another pass.
+        Once some are accepted, marginal ones alone are not worth another pass.
         """
         new = [one for one in detections if self._owner(one) == _NONE]
         old, grown = self._followed(detections, planes)
@@ -107,7 +107,7 @@ class Exclusion:
                 rise = excess[id(one)] - _excess(plain, one.pixels)
                 if 2 * rise > excess[id(one)]:
                     return dominance <= 1
-            is_clear = len(one.pixels) <= area / 4 and one.significance >= CERTAIN
+            is_clear = len(one.pixels) <= area / 4 and one.significance >= _MARGINAL
             return dominance <= (_DOMINANT_OVER_CLEAR if is_clear else _DOMINANT)
 
         pairs = zip(new, _dominance(new, grown, self.layout), strict=True)
@@ -116,10 +116,8 @@ class Exclusion:
         if plain is not None and cores:
             glare = _glare(plain, np.hstack(cores), self.layout)
             self._glare = np.union1d(self._glare, glare)
-        least = math.sqrt(level * area) if self.accepted else -math.inf
-        if grown or any(
-            o.significance >= CERTAIN or excess[id(o)] > least for o in new
-        ):
+        least = _MARGINAL if self.accepted else 0
+        if grown or any(one.significance >= least for one in new):
             self.accepted = sorted(self.accepted + new, key=lambda one: one.log_number)
             pixels = [self._glare, *(one.pixels for one in self.accepted + old)]
             self.sources, self.changed = self._with_rim(np.hstack(pixels)), True
