@@ -126,9 +126,9 @@ def found_share(estimator, dataset, model, n_skies, rng):
 
 def lost_noise(n_skies):
     """Print the constant that fits wide sources on plain maps, which are no `CASES`."""
-    rng, ratios = np.random.default_rng(0), []
+    rng, misses, tried = np.random.default_rng(0), [], (0.3, 0.6, 0.9)
     geom = WcsGeom.create(npix=90, binsz=0.05)
-    fixed, fit = (MultiscaleMapEstimator(background_model=m) for m in ("fixed", "fit"))
+    fit = MultiscaleMapEstimator()
 
     def sky(mean):
         return Map.from_geom(geom, data=rng.poisson(mean, geom.data_shape))
@@ -139,19 +139,20 @@ def lost_noise(n_skies):
         where = {"sizes": [0.05 * size * u.deg], "position": geom.center_skydir}
         image = spot(90, np.hypot(size, 1))
 
-        def stated(estimator, level=level, options=inputs | where):
-            return estimator.sensitivity_curve(sky(level), **options)["flux"][0]
+        def stated(share, level=level, options=inputs | where):
+            with mock.patch.object(formula, "LOST_NOISE", share):
+                curves = [
+                    fit.sensitivity_curve(sky(level), **options) for _ in range(9)
+                ]
+            return np.median([curve["flux"][0] for curve in curves])
 
         def is_found(flux, level=level, image=image, inputs=inputs):
             return fit.run(sky(level + flux * image), **inputs).p_value <= P_VALUE
 
-        exact = stated(fixed)
-        with mock.patch.object(formula, "LOST_NOISE", 0.0):
-            plain = np.median([stated(fit) for _ in range(5)])
-        ratios.append(np.array([plain, half_point(is_found, plain, n_skies)]) / exact)
-        print(f"  stated and needed, over the fixed one: {ratios[-1].round(2)}")
-    plain, needed = np.transpose(ratios)
-    share = np.sum(needed / plain - 1) / np.sum(1 - plain**-4)
+        fluxes = np.array([stated(share) for share in tried])
+        misses.append(fluxes / half_point(is_found, fluxes[1], n_skies))
+        print(f"  stated over needed, for {tried}: {misses[-1].round(2)}")
+    share = np.interp(0, np.log(misses).mean(axis=0), tried)
     print(f"formula.LOST_NOISE = {share:.1f}")
 
 

@@ -26,7 +26,7 @@ _BAND = math.log(2.5)  # the range of source counts that one patch stands for
 _MAX_BANDS = 6
 _SKIES = 192  # for all patches together
 _LEAST_SKIES = 64
-_REFITS = 4  # a brighter source makes the background's fit take more of it
+_REFITS = 16  # a brighter source makes the background's fit take more of it
 _RESELS = 50  # of the finest scale, over which Off counts are averaged
 _PRIOR_STEP = 4.0  # the most between two values of ln prior that are interpolated
 
@@ -111,7 +111,7 @@ def _flux(
         if error is image.error:
             break
         flux = correction * formula(sky, image.used, crowding, error)[0]
-        if flux.flat[best] < 1.03 * before:
+        if flux.flat[best] < 1.01 * before:
             break
     return flux
 
