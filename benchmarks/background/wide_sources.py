@@ -1,7 +1,8 @@
 """Whether the fit keeps sources that are as wide as its own correction.
 
 The map is 128 PSF widths across, with 4 background counts in a squared width. Each
-source has 50 sigma over the true background. Sizes are in PSF widths.
+source has 50 sigma over the true background. Sizes are in PSF widths. With --least, it
+finds the counts that Gaussians need at p = 0.01, over those with a fixed background.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import numpy as np
 from gammapy.maps import Map, WcsGeom
 from scipy import ndimage, optimize, special
 
+from benchmarks.multiscale.power import P_VALUE, half_point
 from gammapy_minkowski import MultiscaleMapEstimator
 
 WIDTHS, LEVEL, SIGMAS, PSF = 128, 4.0, 50, 0.04
@@ -34,20 +36,38 @@ def source(shape, pixels=1, offset=(0, 0), sigmas=SIGMAS):
     return image * optimize.brentq(missing, 0, 1e3)
 
 
-def search(image, rng):
+def search(image, rng, model="fit"):
     pixels = len(image) // WIDTHS
     geom, level = WcsGeom.create(npix=len(image), binsz=PSF / pixels), LEVEL / pixels**2
     counts = Map.from_geom(geom, data=rng.poisson(level + image))
-    estimator = MultiscaleMapEstimator(background_model="fit", n_jobs=1)
+    estimator = MultiscaleMapEstimator(background_model=model, n_jobs=1)
     return estimator.run(counts, background=level, psf=f"{PSF} deg")
+
+
+def least_counts(sigma, model, n_trials):
+    rng, x = np.random.default_rng(0), np.arange(WIDTHS) - WIDTHS / 2
+    image = np.exp(-0.5 * (x**2 + x[:, None] ** 2) / sigma**2) / (2 * np.pi * sigma**2)
+
+    def is_found(counts):
+        return search(counts * image, rng, model).p_value <= P_VALUE
+
+    return half_point(is_found, 8 * np.sqrt(LEVEL / np.sum(image**2)), n_trials)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fields", type=int, default=5)
     parser.add_argument("--pixels", type=int, default=1, help="in a PSF width")
+    parser.add_argument("--least", type=int, metavar="TRIALS")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
+    if args.least:
+        for sigma in (5, 10, 15, 20):
+            fit, fixed = (least_counts(sigma, m, args.least) for m in ("fit", "fixed"))
+            print(
+                f"Gaussian {sigma}: {fit:.0f} counts, {fit / fixed:.2f} times as many"
+            )
+        return
     rng = np.random.default_rng(0)
     for shape in SHAPES:
         rows = []
