@@ -157,7 +157,8 @@ class Exclusion:
         """
         old = [one for one in sets if self._owner(one) != _NONE]
         old, grown = [one for one in old if one.significance >= CERTAIN], []
-        least = math.sqrt(_level(planes)) * self.layout.scale if old else 0.0
+        area = 2 * math.pi * self.layout.scale**2  # over which the fit averages
+        least = math.sqrt(_level(planes) * area) if old else 0.0
         for one in old:
             more = one.pixels[~self.sources.ravel()[one.pixels]]
             excess = _excess(planes, more)
