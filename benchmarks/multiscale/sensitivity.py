@@ -126,7 +126,7 @@ def found_share(estimator, dataset, model, n_skies, rng):
 
 def lost_noise(n_skies):
     """Print the constant that fits wide sources on plain maps, which are no `CASES`."""
-    rng, misses, tried = np.random.default_rng(0), [], (0.3, 0.6, 0.9)
+    rng, misses, tried = np.random.default_rng(0), [], (0.5, 1.0, 1.5)
     geom = WcsGeom.create(npix=90, binsz=0.05)
     fit = MultiscaleMapEstimator()
 

@@ -217,7 +217,8 @@ class Sensitivity:
         """Return the error of the fitted background, if a Gaussian source were there.
 
         A wide source leaves less calm sky, so the fit assumes larger errors and takes
-        more of it. The amplitudes that it brings about are taken everywhere.
+        more of it. The amplitudes that it brings about are taken everywhere. The sky is
+        the fitted one, since the noise of the real one would not repeat.
         """
         image = self._search.images[number]
         if not (size and image.counts.any() and math.isfinite(flux)):
@@ -229,7 +230,7 @@ class Sensitivity:
         source = Source(direction, flux, "gaussian", size)
         added = ForwardModel.of(self._planes, number).counts([source])
         raw = own.without_field(image)
-        sky = dataclasses.replace(raw, counts=raw.counts + added)
+        sky = dataclasses.replace(raw, counts=image.background + image.known + added)
         old = own.field.amplitudes
         new = correction_of(correct(sky, own.layout, own.fitted)).field.amplitudes
         least = np.maximum(old, new[:, [(new[0] / old[0]).argmax()]])

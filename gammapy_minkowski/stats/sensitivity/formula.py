@@ -25,7 +25,7 @@ _LEVEL = 5.0  # about the z of a source at the threshold, under a filter of its 
 _RIVALS = 2.5  # channels that need this much more flux than the best are left out
 # A set grows on the noise around its source, which a fit of the background takes too.
 # The flux rises by up to this share; benchmarks/multiscale/sensitivity.py fits it.
-LOST_NOISE = 0.6
+LOST_NOISE = 0.9
 
 
 class _Way(NamedTuple):
