@@ -124,10 +124,8 @@ def deblend(
             break
         # Any sooner, the background would take in the sources that are yet to come.
         likelihood.refit_background()
-        if (
-            refits == _MAX_REFITS
-        ):  # seeds may have failed beside what was not yet fitted
-            tried.clear()
+        if refits == _MAX_REFITS:
+            tried.clear()  # seeds may have failed beside what was not yet fitted
         fresh, refits = False, refits - 1
         mixture.unsettled.update(i for one, i in mixture.places.items() if one.size)
     _represent(mixture, residual, list(detections.values()))

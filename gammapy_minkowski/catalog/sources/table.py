@@ -71,8 +71,9 @@ def fit_catalog(
             "flux_range needs fluxes, and so an exposure with a unit such as cm2 s and "
             "an energy axis; give run() these, or leave out flux_range"
         )
-    detections = search.detections(p_value) if findings is None else []
+    detections: list[Excursion] = []
     if findings is None:
+        detections = search.detections(p_value)
         images = sorted({one.channel.image for one in detections})
         findings = {image: Findings.of(search, image, p_value) for image in images}
     rows: list[Row] = []

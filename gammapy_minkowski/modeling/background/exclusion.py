@@ -19,8 +19,8 @@ CERTAIN = 5.0  # the sigmas of a deficit that is excluded, or of a detection tha
 _RIM = 1 / 12  # around a detection, in correlation lengths: two PSF widths
 _RINGING = 6.0  # correlation lengths to which the fit of a source bends the background
 # A detection is put off while a neighbour has this many times its significance. A
-# clear one is compact, and not marginal.
-_DOMINANT, _DOMINANT_OVER_CLEAR = 2.0, 8.0
+# firm one is compact, and not marginal.
+_DOMINANT, _DOMINANT_OVER_FIRM = 2.0, 8.0
 _MARGINAL = 3.0  # the sigmas below which a detection is often false
 _CLEAR = 6.5  # the z of a peak that is significant on any map
 _GROWTH = 0.1  # the share of a detection's excess outside its exclusion that is ignored
@@ -94,8 +94,8 @@ class Exclusion:
         Once some are accepted, marginal ones alone are not worth another pass.
         """
         new = [one for one in detections if self._owner(one) == _NONE]
-        old, grown = self._followed(detections, planes)
         level, area = _level(planes), self.layout.scale**2
+        old, grown = self._followed(detections, planes, level)
         heavy = _HEAVY * level * min(area, np.count_nonzero(planes.used) / 10)
         excess = {id(one): _excess(planes, one.pixels) for one in new + grown}
         plain = None
@@ -107,8 +107,8 @@ class Exclusion:
                 rise = excess[id(one)] - _excess(plain, one.pixels)
                 if 2 * rise > excess[id(one)]:
                     return dominance <= 1
-            is_clear = len(one.pixels) <= area / 4 and one.significance >= _MARGINAL
-            return dominance <= (_DOMINANT_OVER_CLEAR if is_clear else _DOMINANT)
+            is_firm = len(one.pixels) <= area / 4 and one.significance >= _MARGINAL
+            return dominance <= (_DOMINANT_OVER_FIRM if is_firm else _DOMINANT)
 
         pairs = zip(new, _dominance(new, grown, self.layout), strict=True)
         new = [one for one, dominance in pairs if may_count(one, dominance)]
@@ -116,8 +116,8 @@ class Exclusion:
         if plain is not None and cores:
             glare = _glare(plain, np.hstack(cores), self.layout)
             self._glare = np.union1d(self._glare, glare)
-        least = _MARGINAL if self.accepted else 0
-        if grown or any(one.significance >= least for one in new):
+        sigmas = _MARGINAL if self.accepted else 0
+        if grown or any(one.significance >= sigmas for one in new):
             self.accepted = sorted(self.accepted + new, key=lambda one: one.log_number)
             pixels = [self._glare, *(one.pixels for one in self.accepted + old)]
             self.sources, self.changed = self._with_rim(np.hstack(pixels)), True
@@ -140,7 +140,7 @@ class Exclusion:
             own = channel._replace(scale=scale)
             sets += search.rare_sets(own, *search.field_of(own, planes))
         sets = search.detections(ACCEPTED, self.judged(search.ranked(sets)))
-        old, grown = self._followed(sets, planes)
+        old, grown = self._followed(sets, planes, _level(planes))
         if grown:
             self.sources |= self._with_rim(np.hstack([one.pixels for one in old]))
             self.changed = True
@@ -148,7 +148,7 @@ class Exclusion:
             self._growing = None
 
     def _followed(
-        self, sets: list[Excursion], planes: Planes
+        self, sets: list[Excursion], planes: Planes, level: float
     ) -> tuple[list[Excursion], list[Excursion]]:
         """Return the sets of accepted detections that may grow, and those that have.
 
@@ -158,14 +158,12 @@ class Exclusion:
         old = [one for one in sets if self._owner(one) != _NONE]
         old, grown = [one for one in old if one.significance >= CERTAIN], []
         area = 2 * math.pi * self.layout.scale**2  # over which the fit averages
-        least = math.sqrt(_level(planes) * area) if old else 0.0
+        least = math.sqrt(level * area)
         for one in old:
             more = one.pixels[~self.sources.ravel()[one.pixels]]
             excess = _excess(planes, more)
             noise = 3 * math.sqrt(max(_sum(planes.counts, more) - excess, 0))
-            if excess > max(least, noise) and excess > _GROWTH * _excess(
-                planes, one.pixels
-            ):
+            if excess > max(least, noise, _GROWTH * _excess(planes, one.pixels)):
                 grown.append(one)
         return old, grown
 

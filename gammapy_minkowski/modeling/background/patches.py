@@ -59,7 +59,10 @@ class NodeKernels:
         return _rung_sums(self._widest, first, second, len(RUNGS)) * unit
 
     def rows(self, count: int) -> Iterator[Matrix]:
-        """Yield the first rows of the widest kernel, then of each square in turn."""
+        """Yield the first rows of the widest kernel, then of each square in turn.
+
+        Each overwrites the one before.
+        """
         rows = self._widest[:count].copy()
         for _ in range(2 * len(RUNGS)):
             yield rows
